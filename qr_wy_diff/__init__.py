@@ -1,0 +1,46 @@
+"""Derivatives of the QR factorisation: thin, complete, factored and compact WY.
+
+The formulas are those of S.-A. Papanicolopulos, arXiv:2409.13374.
+"""
+
+from ._api.apply import apply_q, apply_q_jvp, apply_q_vjp
+from ._api.complement import complement_jvp, omega
+from ._api.qr import qr, qr_jvp, qr_vjp
+from ._api.reflections import (
+    from_geqrf,
+    qr_factored,
+    qr_factored_jvp,
+    qr_factored_vjp,
+    qr_wy,
+    qr_wy_jvp,
+    qr_wy_vjp,
+)
+from ._types import QR, CompactWY, Factored, RankDeficientError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "QR",
+    "CompactWY",
+    "Factored",
+    "RankDeficientError",
+    "apply_q",
+    "apply_q_jvp",
+    "apply_q_vjp",
+    "complement_jvp",
+    "from_geqrf",
+    "omega",
+    "qr",
+    "qr_factored",
+    "qr_factored_jvp",
+    "qr_factored_vjp",
+    "qr_jvp",
+    "qr_vjp",
+    "qr_wy",
+    "qr_wy_jvp",
+    "qr_wy_vjp",
+]
+
+# Tracebacks and pickles then name the public module, which will not move.
+for _public in (QR, CompactWY, Factored, RankDeficientError):
+    _public.__module__ = __name__

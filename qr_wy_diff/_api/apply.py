@@ -1,0 +1,241 @@
+"""Products with Q that never form it: `apply_q`, `apply_q_jvp` and `apply_q_vjp`."""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
+
+from .._backends.base import Tall
+from .._formulas.apply import apply, apply_jvp, apply_vjp
+from .._types import Array
+from .operands import Operands, broadcast_batches, check_axes, check_choice
+from .problem import Problem
+
+Side: TypeAlias = Literal["left", "right"]
+
+
+class _Product:
+    """Brings every case to Q C or Q^H C, with C a matrix of the type of Q.
+
+    A vector becomes a column, and ``c Q`` is ``(Q^H c^H)^H``. With a real Q, a complex
+    operand becomes its real and imaginary parts side by side.
+    """
+
+    def __init__(self, problem: Problem, adjoint: bool, side: Side) -> None:
+        check_choice("side", side, ("left", "right"))
+        self.problem, self.right = problem, side == "right"
+        self.adjoint = bool(adjoint) != self.right
+        self.is_complex = problem.is_complex or problem.operands.is_complex("c", "dc")
+        self.split = self.is_complex and not problem.is_complex
+
+        shape = tuple(problem.operands["c"].shape)
+        self.vector = len(shape) == 1
+        self.axes, self.c_batch = shape[-2:], shape[:-2]
+        if not shape or self.axes[-1 if self.right else 0] != problem.m:
+            what = "columns" if self.right else "rows"
+            raise ValueError(
+                f"c has shape {shape}, but Q is {problem.m} x {problem.m}. With "
+                f"side={side!r}, pass a vector of {problem.m} entries or a matrix of "
+                f"{problem.m} {what}."
+            )
+        self._batches = {"a": problem.batch, "c": self.c_batch}
+        self.batch = broadcast_batches(self._batches)
+
+    def load(self, operands: Operands, name: str, **batches: tuple[int, ...]) -> Tall:
+        """Return c, or an argument shaped like it, as a tall matrix."""
+        batch = check_axes(name, operands[name], self.axes, "c")
+        broadcast_batches(self._batches | batches | {name: batch})
+        ops, x = self.problem.ops, operands.get(name, self.is_complex)
+        if self.vector:
+            x = x[..., None, :] if self.right else x[..., None]
+        if self.right:
+            x = ops.adjoint(x)
+        if self.split:
+            x = ops.native.concat([ops.native.real(x), ops.native.imag(x)], axis=-1)
+        return ops.load(x)
+
+    def finish(self, result: Tall) -> Array:
+        """Undo `load`."""
+        ops = self.problem.ops
+        x = ops.finish(result)
+        if self.split:
+            x = ops.cast(x, self.problem.operands.dtype(True))
+            half = x.shape[-1] // 2
+            x = x[..., :half] + 1j * x[..., half:]
+        if self.right:
+            x = ops.adjoint(x)
+        if self.vector:
+            x = x[..., 0, :] if self.right else x[..., 0]
+        return x
+
+    def unbroadcast(self, x: Array, batch: tuple[int, ...], ndim: int) -> Array:
+        """Sum a cotangent over the axes along which its argument was broadcast.
+
+        Batch axes that only the caller's cotangent had are kept.
+        """
+        xp = self.problem.ops.native
+        padded = (1,) * (len(self.batch) - len(batch)) + batch
+        extra = x.ndim - ndim - len(self.batch)
+        summed = tuple(
+            extra + i for i, length in enumerate(padded) if length != self.batch[i]
+        )
+        if summed:
+            x = xp.sum(x, axis=summed, keepdims=True)
+        added = range(extra, extra + len(self.batch) - len(batch))
+        absent = tuple(axis for axis in added if x.shape[axis] == 1)
+        return xp.squeeze(x, axis=absent) if absent else x
+
+
+def apply_q(a: Any, c: Any, *, adjoint: bool = False, side: Side = "left") -> Array:
+    """Multiply by the complete m x m factor Q, without forming it.
+
+    Parameters
+    ----------
+    a : array_like, shape (..., m, n), Factored or CompactWY
+        The matrix, or its factors, which are not computed again.
+    c : array_like, shape (m,), (..., m, s) on the left or (..., s, m) on the right
+        The other operand. Its batch axes broadcast with those of `a`.
+    adjoint : bool, optional
+        Use the conjugate transpose of Q.
+    side : {"left", "right"}, optional
+        Where Q stands: "left" gives Q c or Q^H c, and "right" gives c Q or c Q^H.
+
+    Returns
+    -------
+    array
+        The product, shaped like `c` with the broadcast batch axes.
+
+    Examples
+    --------
+    The last m - n entries of Q^H y hold the residual of a least-squares fit.
+
+    >>> z = qd.apply_q([[3.0], [4.0]], [1.0, 0.0], adjoint=True)
+    >>> z[1:]
+    array([-0.8])
+    """
+    problem = Problem(a, c=c)
+    product = _Product(problem, adjoint, side)
+    with problem.ops.context():
+        C = product.load(problem.operands, "c")
+        return product.finish(apply(problem.ops, problem.wy(), C, product.adjoint))
+
+
+def apply_q_jvp(
+    a: Any,
+    c: Any,
+    da: Any,
+    dc: Any = None,
+    *,
+    adjoint: bool = False,
+    side: Side = "left",
+    check: bool = True,
+) -> tuple[Array, Array]:
+    """Multiply by Q, and compute the derivative in the direction (`da`, `dc`).
+
+    Memory is O(mn) besides the operand and the results.
+
+    Parameters
+    ----------
+    a, c
+        As in `apply_q`.
+    da : array_like, shape (..., m, n)
+        The tangent of `a`.
+    dc : array_like, optional
+        The tangent of `c`, zero by default. It may have batch axes of its own, also
+        when `c` is a vector.
+    adjoint, side
+        As in `apply_q`.
+    check : bool, optional
+        As in `qr_jvp`.
+
+    Returns
+    -------
+    value : array
+        The result of `apply_q`.
+    tangent : array
+        Its derivative, with the batch axes of all four arguments broadcast.
+
+    Raises
+    ------
+    RankDeficientError, ValueError
+        As in `qr_jvp`.
+
+    Examples
+    --------
+    >>> a, da = [[3.0], [4.0]], [[1.0], [0.0]]
+    >>> qd.apply_q_jvp(a, [1.0, 0.0], da, adjoint=True)
+    (array([-0.6, -0.8]), array([-0.128,  0.096]))
+    """
+    problem = Problem(a, check, c=c, da=da, **({} if dc is None else {"dc": dc}))
+    ops, operands = problem.ops, problem.operands
+    product = _Product(problem, adjoint, side)
+    with ops.context():
+        dA, batch = problem.tangent(), tuple(operands["da"].shape[:-2])
+        C = product.load(operands, "c", da=batch)
+        dC = None if dc is None else product.load(operands, "dc", da=batch)
+        ops.expect_inner(dA, C)
+        factors = problem.checked(problem.wy())
+        value, tangent = apply_jvp(ops, factors, C, dA, dC, product.adjoint)
+        return product.finish(value), product.finish(tangent)
+
+
+def apply_q_vjp(
+    a: Any, c: Any, *, adjoint: bool = False, side: Side = "left", check: bool = True
+) -> tuple[Array, Callable[[Any], tuple[Array, Array]]]:
+    """Multiply by Q, and return the pullback of the product.
+
+    Parameters
+    ----------
+    a, c, adjoint, side
+        As in `apply_q`.
+    check : bool, optional
+        As in `qr_jvp`.
+
+    Returns
+    -------
+    value : array
+        The result of `apply_q`.
+    pullback : callable
+        ``pullback(out_bar)`` returns ``(a_bar, c_bar)``, shaped like the matrix and like
+        `c`. Each is real if its argument is real.
+
+    Raises
+    ------
+    RankDeficientError, ValueError
+        As in `qr_jvp`.
+
+    Examples
+    --------
+    >>> _, pullback = qd.apply_q_vjp([[3.0], [4.0]], [1.0, 0.0], adjoint=True)
+    >>> a_bar, c_bar = pullback([0.0, 1.0])
+    >>> a_bar[:, 0], c_bar
+    (array([ 0.096, -0.072]), array([-0.8,  0.6]))
+    """
+    problem = Problem(a, check, c=c)
+    ops, operands = problem.ops, problem.operands
+    product = _Product(problem, adjoint, side)
+    with ops.context():
+        C = ops.copy(product.load(operands, "c"))
+        factors = problem.wy()
+        kept = problem.kept(factors) if problem.given else problem.checked(factors)
+        value = product.finish(apply(ops, kept, C, product.adjoint))
+
+    def pullback(out_bar: Any) -> tuple[Array, Array]:
+        with ops.context():
+            if out_bar is None:
+                G = ops.embed(ops.zeros((problem.k, C.shape[-1]), C), problem.m)
+            else:
+                G = product.load(operands.later({"out_bar": out_bar}), "out_bar")
+            A_bar, C_bar = apply_vjp(ops, kept, C, G, product.adjoint)
+            a_bar, c_bar = ops.finish(A_bar), product.finish(C_bar)
+            if product.is_complex and not operands.is_complex("c"):
+                c_bar = ops.native.real(c_bar)
+            # Unlike a_bar, c_bar does not yet have the batch axes of c.
+            lead = a_bar.shape[:-2]
+            if c_bar.shape[: -len(product.axes)] != lead:
+                spread = ops.native.broadcast_to(c_bar, (*lead, *product.axes))
+                c_bar = ops.copy(spread)
+            return (
+                product.unbroadcast(a_bar, problem.batch, 2),
+                product.unbroadcast(c_bar, product.c_batch, len(product.axes)),
+            )
+
+    return value, pullback

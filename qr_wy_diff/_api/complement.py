@@ -1,0 +1,103 @@
+"""The paper's results on the complete Q by themselves: `omega` and `complement_jvp`."""
+
+import math
+from typing import Any
+
+from .._checks import Fault, epsilon, flag, report
+from .._formulas import complement
+from .._types import Array
+from .operands import Operands, broadcast_batches, check_matrix
+from .problem import Problem
+
+
+def omega(a: Any, da: Any, *, check: bool = True) -> Array:
+    """Compute the skew matrix with ``dQ = Q @ omega``, for the complete Q.
+
+    Parameters
+    ----------
+    a, da, check
+        As in `qr_jvp`.
+
+    Returns
+    -------
+    array, shape (..., m, m)
+        Exactly skew-symmetric, or skew-Hermitian for complex input.
+
+    Raises
+    ------
+    RankDeficientError, ValueError
+        As in `qr_jvp`.
+
+    Examples
+    --------
+    >>> qd.omega([[3.0], [4.0]], [[1.0], [0.0]])
+    array([[ 0.  , -0.16],
+           [ 0.16,  0.  ]])
+    """
+    problem = Problem(a, check, da=da)
+    problem.allow_square("omega")
+    ops = problem.ops
+    with ops.context():
+        dA = problem.tangent()
+        return ops.finish(complement.omega(ops, problem.checked(problem.wy()), dA))
+
+
+def complement_jvp(q: Any, dq_thin: Any, *, check: bool = True) -> Array:
+    """Compute the derivative of the last m - n columns of Q from that of the first n.
+
+    Parameters
+    ----------
+    q : array_like, shape (..., m, m)
+        A complete Q that is the product of n Householder reflections, none skipped.
+    dq_thin : array_like, shape (..., m, n)
+        The derivative of ``q[..., :n]``.
+    check : bool, optional
+        Test that `q` is such a product. For any other orthogonal matrix, one made of
+        Givens rotations for instance, the formula gives a wrong answer.
+
+    Returns
+    -------
+    array, shape (..., m, m - n)
+        The derivative of ``q[..., n:]``.
+
+    Raises
+    ------
+    ValueError
+        If `q` is not a product of n reflections.
+
+    Examples
+    --------
+    >>> qd.complement_jvp([[-0.6, -0.8], [-0.8, 0.6]], [[-0.128], [0.096]])
+    array([[0.096],
+           [0.128]])
+    """
+    operands = Operands({"q": q, "dq_thin": dq_thin})
+    q, dq_thin = operands["q"], operands["dq_thin"]
+    check_matrix("q", q)
+    check_matrix("dq_thin", dq_thin)
+    m, n = dq_thin.shape[-2:]
+    if tuple(q.shape[-2:]) != (m, m) or n > m:
+        raise ValueError(
+            f"q has shape {tuple(q.shape)} and dq_thin has shape {tuple(dq_thin.shape)}. "
+            "Pass the complete m x m Q, and the m x n derivative of its first n columns."
+        )
+    batch = broadcast_batches(
+        {"q": tuple(q.shape[:-2]), "dq_thin": tuple(dq_thin.shape[:-2])}
+    )
+    ops, is_complex = operands.ops.plan(q[..., :n]), operands.is_complex("q", "dq_thin")
+    with ops.context():
+        q, dq_thin = operands.get("q", is_complex), operands.get("dq_thin", is_complex)
+        if n == m:
+            return ops.finish(ops.zeros((*batch, m, 0), q))
+        Q_mn, dQ_mn = ops.load(q[..., :n]), ops.load(dq_thin)
+        terms = complement.complement_from_q(ops, Q_mn)
+        if check and 0 not in q.shape:
+            rebuilt = complement.rebuild_complement(ops, Q_mn, terms)
+            error = ops.largest_entry(q[..., n:] - rebuilt)
+            if n:
+                gram = ops.inner(Q_mn, Q_mn) - ops.identity(Q_mn)
+                error = error + ops.xp.max(ops.xp.abs(gram), axis=(-2, -1))
+            wrong = ~(error <= math.sqrt(epsilon(operands.matrix_bits)))
+            faults = flag(ops, wrong, Fault.NOT_REFLECTIONS)
+            dQ_mn = report(ops, "q", faults, 0, dQ_mn)
+        return ops.finish(complement.complement_jvp(ops, terms, dQ_mn))

@@ -1,0 +1,218 @@
+"""From what the caller passed to arrays of one library, one device and one precision."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._backends import NUMPY, backend_for, home, library
+from .._backends.base import Backend
+from .._types import QR, Array, CompactWY, Factored
+
+
+def _as_array(name: str, x: Any) -> tuple[Array, bool]:
+    """Return `x` as an array, and whether it was plain data such as a nested list."""
+    if isinstance(x, np.ndarray):
+        if type(x) is np.ndarray:
+            return (x if x.dtype.isnative else x.astype(x.dtype.newbyteorder("="))), False
+        if isinstance(x, np.ma.MaskedArray):
+            raise TypeError(
+                f"{name} is a masked array, and its mask would be ignored. Drop or fill "
+                "the masked entries and pass a plain array."
+            )
+        return _as_array(name, np.asarray(x))
+    if isinstance(x, QR | Factored | CompactWY):
+        raise TypeError(
+            f"{name} is a {type(x).__name__}, which is not accepted here. Pass an array."
+        )
+    if library(x) is not None:
+        return x, False
+    if not (isinstance(x, list | tuple | int | float | complex) or hasattr(x, "__array__")):
+        raise TypeError(
+            f"{name} has the unsupported type {type(x).__name__}. Pass a dense array "
+            "or a nested list of numbers."
+        )
+    try:
+        return _as_array(name, np.asarray(x))[0], not hasattr(x, "__array__")
+    except ValueError as error:
+        raise ValueError(
+            f"{name} is not rectangular. Give all its rows the same length."
+        ) from error
+
+
+def _number_kind(xp: Any, name: str, x: Array) -> tuple[int, bool]:
+    """Return the precision in bits, 0 for integers, and whether `x` is complex."""
+    dtype = x.dtype
+    if dtype == xp.float64:
+        return 64, False
+    if dtype == xp.float32:
+        return 32, False
+    if dtype == xp.complex128:
+        return 64, True
+    if dtype == xp.complex64:
+        return 32, True
+    if getattr(dtype, "kind", "i") in "biu" and xp.isdtype(dtype, ("bool", "integral")):
+        return 0, False
+    raise TypeError(
+        f"{name} has the unsupported dtype {dtype}. Convert it to float32, float64, "
+        "complex64 or complex128."
+    )
+
+
+def _describe(x: Array) -> str:
+    name, device = home(x)
+    text = f"a dask array of {name} chunks" if library(x) == "dask" else f"a {name} array"
+    return text if device is None else f"{text} on {device}"
+
+
+def check_size(ops: Backend, what: str, shape: Sequence[int], remedy: str) -> None:
+    """Refuse a matrix that the library's integers cannot index."""
+    if ops.max_entries is None:
+        return
+    rows, columns = (1, 1, *shape)[-2:]
+    if max(rows * columns, rows, columns) > ops.max_entries:
+        raise ValueError(
+            f"{what} is {rows} x {columns}, too large for the 32-bit integers of LAPACK "
+            f"and BLAS (at most {ops.max_entries} entries). {remedy}"
+        )
+
+
+def broadcast_batches(batches: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """Return the common batch shape of the named arguments."""
+    try:
+        return np.broadcast_shapes(*batches.values()) if any(batches.values()) else ()
+    except ValueError:
+        listed = ", ".join(f"{name} has {shape}" for name, shape in batches.items())
+        raise ValueError(
+            f"The batch axes do not broadcast: {listed}. Give each axis the same length "
+            "in every argument, or length 1."
+        ) from None
+
+
+def check_axes(name: str, x: Array, expected: tuple[int, ...], of: str) -> tuple[int, ...]:
+    """Require that the shape of `x` ends in `expected`, and return its batch shape."""
+    shape = tuple(x.shape)
+    if shape[-len(expected) :] != expected:
+        raise ValueError(
+            f"{name} has shape {shape}, but must end in {expected} to match {of}. Only "
+            "the leading batch axes broadcast."
+        )
+    return shape[: -len(expected)]
+
+
+def check_matrix(name: str, x: Array) -> None:
+    """Require at least two axes."""
+    if x.ndim < 2:
+        raise ValueError(
+            f"{name} has shape {tuple(x.shape)}, but must be a matrix or a batch of "
+            f"matrices. For a single column, pass {name}[:, None]."
+        )
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    """Require one of a few strings."""
+    if not (isinstance(value, str) and value in choices):
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"{name}={value!r} is not known. Use one of {listed}.")
+
+
+class Operands:
+    """The array arguments of one call.
+
+    The first of them is the matrix. Floating arrays decide the precision, the highest
+    winning. Integers and nested lists follow them, except that a matrix of integers
+    counts as the library's default float.
+    """
+
+    def __init__(self, named: dict[str, Any]) -> None:
+        self._arrays: dict[str, Array] = {}
+        self._plain: set[str] = set()
+        self._complex: set[str] = set()
+        self._lead: tuple[str, Array] | None = None
+        self.ops: Backend = NUMPY
+        precisions = self._take(named, may_change_backend=True)
+        first = next(iter(named))
+        if not precisions[first] and (
+            first not in self._plain or not any(precisions.values())
+        ):
+            precisions[first] = (
+                32 if self.ops.default_float() == self.ops.xp.float32 else 64
+            )
+        self.bits = max(precisions.values())
+        self.matrix_bits = precisions[first] or self.bits
+
+    def _take(self, named: dict[str, Any], *, may_change_backend: bool) -> dict[str, int]:
+        """Store more arrays, and return the precision that each asks for."""
+        arrays, own = self._arrays, []
+        for name, value in named.items():
+            arrays[name], plain = _as_array(name, value)
+            if plain:
+                self._plain.add(name)
+            else:
+                own.append(name)
+                self._place(name, arrays[name], may_change_backend)
+        known = self.ops.with_known_shapes([arrays[name] for name in own])
+        arrays.update(zip(own, known, strict=True))
+
+        precisions = {}
+        for name in named:
+            plain, x = name in self._plain, arrays[name]
+            bits, is_complex = _number_kind(np if plain else self.ops.xp, name, x)
+            precisions[name] = 0 if plain else bits
+            if is_complex:
+                self._complex.add(name)
+            check_size(self.ops, name, x.shape, "Pass a Dask array in chunks of rows.")
+        return precisions
+
+    def _place(self, name: str, x: Array, may_change_backend: bool) -> None:
+        """Check that `x` lives with the other arrays. Dask takes over from its chunks."""
+        if self._lead is None and may_change_backend:
+            self._lead, self.ops = (name, x), backend_for(x)
+            return
+        other, lead = self._lead or ("a", np.empty(0))
+        if type(x) is type(lead) is np.ndarray:
+            return
+        takes_over = library(x) == "dask" != library(lead)
+        if home(x) != home(lead) or (takes_over and not may_change_backend):
+            raise TypeError(
+                f"{name} is {_describe(x)}, but {other} is {_describe(lead)}. Convert or "
+                "move one of them, so that all arrays share a library and a device."
+            )
+        if takes_over:
+            self._lead, self.ops = (name, x), backend_for(x)
+
+    def __getitem__(self, name: str) -> Array:
+        """Return an argument as it was passed, for its shape."""
+        return self._arrays[name]
+
+    def is_complex(self, *names: str) -> bool:
+        """Return whether any of the named arguments is complex."""
+        return not self._complex.isdisjoint(names)
+
+    def dtype(self, is_complex: bool) -> Any:
+        """Return the real or the complex type of the call's precision."""
+        xp = self.ops.xp
+        if self.bits == 64:
+            return xp.complex128 if is_complex else xp.float64
+        return xp.complex64 if is_complex else xp.float32
+
+    def get(self, name: str, is_complex: bool) -> Array:
+        """Return an argument in the call's library and precision."""
+        x, plain = self._arrays[name], name in self._plain
+        if name in self._complex and not is_complex:
+            # Only a cotangent gets here: its imaginary part pairs with nothing.
+            x = (
+                x.real
+                if plain
+                else self.ops.native.real(self.ops.cast(x, self.dtype(True)))
+            )
+        convert = self.ops.from_host if plain else self.ops.cast
+        return convert(x, self.dtype(is_complex))
+
+    def later(self, named: dict[str, Any]) -> "Operands":
+        """Return arguments that arrive after the backend and the precision are fixed."""
+        more = object.__new__(Operands)
+        more.ops, more.bits, more._lead = self.ops, self.bits, self._lead
+        more._arrays, more._plain, more._complex = {}, set(), set()
+        more._take(named, may_change_backend=False)
+        return more

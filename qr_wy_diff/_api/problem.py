@@ -1,0 +1,133 @@
+"""The argument ``a`` of one call, be it a matrix or its factors."""
+
+from typing import Any, TypeVar
+
+from .. import _autodiff
+from .._backends.base import Tall
+from .._checks import epsilon, factor_faults, report, require_full_rank
+from .._formulas.factors import t_factor, thin_q
+from .._types import QR, Array, CompactWY, Factored
+from .operands import Operands, broadcast_batches, check_axes, check_matrix, check_size
+
+_Factors = TypeVar("_Factors", QR, CompactWY)
+_Result = TypeVar("_Result", QR, Factored, CompactWY)
+
+
+class Problem:
+    """The matrix of a call, with its backend and the call's other arrays.
+
+    `check` is the option of the derivative functions, and None for the plain ones.
+    Load every tall operand before asking for factors: a backend that works in passes
+    then reads them all in one.
+    """
+
+    def __init__(self, a: Any, check: bool | None = None, **others: Any) -> None:
+        self.given = isinstance(a, Factored | CompactWY)
+        if isinstance(a, QR):
+            raise TypeError(
+                "a is a QR, which does not hold the reflections. Pass the matrix, or the "
+                "result of qr_wy or qr_factored."
+            )
+        parts = {f"a.{k}": x for k, x in a._asdict().items()} if self.given else {"a": a}
+        self.operands = operands = Operands(parts | others)
+        self.is_complex = operands.is_complex(*parts, "da")
+        self._names, self._check = list(parts), check
+        self._faults: Array | None = None
+
+        lead = operands[self._names[0]]
+        check_matrix(self._names[0], lead)
+        self.batch: tuple[int, ...] = tuple(lead.shape[:-2])
+        self.m, self.n = lead.shape[-2:]
+        if self.given:
+            self._check_factor_shapes()
+        self.k = min(self.m, self.n)
+        self.ops = operands.ops.plan(lead)
+
+    def _check_factor_shapes(self) -> None:
+        operands, middle = self.operands, self._names[1]
+        check_matrix("a.R", operands["a.R"])
+        self.n = operands["a.R"].shape[-1]
+        k = min(self.m, self.n)
+        expected = (self.m, k), (k,) if middle == "a.tau" else (k, k), (k, self.n)
+        for name, axes in zip(self._names, expected, strict=True):
+            shape = tuple(operands[name].shape)
+            if shape != self.batch + axes:
+                raise ValueError(
+                    f"{name} has shape {shape}, but the factors of a {self.m} x {self.n} "
+                    f"matrix need {self.batch + axes}. Pass the factors of one matrix, "
+                    "unchanged."
+                )
+        if self.is_complex and self.m <= self.n and not operands.is_complex(*self._names):
+            raise TypeError(
+                "da is complex, but a holds the real factors of a square or wide matrix, "
+                "whose last reflection differs. Factorise the matrix as a complex one."
+            )
+
+    def _get(self, name: str) -> Array:
+        return self.operands.get(name, self.is_complex)
+
+    def tangent(self) -> Tall:
+        """Return ``da``, checked and loaded."""
+        batch = check_axes("da", self.operands["da"], (self.m, self.n), "a")
+        broadcast_batches({"a": self.batch, "da": batch})
+        return self.ops.load(self._get("da"))
+
+    def wy(self) -> CompactWY:
+        """Return the compact WY form. Its Y may be the caller's own array."""
+        ops = self.ops
+        if not self.given:
+            return _autodiff.WY.factorise(ops, ops.load(self._get("a")), self._check)
+        Y = ops.load(self._get("a.Y"))
+        T, R = (ops.copy(ops.load_small(self._get(name))) for name in self._names[1:])
+        if self._names[1] == "a.tau":
+            T = t_factor(ops, Y, T)
+        factors = CompactWY(Y, T, R)
+        if self._check or (self._check is None and ops.cheap_reads):
+            eps = epsilon(self.operands.matrix_bits)
+            self._faults = factor_faults(ops, factors, eps)
+            if not self._check:
+                report(ops, "a", self._faults, 0, R)
+        return factors
+
+    def thin(self) -> QR:
+        """Return the thin factors."""
+        ops = self.ops
+        if not self.given:
+            return _autodiff.THIN.factorise(ops, ops.load(self._get("a")), self._check)
+        Y, T, R = self.wy()
+        return QR(thin_q(ops, Y, T), R)
+
+    def checked(self, factors: _Factors) -> _Factors:
+        """Return the factors as derivatives may use them, or raise."""
+        if not self._check:
+            return factors
+        R = require_full_rank(self.ops, self.m, factors.R, self._faults)
+        return factors if R is factors.R else factors._replace(R=R)
+
+    def kept(self, factors: _Factors) -> _Factors:
+        """Return checked factors for a pullback, safe from the caller's later writes."""
+        return type(factors)(*(self.ops.copy(x) for x in self.checked(factors)))
+
+    def finish(self, result: _Result) -> _Result:
+        """Return a result as arrays of the caller's type."""
+        return type(result)(*(self.ops.finish(x) for x in result))
+
+    def allow_square(self, what: str) -> None:
+        """Refuse an m x m result that the library cannot index."""
+        remedy = "apply_q gives products with Q, and their derivatives, without forming it."
+        check_size(self.ops, what, (self.m, self.m), remedy)
+
+    def cotangents(
+        self, values: Any, shapes: dict[str, tuple[int, ...]]
+    ) -> list[Array | None]:
+        """Return a pullback's tuple of cotangents, checked against `shapes`."""
+        if not isinstance(values, tuple | list) or len(values) != len(shapes):
+            raise TypeError(
+                f"The pullback takes one tuple, ({', '.join(shapes)}). Use None for a "
+                "cotangent that is zero."
+            )
+        named = {k: x for k, x in zip(shapes, values, strict=True) if x is not None}
+        more = self.operands.later(named)
+        batches = {k: check_axes(k, more[k], shapes[k], k[:-4]) for k in named}
+        broadcast_batches({"a": self.batch} | batches)
+        return [more.get(k, self.is_complex) if k in named else None for k in shapes]

@@ -1,0 +1,37 @@
+"""A factorisation together with its two derivative formulas."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from .._backends.base import Backend, Tall
+from .._formulas.factors import factorise_thin, factorise_wy
+from .._formulas.thin import thin_jvp, thin_vjp
+from .._formulas.wy import wy_jvp, wy_vjp
+from .._types import QR, CompactWY
+
+Factors = TypeVar("Factors", QR, CompactWY)
+
+
+@dataclass(frozen=True)
+class Rule(Generic[Factors]):
+    """What a framework needs to know about one factorisation."""
+
+    result: type[Factors]
+    value: Callable[[Backend, Tall], Factors]
+    jvp: Callable[[Backend, Factors, Tall], Factors]
+    vjp: Callable[[Backend, Factors, Factors], Tall]
+
+    def factorise(self, ops: Backend, A: Tall, check: bool | None) -> Factors:
+        """Factorise A. A framework's derivative tests the rank unless `check` is False."""
+        if ops.framework is None or 0 in A.shape:
+            return self.value(ops, A)
+        if ops.framework == "jax":
+            from .jax import differentiable
+        else:
+            from .torch import differentiable
+        return self.result(*differentiable(self, check is not False, A))
+
+
+THIN = Rule(QR, factorise_thin, thin_jvp, thin_vjp)
+WY = Rule(CompactWY, factorise_wy, wy_jvp, wy_vjp)

@@ -1,0 +1,65 @@
+"""One adapter per array library, behind the protocol in `base`.
+
+An optional library is imported only once one of its arrays has been seen.
+"""
+
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from .._types import Array
+from .base import Backend, generic
+from .numpy import NUMPY
+
+
+def library(x: Any) -> str | None:
+    """Return the name of the array library of `x`, or None if it is not an array."""
+    if isinstance(x, np.ndarray):
+        return "numpy"
+    if isinstance(x, list | tuple | np.generic):
+        return None
+    if compat.is_torch_array(x):
+        return "torch"
+    if compat.is_jax_array(x):
+        return "jax"
+    if compat.is_dask_array(x):
+        return "dask"
+    if compat.is_cupy_array(x):
+        return "cupy"
+    if hasattr(x, "__array_namespace__"):
+        return str(x.__array_namespace__().__name__)
+    return None
+
+
+def home(x: Array) -> tuple[str | None, Any]:
+    """Return the library and the device that hold the numbers of `x`."""
+    name = library(x)
+    if name == "dask":
+        return home(x._meta)
+    # JAX places arrays itself, and a traced array has no device.
+    return name, None if name in ("numpy", "jax") else compat.device(x)
+
+
+def backend_for(x: Array) -> Backend:
+    """Return the adapter for the library and the device of `x`."""
+    name = library(x)
+    if name == "numpy":
+        return NUMPY
+    if name == "torch":
+        from .torch import TorchBackend
+
+        return TorchBackend(x.device)
+    if name == "jax":
+        from .jax import JaxBackend
+
+        return JaxBackend()
+    if name == "cupy":
+        from .cupy import CupyBackend
+
+        return CupyBackend(x.device)
+    if name == "dask":
+        from .dask import DaskBackend
+
+        return DaskBackend(backend_for(x._meta))
+    return generic(x)

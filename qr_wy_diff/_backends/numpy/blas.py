@@ -1,0 +1,89 @@
+"""SciPy's BLAS on matrices in either memory order.
+
+The wrappers copy anything that is not in column order. A matrix in row order is the
+transpose of one in column order, so each function here transposes the equation instead.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ..._types import Array
+from ..base import Triangular
+
+_PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
+_COMPLEX_NAME = {"syrk": "herk", "orgqr": "ungqr"}
+
+
+@cache
+def _routine(name: str, char: str) -> Any:
+    if char in "FD":
+        name = _COMPLEX_NAME.get(name, name)
+    name = _PREFIX[char] + name
+    return getattr(blas, name, None) or getattr(lapack, name)
+
+
+def routine(name: str, x: Array) -> Any:
+    """Return the BLAS or LAPACK routine for the type of `x`, given its real name."""
+    return _routine(name, x.dtype.char)
+
+
+def by_rows(x: Array) -> bool:
+    """Return whether `x` is closer to row order than to column order."""
+    return not x.flags.f_contiguous and abs(x.strides[0]) >= abs(x.strides[1])
+
+
+def _operand(x: Array) -> tuple[Array, int]:
+    return (x.T, 1) if by_rows(x) else (x, 0)
+
+
+def gemm(a: Array, b: Array, out: Array, beta: float) -> Array:
+    """Overwrite the contiguous `out` with ``a @ b + beta * out``."""
+    if by_rows(out):
+        return gemm(b.T, a.T, out.T, beta).T
+    (a, trans_a), (b, trans_b) = _operand(a), _operand(b)
+    return routine("gemm", out)(1.0, a, b, beta, out, trans_a, trans_b, True)
+
+
+def inner(x: Array, w: Array) -> Array:
+    """Return ``x^H @ w``."""
+    if by_rows(x):
+        w, trans = _operand(w.T)
+        return routine("gemm", x)(1.0, w, x.T, trans_a=trans, trans_b=2).T
+    w, trans = _operand(w)
+    return routine("gemm", x)(1.0, x, w, trans_a=2, trans_b=trans)
+
+
+def upper_gram(x: Array) -> Array:
+    """Return the upper triangle of ``x^H @ x``."""
+    if by_rows(x):
+        return routine("syrk", x)(1.0, x.T, lower=True).T
+    return routine("syrk", x)(1.0, x, trans=2)
+
+
+def triangular(name: str, x: Array, t: Triangular) -> Array:
+    """Overwrite the contiguous `x` with ``x @ t`` ("trmm") or ``x @ t^-1`` ("trsm")."""
+    a, trans = _operand(t.matrix)
+    lower = t.lower != bool(trans)
+    if by_rows(x):
+        return routine(name, x)(1.0, a, x.T, 0, lower, 1 - trans, 0, True).T
+    return routine(name, x)(1.0, a, x, 1, lower, trans, 0, True)
+
+
+def transpose(t: Triangular) -> Triangular:
+    """Return the transpose, without conjugating."""
+    return Triangular(t.matrix.T, not t.lower)
+
+
+def column_order(a: Array) -> Array:
+    """Return a copy in column order. Blocks of rows keep the transposition in cache."""
+    m, n = a.shape
+    if m * n <= 2**16 or not by_rows(a):
+        return np.array(a, order="F")
+    out = np.empty((m, n), a.dtype, order="F")
+    step = max(64, 2**14 // n)
+    for start in range(0, m, step):
+        out[start : start + step] = a[start : start + step]
+    return out

@@ -1,0 +1,188 @@
+"""The tests that read values: finite input, full rank and valid factors.
+
+Each test gives an integer per matrix, zero where all is well. `report` reads all of them
+as a single number, so a call synchronises with its device once at the most.
+"""
+
+import math
+from enum import IntEnum
+
+import numpy as np
+
+from ._backends.base import Backend, lower, upper
+from ._backends.reflections import skipped
+from ._types import Array, CompactWY, RankDeficientError
+
+
+class Fault(IntEnum):
+    """What is wrong with a matrix. ``DEPENDENT + j`` stands for column j."""
+
+    NOT_FINITE = 1
+    Y_LAYOUT = 2
+    T_LAYOUT = 3
+    R_LAYOUT = 4
+    ZERO_TAU = 5
+    NOT_UNITARY = 6
+    NOT_REFLECTIONS = 7
+    DEPENDENT = 8
+
+
+_REMEDY = "Make them with qr_wy or qr_factored, or from LAPACK's layout with from_geqrf."
+_MESSAGES = {
+    Fault.NOT_FINITE: (
+        "{name} contains NaN or infinity, or has a column whose norm overflows. Replace "
+        "those entries, or scale the matrix down."
+    ),
+    Fault.Y_LAYOUT: "{name} has invalid factors: Y is not unit lower triangular. "
+    + _REMEDY,
+    Fault.T_LAYOUT: "{name} has invalid factors: T is not upper triangular. " + _REMEDY,
+    Fault.R_LAYOUT: (
+        "{name} has invalid factors: R is not upper triangular with a real diagonal. "
+        + _REMEDY
+    ),
+    Fault.ZERO_TAU: (
+        "{name} has invalid factors: a reflection has tau = 0, where the factors have no "
+        "derivative. Pass them through from_geqrf, which takes the limit tau = 2."
+    ),
+    Fault.NOT_UNITARY: (
+        "{name} has invalid factors: Y and tau or T do not give an orthogonal Q, or are "
+        "not finite. Pass the factors of one matrix, unchanged. The h of "
+        "numpy.linalg.qr(mode='raw') must be transposed first."
+    ),
+    Fault.NOT_REFLECTIONS: (
+        "{name} is not a product of n Householder reflections, where n is the number of "
+        "columns of dq_thin, so its complement has some other derivative. Pass the Q of "
+        "qr(a, mode='complete'), without positive=True."
+    ),
+}
+
+
+def epsilon(bits: int) -> float:
+    """Return the machine epsilon of a real type of that many bits."""
+    return 2.0**-52 if bits == 64 else 2.0**-23
+
+
+def flag(ops: Backend, found: Array, fault: Fault, earlier: Array | None = None) -> Array:
+    """Return `fault` for each matrix where `found`, unless it has an earlier one."""
+    codes = ops.xp.astype(found, ops.xp.int32) * int(fault)
+    return first_fault(ops, earlier, codes)
+
+
+def first_fault(ops: Backend, earlier: Array | None, later: Array | None) -> Array | None:
+    """Combine the faults from two tests."""
+    if earlier is None or later is None:
+        return later if earlier is None else earlier
+    return ops.xp.where(earlier != 0, earlier, later)
+
+
+def rank_faults(ops: Backend, m: int, R: Array) -> Array | None:
+    """Find matrices that are not finite or have a dependent column, or return None.
+
+    NaN and infinity in a matrix reach its R, so R alone is examined. Column j counts as
+    dependent if ``|r_jj| <= 4 sqrt(m) eps ||a_j||``. That misses the small difference of
+    two large columns, which inherits their rounding errors. So a column with
+    ``|r_jj| <= sqrt(eps) ||a_j||`` is also compared with the size of the terms in its
+    best approximation by the earlier columns. Scaling a column changes neither test.
+    """
+    if 0 in R.shape:
+        return None
+    xp = ops.xp
+    eps = epsilon(64 if R.dtype in (xp.float64, xp.complex128) else 32)
+    R = ops.constant(R)
+    k, n = R.shape[-2:]
+    unit = R[..., :k] / ops.diagonal(R)[..., None, :]
+    size = xp.abs(unit)
+    # ||a_j||^2 / |r_jj|^2, which is NaN or overflows only for a column that fails.
+    excess = xp.sum(size * size, axis=-2)
+    limit = 1 / (16 * m * eps * eps)
+    if ops.cheap_reads:
+        clear = xp.all(excess < min(limit, 1 / eps))
+        if ops.read(clear & xp.all(xp.isfinite(R)) if n > k else clear):
+            return None
+
+    inverse = ops.invert(upper(unit / xp.sqrt(excess)[..., None, :])).matrix
+    terms = xp.sum(xp.abs(inverse), axis=-2)
+    cancelled = (excess >= 1 / eps) & (terms * (2 * m**0.25 * eps) >= 1)
+    dependent = ~(excess < limit) | cancelled
+    column = xp.astype(xp.argmax(xp.astype(dependent, xp.int32), axis=-1), xp.int32)
+    found = xp.astype(xp.any(dependent, axis=-1), xp.int32)
+    not_finite = flag(ops, _anywhere(ops, ~xp.isfinite(R)), Fault.NOT_FINITE)
+    return first_fault(ops, not_finite, found * (column + int(Fault.DEPENDENT)))
+
+
+def _anywhere(ops: Backend, found: Array) -> Array:
+    return ops.xp.any(ops.xp.any(found, axis=-1), axis=-1)
+
+
+def factor_faults(ops: Backend, factors: CompactWY, eps: float) -> Array | None:
+    """Find factors that are not those of a Householder QR, in O(mk) operations."""
+    if 0 in factors.T.shape:
+        return None
+    xp = ops.xp
+    Y, T, R = (ops.constant(x) for x in factors)
+    m, k = Y.shape[-2:]
+    identity = ops.identity(T)
+
+    # Q is unitary when T^H Y^H Y T = T + T^H. Try that on one irregular vector.
+    index = xp.astype(xp.arange(k, device=ops.device), T.dtype)
+    probe = (2 + xp.cos(index * index))[:, None]
+    T_H = ops.adjoint(T)
+    left = ops.mul(lower(T_H), ops.inner(Y, ops.mul(Y, ops.mul(upper(T), probe))))
+    error = xp.abs(left - ops.mul(T + T_H, probe))
+    scale = xp.sum(xp.abs(T) + xp.abs(T_H), axis=-1, keepdims=True)
+    tolerance = max(math.sqrt(eps), 32 * math.sqrt(m) * eps)
+
+    pivots = ops.diagonal(R)[..., None]
+    slant = xp.abs(pivots - ops.adjoint(pivots[..., None])[..., 0])
+    faults = None
+    for found, fault in (
+        (~xp.isfinite(T), Fault.NOT_UNITARY),
+        (ops.triu(ops.top(Y, k)) != identity, Fault.Y_LAYOUT),
+        (ops.tril(T, -1) != 0, Fault.T_LAYOUT),
+        (ops.tril(R, -1) != 0, Fault.R_LAYOUT),
+        (slant > 8 * eps * xp.abs(pivots), Fault.R_LAYOUT),
+        (skipped(ops, m, ops.diagonal(T))[..., None], Fault.ZERO_TAU),
+        (~(error <= tolerance * scale), Fault.NOT_UNITARY),
+    ):
+        faults = flag(ops, _anywhere(ops, found), fault, faults)
+    return faults
+
+
+def report(ops: Backend, name: str, faults: Array | None, columns: int, x: Array) -> Array:
+    """Raise for the first fault, and otherwise return the matrix `x`.
+
+    Where values cannot be read, `x` comes back with NaN for each faulty matrix.
+    """
+    if faults is None or 0 in faults.shape:
+        return x
+    xp = ops.xp
+    flat = xp.reshape(faults, (-1,))
+    position = xp.argmax(xp.astype(flat != 0, xp.int32))
+    code = xp.sum(
+        xp.where(xp.arange(flat.shape[0], device=ops.device) == position, flat, 0)
+    )
+    stride = int(Fault.DEPENDENT) + columns
+    packed = ops.read(position * stride + xp.astype(code, position.dtype))
+    if packed is None:
+        one = ops.zeros((1, 1), x) + 1
+        return x * xp.where(faults[..., None, None] == 0, one, math.nan)
+    if packed == 0:
+        return x
+    index, fault = divmod(packed, stride)
+    if faults.ndim:
+        where = tuple(int(i) for i in np.unravel_index(index, tuple(faults.shape)))
+        name = f"{name} at batch index {where[0] if len(where) == 1 else where}"
+    if fault < Fault.DEPENDENT:
+        raise ValueError(_MESSAGES[Fault(fault)].format(name=name))
+    raise RankDeficientError(
+        f"{name} is rank deficient: column {fault - Fault.DEPENDENT} is zero or, to "
+        "working precision, a combination of the columns before it, so the factors have "
+        "no derivative. Remove that column, regularise the matrix, or use a higher "
+        "precision."
+    )
+
+
+def require_full_rank(ops: Backend, m: int, R: Array, faults: Array | None = None) -> Array:
+    """Return the R that derivatives may use, or raise. `faults` are reported first."""
+    faults = first_fault(ops, faults, rank_faults(ops, m, R))
+    return report(ops, "a", faults, R.shape[-2], R)

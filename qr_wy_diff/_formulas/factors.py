@@ -1,0 +1,51 @@
+"""Values: the compact WY form and the Q that it stands for, equations (7), (8), (18)."""
+
+from .._backends.base import Backend, Tall, upper
+from .._types import QR, Array, CompactWY
+
+
+def t_factor(ops: Backend, Y: Tall, tau: Array) -> Array:
+    """Return T. By (8), T^-1 is diag(1 / tau) plus the strict upper part of Y^H Y.
+
+    The rows are scaled by tau, so that tau = 0 is allowed and the diagonal is exact.
+    """
+    scaled = ops.identity(tau) + tau[..., :, None] * ops.triu(ops.inner(Y, Y), 1)
+    return ops.solve(upper(scaled), ops.diagonal_matrix(tau))  # (8)
+
+
+def s_factor(ops: Backend, Y: Tall, T: Array) -> Array:
+    """Return the upper triangular S, for which Q_mn = I_mn + Y S."""
+    Y_nn = ops.top(Y, T.shape[-1])
+    return ops.mul(upper(-T), upper(ops.adjoint(Y_nn)))  # (18)
+
+
+def thin_q(ops: Backend, Y: Tall, T: Array, *, reuse: bool = False) -> Tall:
+    """Return Q_mn. With `reuse`, it may take the place of Y."""
+    YS = ops.mul(Y, upper(s_factor(ops, Y, T)), reuse=reuse)
+    return ops.add_top(YS, ops.identity(T), reuse=True)  # (7)
+
+
+def complete_q(ops: Backend, Y: Tall, T: Array, Q_mn: Tall) -> Array:
+    """Return Q_mp with the columns `Q_mn` in front."""
+    pairs = [(ops.mul(Y, upper(-T)), Y)]
+    return ops.outer(pairs, T.shape[-1], left=Q_mn, identity=True)  # (7)
+
+
+def factorise_wy(ops: Backend, A: Tall) -> CompactWY:
+    """Return the compact WY form of A."""
+    if 0 in A.shape:
+        *batch, m, n = A.shape
+        k = min(m, n)
+        Y, T, R = (ops.zeros((*batch, *shape), A) for shape in ((m, k), (k, k), (k, n)))
+        return CompactWY(Y, T, R)
+    Y, tau, R, T = ops.householder(A)
+    return CompactWY(Y, t_factor(ops, Y, tau) if T is None else T, R)
+
+
+def factorise_thin(ops: Backend, A: Tall) -> QR:
+    """Return the thin factors of A."""
+    direct = None if 0 in A.shape else ops.thin_qr(A)
+    if direct is not None:
+        return direct
+    Y, T, R = factorise_wy(ops, A)
+    return QR(thin_q(ops, Y, T, reuse=True), R)

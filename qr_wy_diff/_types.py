@@ -1,0 +1,66 @@
+"""The result types and the exception, shared by every layer."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+from numpy.linalg import LinAlgError
+
+# The Array API standard has no static type that all the supported libraries satisfy.
+Array: TypeAlias = Any
+
+
+class QR(NamedTuple):
+    """The factors of ``A = Q @ R``, or their tangents.
+
+    Attributes
+    ----------
+    Q : array, shape (..., m, k), or (..., m, m) in complete mode
+        Orthonormal columns.
+    R : array, shape (..., k, n), or (..., m, n) in complete mode
+        Upper triangular, with a real diagonal.
+    """
+
+    Q: Array
+    R: Array
+
+
+class Factored(NamedTuple):
+    """The factored form ``Q = H_1 ... H_k``, ``H_j = I - tau_j y_j y_j^H``.
+
+    Attributes
+    ----------
+    Y : array, shape (..., m, k)
+        The Householder vectors, with the unit diagonal and the zeros written out.
+    tau : array, shape (..., k)
+        The coefficient of each reflection.
+    R : array, shape (..., k, n)
+        Upper triangular, with a real diagonal.
+    """
+
+    Y: Array
+    tau: Array
+    R: Array
+
+
+class CompactWY(NamedTuple):
+    """The compact WY form ``Q = I - Y T Y^H``.
+
+    Attributes
+    ----------
+    Y : array, shape (..., m, k)
+        The Householder vectors, with the unit diagonal and the zeros written out.
+    T : array, shape (..., k, k)
+        Upper triangular, with ``tau`` on its diagonal.
+    R : array, shape (..., k, n)
+        Upper triangular, with a real diagonal.
+    """
+
+    Y: Array
+    T: Array
+    R: Array
+
+
+class RankDeficientError(LinAlgError):
+    """The first ``min(m, n)`` columns are dependent, so no derivative exists.
+
+    The message names the first dependent column and, in a batch, the matrix.
+    """

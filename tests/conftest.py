@@ -1,0 +1,21 @@
+import pytest
+from hypothesis import settings
+
+from .support import fake_cupy
+from .support.libraries import LIBRARIES, has_gpu
+
+settings.register_profile("quick", derandomize=True, database=None, deadline=None)
+settings.load_profile("quick")
+
+if not has_gpu():
+    fake_cupy.install()
+
+
+def pytest_report_header():
+    return f"cupy: {'real, on a GPU' if has_gpu() else 'a stand-in, no GPU found'}"
+
+
+@pytest.fixture(params=LIBRARIES)
+def xp(request):
+    """Each array library in turn."""
+    return LIBRARIES[request.param]()

@@ -1,0 +1,1 @@
+"""Helpers, references and stand-ins for the tests."""

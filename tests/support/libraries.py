@@ -1,0 +1,144 @@
+"""The array libraries behind the ``xp`` fixture."""
+
+import importlib.util
+import subprocess
+import sys
+from functools import cache
+
+import numpy as np
+import pytest
+
+from . import fake_cupy
+
+
+@cache
+def has_gpu():
+    if "cupy" not in sys.modules and importlib.util.find_spec("cupy") is None:
+        return False
+    probe = [sys.executable, "-c", "import cupy; cupy.ones(1).sum().item()"]
+    return subprocess.run(probe, capture_output=True, check=False).returncode == 0
+
+
+class Library:
+    """Moves NumPy arrays in and out, and checks the type and device on the way out."""
+
+    batches = True
+
+    def put(self, x):
+        raise NotImplementedError
+
+    def get(self, x):
+        raise NotImplementedError
+
+    def inputs(self, x):
+        if isinstance(x, tuple):
+            return getattr(x, "_make", tuple)(map(self.inputs, x))
+        return self.put(x) if isinstance(x, np.ndarray) else x
+
+    def outputs(self, x):
+        if isinstance(x, tuple):
+            return getattr(x, "_make", tuple)(map(self.outputs, x))
+        if callable(x):
+            return lambda cotangents: self.call(x, cotangents)
+        return self.get(x)
+
+    def call(self, function, *args, **options):
+        """Call a function on this library's arrays, with NumPy arrays on both sides."""
+        return self.outputs(function(*self.inputs(args), **options))
+
+
+class NumPy(Library):
+    def put(self, x):
+        x = x.copy()
+        x.flags.writeable = False
+        return x
+
+    def get(self, x):
+        assert type(x) is np.ndarray
+        return x
+
+
+class Strict(Library):
+    def __init__(self):
+        self.xp = pytest.importorskip("array_api_strict")
+        self.device = self.xp.Device("device1")
+
+    def put(self, x):
+        return self.xp.asarray(x, device=self.device)
+
+    def get(self, x):
+        assert x.device == self.device
+        return np.from_dlpack(x.to_device(self.xp.Device("CPU_DEVICE")))
+
+
+class CuPy(Library):
+    """The real CuPy where there is a GPU, and otherwise the stand-in on its second one."""
+
+    def __init__(self, device=None):
+        import cupy
+
+        self.xp = cupy
+        self.device = int(cupy is fake_cupy.cupy) if device is None else device
+
+    def put(self, x):
+        with self.xp.cuda.Device(self.device):
+            return self.xp.asarray(x)
+
+    def get(self, x):
+        assert type(x) is self.xp.ndarray
+        assert x.device.id == self.device
+        return self.xp.asnumpy(x)
+
+
+class Dask(Library):
+    batches = False
+
+    def __init__(self, chunks=None):
+        self.xp = pytest.importorskip("dask.array")
+        self.chunks = chunks or NumPy()
+
+    def put(self, x):
+        chunks = (*x.shape[:-2], 4, 2)[-x.ndim :]
+        return self.xp.from_array(self.chunks.put(x), chunks, asarray=False, name=False)
+
+    def get(self, x):
+        assert isinstance(x, self.xp.Array)
+        computed = self.chunks.get(x.compute(scheduler="synchronous"))
+        assert (computed.shape, computed.dtype) == (x.shape, x.dtype)
+        return computed
+
+
+class Jax(Library):
+    def __init__(self):
+        self.jax = pytest.importorskip("jax")
+        self.jax.config.update("jax_enable_x64", True)
+
+    def put(self, x):
+        return self.jax.numpy.asarray(x)
+
+    def get(self, x):
+        assert isinstance(x, self.jax.Array)
+        return np.asarray(x)
+
+
+class Torch(Library):
+    def __init__(self):
+        self.xp = pytest.importorskip("torch")
+
+    def put(self, x):
+        return self.xp.tensor(x)
+
+    def get(self, x):
+        assert type(x) is self.xp.Tensor
+        return x.numpy()
+
+
+LIBRARIES = {
+    "numpy": NumPy,
+    "strict": Strict,
+    "cupy": CuPy,
+    "dask": Dask,
+    "dask-cupy": lambda: Dask(CuPy(device=0)),
+    "jax": Jax,
+    "torch": Torch,
+}

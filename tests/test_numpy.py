@@ -1,0 +1,109 @@
+"""The NumPy adapter's paths for large, very tall and many small matrices."""
+
+import numpy as np
+import pytest
+
+import qr_wy_diff as qd
+from qr_wy_diff._backends import NUMPY
+from qr_wy_diff._backends.numpy.tall import orthogonalise_by_sample
+
+from .support.common import (
+    DOUBLE,
+    DTYPES,
+    FORMS,
+    adjoint,
+    assert_close,
+    central_difference,
+    conditioned,
+    eps,
+    pairing,
+    parts,
+    pull,
+    random,
+)
+
+LARGE = [
+    (300, 90),
+    (270, 270),
+    (130, 200),
+    (700, 300),
+    (40_000, 5),
+    (400, 8, 4),
+    (3, 90, 70),
+]
+
+
+@pytest.mark.parametrize("shape", LARGE, ids=str)
+@pytest.mark.parametrize("dtype", DOUBLE)
+@pytest.mark.parametrize("order", "CF")
+def test_large_shapes(shape, dtype, order):
+    a, da = (random(shape, dtype, seed).copy(order) for seed in (0, 1))
+    assert_close(qd.qr(a), np.linalg.qr(a), 1e-11)
+    h, tau = np.linalg.qr(a, mode="raw")
+    assert_close(qd.qr_factored(a), qd.from_geqrf(h.mT, tau), 1e-11)
+    for name in ["reduced", "wy"] + ["complete"] * (shape[-2] < 1000):
+        form = FORMS[name]
+        tangent = form.jvp(a, da)[1]
+        assert_close(tangent, central_difference(form.value, a, da, 1e-7), 1e-5)
+        bars = tuple(random(x.shape, dtype, 2).copy(order) for x in parts(tangent))
+        a_bar = pull(form.vjp(a)[1], bars)
+        assert pairing(a_bar, da) == pytest.approx(pairing(bars, tangent), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "shape", [(300, 300), (700, 300), (40_000, 5), (400, 4, 4)], ids=str
+)
+def test_large_reduced_input(shape):
+    a = np.broadcast_to(np.eye(*shape[-2:]), shape)
+    da = random(shape)
+    assert_close(qd.qr_jvp(a, da)[1], central_difference(qd.qr, a, da, 1e-8), 1e-6)
+
+
+def tall_matrices(dtype):
+    m, n = 30_000, 6
+    groups = np.arange(m) % n
+    rare = random((m, n), dtype)
+    rare[:, 2] = np.arange(m) == 12_345
+    return {
+        "ill conditioned": conditioned((m, n), 0.01 / eps(dtype), dtype),
+        "Vandermonde": np.vander(np.linspace(0, 1, m), n).astype(dtype),
+        "heavy tails": random((m, n), dtype) / random((m, 1), dtype, 1) ** 2,
+        "indicators": np.eye(n, dtype=dtype)[groups],
+        "rare indicator": rare,
+        "rank one": np.ones((m, n), dtype),
+        "tiny": random((m, n), dtype) * np.finfo(dtype).smallest_normal * 1e4,
+        "huge": random((m, n), dtype) * (np.finfo(dtype).max / 1e4),
+    }
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_very_tall_input_is_as_stable_as_lapack(dtype):
+    for name, a in tall_matrices(dtype).items():
+        Q, R = (x.astype(complex) for x in qd.qr(a))
+        scale = np.abs(a).max(axis=0)
+        residual = np.linalg.norm(Q @ (R / scale) - a / scale, axis=0)
+        limit = 200 if name in ("rank one", "indicators") else 30
+        assert (residual <= limit * eps(dtype) * np.linalg.norm(a / scale, axis=0)).all(), (
+            name
+        )
+        assert np.abs(adjoint(Q) @ Q - np.eye(6)).max() <= limit * eps(dtype), name
+
+
+def test_the_sample_is_used_only_where_it_is_representative():
+    ops = NUMPY.plan(np.empty((1, 1)))
+    with ops.context():
+        used = {
+            name
+            for name, a in tall_matrices("float64").items()
+            if orthogonalise_by_sample(ops, a) is not None
+        }
+    assert {"ill conditioned", "Vandermonde", "tiny", "huge"} <= used
+    assert used.isdisjoint({"heavy tails", "rare indicator"})
+
+
+@pytest.mark.parametrize("first", [0.0, -0.0])
+def test_very_tall_input_keeps_the_signs_of_zero_pivots(first):
+    a = np.eye(5)[np.random.default_rng(0).integers(0, 5, 40_000)]
+    a[:5] = np.eye(5)[4]
+    a[0, 0] = first
+    assert_close(qd.qr(a), np.linalg.qr(a), 1e-11)
