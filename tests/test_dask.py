@@ -1,0 +1,230 @@
+"""What is particular to Dask: chunkings, conditioning, laziness and the count of passes."""
+
+import io
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import qr_wy_diff as qd
+from qr_wy_diff._backends import NUMPY
+
+from .support.common import (
+    DOUBLE,
+    FORMS,
+    adjoint,
+    assert_close,
+    conditioned,
+    parts,
+    pull,
+    random,
+)
+
+dask = pytest.importorskip("dask")
+da = pytest.importorskip("dask.array")
+blocks = pytest.importorskip("qr_wy_diff._backends.dask.blocks")
+
+
+def computed(result):
+    lazy = parts(result)
+    arrays = dask.compute(*lazy)
+    assert [(x.shape, x.dtype) for x in lazy] == [(x.shape, x.dtype) for x in arrays]
+    for x in lazy:
+        for index in np.ndindex(x.numblocks) if x.npartitions <= 4 else ():
+            assert x.blocks[index].compute().shape == x.blocks[index].shape
+    return arrays
+
+
+def check_against_numpy(a, tangent, lazy_a, lazy_tangent, forms=("complete", "wy")):
+    for form in (FORMS[name] for name in forms):
+        for found, expected in zip(
+            form.jvp(lazy_a, lazy_tangent), form.jvp(a, tangent), strict=True
+        ):
+            assert_close(computed(found), expected)
+        bars = [random(x.shape, a.dtype, 2) for x in parts(expected)]
+        found = pull(form.vjp(lazy_a)[1], bars)
+        assert_close(computed(found), pull(form.vjp(a)[1], bars))
+
+
+CHUNKS = [((5, 0, 5), 5), (1, 5), (4, 2), (10, 5), ((0, 3, 7, 0), (2, 0, 3)), ((9, 1), 1)]
+
+
+@pytest.mark.parametrize("chunks", CHUNKS, ids=str)
+@pytest.mark.parametrize("dtype", DOUBLE)
+def test_any_chunking(chunks, dtype):
+    a, tangent = random((10, 5), dtype), random((10, 5), dtype, 1)
+    lazy = da.from_array(a, chunks)
+    check_against_numpy(a, tangent, lazy, da.from_array(tangent, ((2, 0, 8), 3)))
+    assert_close(computed(qd.omega(lazy, tangent)), qd.omega(a, tangent))
+
+
+def test_a_deep_tree_and_chunks_large_enough_to_be_sampled():
+    for shape, height in ((900, 4), 3), ((90_000, 4), 40_000):
+        a, tangent = random(shape), random(shape, seed=1)
+        check_against_numpy(a, tangent, da.from_array(a, (height, 4)), tangent, ["wy"])
+
+
+def test_numpy_and_dask_arguments_mix():
+    a, tangent = random((30, 4)), random((30, 4), seed=1)
+    found = qd.qr_jvp(a, da.from_array(tangent, 7))[1]
+    assert_close(computed(found), qd.qr_jvp(a, tangent)[1])
+
+
+def test_unknown_heights_after_a_filter():
+    a, tangent = random((60, 4)), random((60, 4), seed=1)
+    keep = (a[:, 0] > 0) & ((np.arange(60) < 10) | (np.arange(60) >= 20))
+    lazy, lazy_tangent = (
+        da.from_array(x, (10, 4))[da.from_array(keep, 10)] for x in (a, tangent)
+    )
+    check_against_numpy(a[keep], tangent[keep], lazy, lazy_tangent)
+    assert np.isnan(lazy.shape[0])
+
+
+@pytest.mark.parametrize("height", [1, 3, 7, 40])
+@pytest.mark.parametrize("kind", ["first pivot", "negative zero", "indicators"])
+def test_zero_pivots_get_the_same_sign_in_every_chunking(height, kind):
+    a = random((40, 4))
+    a[0, 0] = -0.0 if kind == "negative zero" else 0.0
+    if kind == "indicators":
+        a = np.eye(4)[np.r_[0, 0, 0, 0, np.random.default_rng(0).integers(0, 4, 36)]]
+    check_against_numpy(
+        a, random((40, 4), seed=1), da.from_array(a, (height, 4)), random((40, 4), seed=1)
+    )
+
+
+@pytest.mark.parametrize("dtype", DOUBLE)
+@pytest.mark.parametrize(("m", "height"), [(2000, 130), (60_000, 20_000)])
+def test_orthogonal_at_condition_1e13(dtype, m, height):
+    a = conditioned((m, 12), 1e13, dtype)
+    Q, R = computed(qd.qr(da.from_array(a, (height, 12))))
+    assert np.linalg.norm(adjoint(Q) @ Q - np.eye(12), 2) < 1e-13
+    assert_close(Q @ R, a, 1e-13)
+
+
+@pytest.mark.parametrize("dtype", DOUBLE)
+@pytest.mark.parametrize("whole_rank", ["full", "deficient"])
+def test_workers_that_round_differently(monkeypatch, dtype, whole_rank):
+    """Each chunk is rank deficient, and its second factorisation differs from its first."""
+    a = np.column_stack([np.ones(200), np.arange(200) < 100, random((200, 2), dtype)])
+    if whole_rank == "deficient":
+        a[:, 3] = a[:, 2] - a[:, 0]
+    rng = np.random.default_rng(0)
+
+    def orthogonalise(self, x):
+        U, R = np.linalg.qr(x * (1 + 2e-16 * rng.standard_normal(x.shape)))
+        return U, None, R
+
+    monkeypatch.setattr(type(NUMPY), "orthogonalise", orthogonalise)
+    with dask.config.set(scheduler="synchronous"):
+        Q, R = computed(qd.qr(da.from_array(a, (25, 4))))
+    assert_close(adjoint(Q) @ Q, np.eye(4), 1e-14)
+    assert_close(Q @ R, a, 1e-14)
+
+
+@pytest.mark.parametrize("dtype", DOUBLE)
+def test_alignment_is_accurate_for_graded_factors(dtype):
+    first = np.linalg.qr(conditioned((6, 6), 1e14, dtype)).R
+    second = np.linalg.qr(random((6, 6), dtype)).Q @ first
+    W = blocks.align(NUMPY, second, first)
+    assert_close((W @ first, adjoint(W) @ W), (second, np.eye(6)), 1e-14)
+
+
+class Counted:
+    """A lazy 40-row array that counts how often each chunk is produced."""
+
+    def __init__(self, columns=3, seed=0):
+        self.reads = Counter()
+        data = random((40, columns), seed=seed)
+
+        def read(i):
+            self.reads[i] += 1
+            return data[10 * i : 10 * i + 10]
+
+        name = f"counted-{id(self)}"
+        graph = {(name, i, 0): (read, i) for i in range(4)}
+        self.array = da.Array(graph, name, ((10,) * 4, (columns,)), dtype=float)
+
+    def passes(self):
+        """Return the reads of the last chunk since the previous call."""
+        assert self.reads[0] <= self.reads[3] + 1
+        count = self.reads[3]
+        self.reads.clear()
+        return count
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_passes_of_the_factorisations(form):
+    a, tangent, bar = (Counted(seed=i) for i in range(3))
+    FORMS[form].value(a.array)
+    assert a.passes() == 1
+    results = FORMS[form].jvp(a.array, tangent.array)
+    assert (a.passes(), tangent.passes()) == (1, 1)
+    dask.compute(results)
+    assert (a.passes(), tangent.passes()) == ((0, 0) if form == "r" else (1, 1))
+
+    value, pullback = FORMS[form].vjp(a.array)
+    assert a.passes() == 1
+    pull(pullback, [None] * (len(parts(value)) - 1) + [np.ones(parts(value)[-1].shape)])
+    assert a.passes() == 0
+    if form in ("reduced", "factored", "wy"):
+        pull(pullback, [bar.array, *[None] * (len(value) - 1)])
+        assert (a.passes(), bar.passes()) == (1, 1)
+
+
+def test_passes_of_apply_q():
+    inputs = [Counted(seed=i) for i in range(4)]
+    a, c, bar, _ = arrays = [x.array for x in inputs]
+    qd.apply_q_jvp(*arrays)
+    assert [x.passes() for x in inputs] == [1, 1, 1, 1]
+    _, pullback = qd.apply_q_vjp(a, c)
+    assert [x.passes() for x in inputs] == [1, 1, 0, 0]
+    pullback(bar)
+    assert [x.passes() for x in inputs] == [1, 0, 1, 0]
+    qd.omega(a, c)
+    assert [x.passes() for x in inputs] == [1, 1, 0, 0]
+
+
+@pytest.mark.parametrize("factorise", [qd.qr_wy, qd.qr_factored])
+def test_factors_passed_back_are_not_recomputed(factorise):
+    a, tangent, c = (Counted(seed=i) for i in range(3))
+    factors = factorise(a.array)
+    a.passes()
+    qd.qr(factors)
+    assert a.passes() == (factorise is qd.qr_factored)
+    (factors,) = dask.persist(factors)
+    a.passes()
+    results = qd.apply_q_jvp(factors, c.array, tangent.array)
+    assert (a.passes(), tangent.passes(), c.passes()) == (0, 1, 1)
+    assert_close(
+        computed(results), qd.apply_q_jvp(*dask.compute(a.array, c.array, tangent.array))
+    )
+
+
+def test_tall_results_keep_the_row_chunks_and_the_complete_q_is_lazy():
+    a = da.random.default_rng(0).standard_normal((200_000, 3), chunks=(50_000, 3))
+    assert qd.qr(a).Q.chunks == a.chunks
+    Q = qd.qr(a, "complete").Q
+    assert Q.shape == (200_000, 200_000)
+    assert max(Q.chunksize) <= 4096
+    unit = np.eye(200_000, 1, -123_456)[:, 0]
+    assert_close(Q[:9000, 123_456].compute(), qd.apply_q(a.compute(), unit)[:9000], 1e-9)
+
+
+def test_the_progress_bar_shows_a_pass():
+    from dask.diagnostics import ProgressBar
+
+    out = io.StringIO()
+    with ProgressBar(out=out):
+        qd.qr(da.from_array(random((40, 3)), (10, 3)))
+    assert out.getvalue().count("100% Completed") == 1
+
+
+def test_unsupported_input_says_what_to_do():
+    with pytest.raises(ValueError, match="loaded whole"):
+        qd.qr(da.zeros((32, 10**8), chunks=(32, 10**6)))
+    with pytest.raises(ValueError, match="Rechunk"):
+        qd.qr(da.zeros((10**8, 32), chunks=-1))
+    with pytest.raises(TypeError, match="MaskedArray"):
+        qd.qr(da.ma.masked_equal(da.ones((9, 2)), 0))
+    with pytest.raises(TypeError, match="Q_bar is a dask array"):
+        qd.qr_vjp(random((9, 2)))[1]((da.ones((9, 2)), None))
