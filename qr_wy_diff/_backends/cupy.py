@@ -1,0 +1,63 @@
+"""The CuPy adapter: cuSOLVER for the reflections, cuBLAS for solves and products.
+
+It uses CuPy's public API alone. Only `Backend.read` and `to_host` synchronise.
+"""
+
+import math
+from contextlib import AbstractContextManager
+from typing import Any
+
+import array_api_compat.cupy as xp
+import cupy
+
+from .._types import Array
+from .base import Backend, Tall, Triangular
+from .reflections import Reflections, by_columns, unpack
+
+
+def _solve_triangular(a: Array, b: Array, lower: bool) -> Array:
+    # Importing this module loads cuBLAS, so it waits until there is work for it.
+    from cupyx.scipy.linalg import solve_triangular
+
+    return solve_triangular(a, b, lower=lower, check_finite=False)
+
+
+class CupyBackend(Backend):
+    """CuPy arrays on one GPU."""
+
+    max_entries = 2**31 - 1
+
+    def __init__(self, device: Any) -> None:
+        # The creation functions ignore device=, so the context selects the GPU instead.
+        super().__init__(xp)
+        self._device_id = device.id
+
+    def context(self) -> AbstractContextManager[Any]:
+        return cupy.cuda.Device(self._device_id)  # type: ignore[no-any-return]
+
+    def default_float(self) -> Any:
+        return xp.float64
+
+    def to_host(self, x: Array) -> Array:
+        return cupy.asnumpy(x)
+
+    def householder(self, a: Array) -> Reflections:
+        # CuPy would call cuSOLVER once per matrix. A step of the loop over the columns
+        # launches some tens of kernels, but for the whole batch.
+        if math.prod(a.shape[:-2]) > 8 * min(a.shape[-2:]):
+            return by_columns(self, a)
+        h, tau = cupy.linalg.qr(a, mode="raw")
+        return unpack(self, xp.matrix_transpose(h), tau)
+
+    def solve_triangular(self, t: Triangular, b: Array) -> Array:
+        if t.matrix.ndim > 2:
+            # solve_triangular takes batches only from CuPy 14.
+            return self.solve_general(t.matrix, b)
+        if b.ndim > 2:
+            return self.mul(self.invert(t), b)
+        return _solve_triangular(t.matrix, b, t.lower)
+
+    def divide(self, x: Tall, t: Triangular, *, reuse: bool = False) -> Tall:
+        if x.ndim > 2 or t.matrix.ndim > 2:
+            return super().divide(x, t)
+        return self.solve(Triangular(t.matrix.T, not t.lower), x.T).T

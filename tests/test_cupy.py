@@ -1,0 +1,94 @@
+"""What the CuPy adapter asks of CuPy, observed through the stand-in."""
+
+import numpy as np
+import pytest
+
+import qr_wy_diff as qd
+
+from .support import fake_cupy
+from .support.common import FORMS, assert_close, parts, pull, random
+from .support.libraries import CuPy, Dask, has_gpu
+
+pytestmark = pytest.mark.skipif(has_gpu(), reason="the real CuPy is in use")
+
+
+def counts_during(call):
+    fake_cupy.counts.clear()
+    call()
+    return fake_cupy.counts.copy()
+
+
+def derivative_calls(a, x):
+    """Yield every derivative function as a call that takes `check`."""
+    for form in FORMS.values():
+        yield lambda check, f=form: f.jvp(a, x, check=check)
+
+        def reverse(check, f=form):
+            value, pullback = f.vjp(a, check=check)
+            return pull(pullback, parts(value))
+
+        yield reverse
+    yield lambda check: qd.apply_q_jvp(a, x, x, x, check=check)
+    yield lambda check: qd.apply_q_vjp(a, x, check=check)[1](x)
+    yield lambda check: qd.omega(a, x, check=check)
+
+
+@pytest.mark.parametrize("shape", [(7, 3), (3, 5), (2, 7, 3), (50, 4, 2)], ids=str)
+@pytest.mark.parametrize("given", [lambda a: a, qd.qr_wy, qd.qr_factored])
+def test_synchronisations(shape, given):
+    x = CuPy().put(random(shape))
+    a = given(x)
+    Q = qd.qr(a, "complete").Q
+    calls = [*derivative_calls(a, x)]
+    if shape[-2] > shape[-1]:
+        calls.append(lambda check: qd.complement_jvp(Q, x, check=check))
+    for call in calls:
+        assert counts_during(lambda: call(False))["sync"] == 0  # noqa: B023
+        counts = counts_during(lambda: call(True))  # noqa: B023
+        assert (counts["sync"], counts["host entries"]) == (1, 1)
+    assert counts_during(lambda: [form.value(a) for form in FORMS.values()])["sync"] == 0
+
+
+def test_an_error_needs_no_second_synchronisation():
+    a = CuPy().put(np.ones((3, 5, 2)))
+    fake_cupy.counts.clear()
+    with pytest.raises(qd.RankDeficientError, match="batch index 0"):
+        qd.qr_vjp(a)
+    assert fake_cupy.counts["sync"] == 1
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_number_of_calls_does_not_grow(form):
+    def calls(shape):
+        a = CuPy().put(random(shape))
+        return counts_during(lambda: FORMS[form].jvp(a, a))
+
+    assert calls((9, 3)) == calls((200, 60))
+    assert calls((9, 3))["geqrf"] == 1
+    assert calls((100, 8, 4)) == calls((1000, 8, 4))
+
+
+def test_many_small_matrices():
+    a, da = random((100, 8, 4), "complex128"), random((100, 8, 4), "complex128", 1)
+    assert_close(CuPy().call(qd.qr_wy_jvp, a, da)[1], qd.qr_wy_jvp(a, da)[1])
+
+
+def test_dask_chunks_stay_on_the_device():
+    a = Dask(CuPy(device=0)).put(random((30, 3)))
+    counts = counts_during(lambda: qd.qr_jvp(a, a)[1].Q.compute(scheduler="synchronous"))
+    assert counts["cupy.linalg.qr"] > 0
+    assert counts["host entries"] == counts["sync"]
+
+
+def test_mixed_homes_are_refused():
+    a = random((7, 3))
+    first, second = CuPy(device=0).put(a), CuPy(device=1).put(a)
+    for x, y in (first, a), (a, first), (first, second), (Dask(CuPy(0)).put(a), a):
+        with pytest.raises(TypeError, match="share a library and a device"):
+            qd.qr_jvp(x, y)
+
+
+def test_a_matrix_too_large_for_cusolver_is_refused_at_once():
+    huge = fake_cupy.cupy.broadcast_to(fake_cupy.cupy.ones(1), (2**26, 32))
+    with pytest.raises(ValueError, match="Dask array in chunks of rows"):
+        qd.qr(huge)
