@@ -3,6 +3,7 @@
 An optional library is imported only once one of its arrays has been seen.
 """
 
+import sys
 from typing import Any
 
 import array_api_compat as compat
@@ -19,7 +20,8 @@ def library(x: Any) -> str | None:
         return "numpy"
     if isinstance(x, list | tuple | np.generic):
         return None
-    if compat.is_torch_array(x):
+    # Not compat.is_torch_array, whose cache makes torch.compile warn.
+    if "torch" in sys.modules and isinstance(x, sys.modules["torch"].Tensor):
         return "torch"
     if compat.is_jax_array(x):
         return "jax"
@@ -38,7 +40,7 @@ def home(x: Array) -> tuple[str | None, Any]:
     if name == "dask":
         return home(x._meta)
     # JAX places arrays itself, and a traced array has no device.
-    return name, None if name in ("numpy", "jax") else compat.device(x)
+    return name, None if name in ("numpy", "jax") else x.device
 
 
 def backend_for(x: Array) -> Backend:

@@ -306,11 +306,15 @@ class Backend:
 
     def stack_rows(self, *blocks: Array) -> Array:
         """Put matrices one above another."""
-        return self.xp.concat(self.same_batch(blocks), axis=-2)
+        return self.concat(self.same_batch(blocks), -2)
 
     def stack_columns(self, *blocks: Array) -> Array:
         """Put matrices side by side."""
-        return self.xp.concat(self.same_batch(blocks), axis=-1)
+        return self.concat(self.same_batch(blocks), -1)
+
+    def concat(self, blocks: Sequence[Array], axis: int) -> Array:
+        """Join matrices that have the same batch axes."""
+        return self.xp.concat(blocks, axis=axis)
 
     def same_batch(self, blocks: Sequence[Array]) -> Sequence[Array]:
         """Broadcast the batch axes of some matrices."""

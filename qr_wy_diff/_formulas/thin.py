@@ -66,17 +66,18 @@ def r_vjp(
     """Return the cotangent of A, where ``lift(X, M)`` is a new matrix X + Q_mn M."""
     k, n = R.shape[-2:]
     R_nn_H = lower(ops.adjoint(R[..., :k]))
-    if R_bar is None and n > k:
-        R_bar = ops.zeros((k, n), R)
+    R_bar = None if R_bar is None else ops.triu(R_bar)
     if R_bar is not None:
-        R_bar = ops.triu(R_bar)
-        Psi_bar = Psi_bar + ops.mul(upper(R_bar[..., :k]), R_nn_H)  # (12a)
-    if R_bar is not None and n > k:
-        Omega_bar = -ops.mul(R_bar[..., k:], ops.adjoint(R[..., k:]))
-        E_bar = Omega_bar + _psi_vjp(ops, Psi_bar - Omega_bar)
-        A_nn_bar = ops.divide(lift(B_bar, E_bar), R_nn_H, reuse=True)
-        return ops.stack_columns(A_nn_bar, lift(None, R_bar[..., k:]))
-    return ops.divide(lift(B_bar, _psi_vjp(ops, Psi_bar)), R_nn_H, reuse=True)  # (9)
+        R_nn_bar = upper(R_bar[..., :k] if n > k else R_bar)
+        Psi_bar = Psi_bar + ops.mul(R_nn_bar, R_nn_H)  # (12a)
+    if n > k:
+        R_rest_bar = ops.zeros((k, n - k), R) if R_bar is None else R_bar[..., k:]
+        Omega_bar = -ops.mul(R_rest_bar, ops.adjoint(R[..., k:]))
+        E_bar = Omega_bar + _psi_vjp(ops, Psi_bar - Omega_bar)  # (14)
+    else:
+        E_bar = _psi_vjp(ops, Psi_bar)
+    A_bar = ops.divide(lift(B_bar, E_bar), R_nn_H, reuse=True)  # (10), (9)
+    return ops.stack_columns(A_bar, lift(None, R_rest_bar)) if n > k else A_bar
 
 
 def _psi_vjp(ops: Backend, Psi_bar: Array) -> Array:

@@ -52,14 +52,7 @@ class InterleavedBackend(StackedBackend):
             x[..., row, :] /= a[..., row, row]
         return x
 
-    def stack_rows(self, *blocks: Array) -> Array:
-        return self._join(blocks, -2)
-
-    def stack_columns(self, *blocks: Array) -> Array:
-        return self._join(blocks, -1)
-
-    def _join(self, blocks: Sequence[Array], axis: int) -> Array:
-        blocks = self.same_batch(blocks)
+    def concat(self, blocks: Sequence[Array], axis: int) -> Array:
         shape = list(blocks[0].shape)
         shape[axis] = sum(x.shape[axis] for x in blocks)
         return np.concatenate(blocks, axis=axis, out=_empty(shape, blocks[0]))

@@ -1,0 +1,181 @@
+"""The public functions under PyTorch's autograd, torch.func and torch.compile."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import qr_wy_diff as qd
+
+from .support.common import (
+    DOUBLE,
+    FORMS,
+    SHAPES,
+    assert_close,
+    case,
+    central_difference,
+    parts,
+    random,
+    select,
+)
+
+torch = pytest.importorskip("torch")
+func = torch.func
+
+# PyTorch's forward mode and its compiler call parts of PyTorch that it has deprecated.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*torch.jit.script:DeprecationWarning",
+    "ignore:.*torch._prims_common.check:FutureWarning",
+)
+
+FUNCTIONS = {name: form.value for name, form in FORMS.items()}
+FUNCTIONS["apply_q"] = lambda a: qd.apply_q(a, a.flip(-1) ** 2, adjoint=True)
+
+
+def tensor(*args, **options):
+    return torch.tensor(random(*args, **options))
+
+
+def host(result):
+    return tuple(x.numpy(force=True) for x in parts(result))
+
+
+def loss(a):
+    Q, R = qd.qr(a, "complete")
+    return (Q.sin() * torch.arange(Q.shape[-1])).sum() + (R**2).sum() + qd.qr(a).Q[1, 0]
+
+
+def check_gradients(function, a):
+    a = a.requires_grad_()
+    options = {"fast_mode": True, "check_batched_grad": True}
+    assert torch.autograd.gradcheck(function, a, check_forward_ad=True, **options)
+    assert torch.autograd.gradgradcheck(function, a, check_fwd_over_rev=True, **options)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("shape", [*SHAPES, (2, 4, 2)], ids=str)
+@pytest.mark.parametrize("dtype", DOUBLE)
+def test_gradcheck_and_gradgradcheck(name, shape, dtype):
+    torch.manual_seed(0)
+    check_gradients(FUNCTIONS[name], tensor(shape, dtype))
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize(
+    "a", [np.eye(4, 2), np.eye(3, dtype=complex)], ids=["real", "complex"]
+)
+def test_at_the_identity(name, a):
+    torch.manual_seed(0)
+    check_gradients(FUNCTIONS[name], torch.tensor(a))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_jvp_matches_the_reference(form):
+    a, da, value, tangent = case((7, 3), "complex128")
+    found = func.jvp(FORMS[form].value, (torch.tensor(a),), (torch.tensor(da),))[1]
+    assert_close(host(found), select(form, tangent, value))
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+@pytest.mark.parametrize("dtype", DOUBLE)
+def test_agrees_with_the_rule_of_pytorch(shape, dtype):
+    a, da = tensor(shape, dtype), tensor(shape, dtype, 1)
+
+    def derivatives(qr):
+        value, tangent = func.jvp(lambda x: tuple(qr(x)), (a,), (da,))
+        Q_bar, R_bar = (tensor(x.shape, dtype, 2) for x in value)
+        return host(
+            (*tangent, *func.vjp(lambda x: tuple(qr(x)), a)[1]((Q_bar, R_bar.triu())))
+        )
+
+    assert_close(derivatives(qd.qr), derivatives(torch.linalg.qr))
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_forward_and_reverse_nested_in_every_order(order):
+    a, da = tensor((4, 2)), random((4, 2), seed=1)
+    lower = func.grad(loss) if order == 2 else func.hessian(loss)
+    (expected,) = central_difference(
+        lambda x: lower(torch.tensor(x)).numpy(), a.numpy(), da
+    )
+    for transforms in itertools.product([func.jacfwd, func.jacrev], repeat=order):
+        derivative = loss
+        for transform in transforms:
+            derivative = transform(derivative)
+        assert_close(np.tensordot(derivative(a).numpy(), da), expected, 1e-7)
+
+
+def test_vmap_inside_and_outside():
+    batch = tensor((3, 4, 2))
+    expected = np.stack([func.grad(loss)(a) for a in batch])
+    assert_close(host(func.vmap(func.grad(loss))(batch)), expected)
+    assert_close(
+        host(func.vmap(func.jacfwd(loss), in_dims=2)(batch.movedim(0, 2))), expected
+    )
+    assert_close(host(func.grad(lambda x: func.vmap(loss)(x).sum())(batch)), expected)
+    assert_close(host(func.jacfwd(lambda x: func.vmap(loss)(x).sum())(batch)), expected)
+    hessians = np.stack([func.hessian(loss)(a) for a in batch])
+    assert_close(host(func.vmap(func.hessian(loss))(batch)), hessians)
+
+
+def test_explicit_derivatives_can_be_differentiated():
+    da = tensor((5, 3), seed=1)
+    check_gradients(lambda a: qd.qr_jvp(a, da, "complete")[1], tensor((5, 3)))
+    check_gradients(lambda a: qd.apply_q_vjp(a, da)[1](da), tensor((5, 3)))
+    check_gradients(lambda a: qd.apply_q(qd.qr_factored(a), da), tensor((5, 3)))
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_dependent_columns_raise_or_give_nan(name):
+    batch = tensor((3, 5, 3))
+    batch[1, :, 2] = batch[1, :, 0] / 3
+
+    def total(a):
+        return sum(x.sin().sum() for x in parts(FUNCTIONS[name](a)))
+
+    value = total(batch.clone().requires_grad_())
+    assert value.isfinite()
+    for derivative in value.backward, lambda: func.jvp(total, (batch,), (batch,)):
+        with pytest.raises(qd.RankDeficientError, match="batch index 1.*column 2"):
+            derivative()
+    found = func.vmap(func.grad(total))(batch)
+    assert found[1].isnan().all()
+    assert_close(host(found[::2]), host(func.grad(total)(batch[::2])))
+
+
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+def test_compile(backend):
+    a = tensor((4, 2)).requires_grad_()
+    compiled = torch.compile(loss, backend=backend, fullgraph=True)
+    found, expected = ((f(a), *torch.autograd.grad(f(a), a)) for f in (compiled, loss))
+    assert_close(host(found), host(expected))
+    ones = a.new_ones(4, 2, requires_grad=True)
+    assert torch.autograd.grad(compiled(ones), ones)[0].isnan().all()
+
+
+@pytest.mark.parametrize("name", ["factored", "apply_q"])
+def test_compile_with_changing_shapes(name):
+    def total(a):
+        return sum(x.sin().sum().real for x in parts(FUNCTIONS[name](a)))
+
+    compiled = torch.compile(func.grad(total), backend="aot_eager", fullgraph=True)
+    for shape in (5, 3), (7, 3), (2, 3, 4):
+        a = tensor(shape, "complex128")
+        assert_close(host(compiled(a)), host(func.grad(total)(a)))
+
+
+def test_no_value_is_read_on_the_meta_device():
+    factors = qd.CompactWY(*(x.to("meta") for x in qd.qr_wy(tensor((7, 3)))))
+    x = torch.empty(7, 3, dtype=torch.float64, device="meta")
+    for form in FORMS.values():
+        assert all(part.is_meta for part in parts(form.jvp(factors, x, check=False)[1]))
+    assert qd.apply_q_vjp(factors, x)[1](x)[0].is_meta
+    with pytest.raises(TypeError, match="da is a torch array on cpu"):
+        qd.qr_jvp(factors, tensor((7, 3)))
+
+
+def test_autocast_does_not_lower_the_precision():
+    a = tensor((7, 3), "float32")
+    with torch.autocast("cpu"):
+        Q = qd.qr(a, "complete").Q
+    assert_close(host(Q), host(qd.qr(a, "complete").Q), 0)
