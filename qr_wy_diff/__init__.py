@@ -16,6 +16,7 @@ from ._api.reflections import (
     qr_wy_vjp,
 )
 from ._types import QR, CompactWY, Factored, RankDeficientError
+from ._varpro import VarProResult, varpro
 
 __version__ = "0.1.0"
 
@@ -24,6 +25,7 @@ __all__ = [
     "CompactWY",
     "Factored",
     "RankDeficientError",
+    "VarProResult",
     "apply_q",
     "apply_q_jvp",
     "apply_q_vjp",
@@ -39,8 +41,9 @@ __all__ = [
     "qr_wy",
     "qr_wy_jvp",
     "qr_wy_vjp",
+    "varpro",
 ]
 
 # Tracebacks and pickles then name the public module, which will not move.
-for _public in (QR, CompactWY, Factored, RankDeficientError):
+for _public in (QR, CompactWY, Factored, RankDeficientError, VarProResult):
     _public.__module__ = __name__

@@ -22,12 +22,6 @@ from .support.common import (
 torch = pytest.importorskip("torch")
 func = torch.func
 
-# PyTorch's forward mode and its compiler call parts of PyTorch that it has deprecated.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*torch.jit.script:DeprecationWarning",
-    "ignore:.*torch._prims_common.check:FutureWarning",
-)
-
 FUNCTIONS = {name: form.value for name, form in FORMS.items()}
 FUNCTIONS["apply_q"] = lambda a: qd.apply_q(a, a.flip(-1) ** 2, adjoint=True)
 

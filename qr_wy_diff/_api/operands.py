@@ -185,6 +185,9 @@ class Operands:
         """Return an argument as it was passed, for its shape."""
         return self._arrays[name]
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._arrays
+
     def is_complex(self, *names: str) -> bool:
         """Return whether any of the named arguments is complex."""
         return not self._complex.isdisjoint(names)

@@ -5,6 +5,6 @@ the products with Q are matrix products of Y and T, which a framework differenti
 itself. Each rule is written in terms of its own output, so it nests to any order.
 """
 
-from .rule import THIN, WY
+from .rule import THIN, WY, pushforward
 
-__all__ = ["THIN", "WY"]
+__all__ = ["THIN", "WY", "pushforward"]

@@ -10,6 +10,8 @@ from .._checks import require_full_rank
 from .._types import Array
 from .rule import Rule
 
+jvp = jax.jvp
+
 
 # Outside jit, these two run as one compiled call each instead of one per operation.
 @partial(jax.jit, static_argnums=0)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Generic, TypeVar
 
 from .._backends.base import Backend, Tall
 from .._formulas.factors import factorise_thin, factorise_wy
 from .._formulas.thin import thin_jvp, thin_vjp
 from .._formulas.wy import wy_jvp, wy_vjp
-from .._types import QR, CompactWY
+from .._types import QR, Array, CompactWY
 
 Factors = TypeVar("Factors", QR, CompactWY)
 
@@ -26,11 +27,24 @@ class Rule(Generic[Factors]):
         """Factorise A. A framework's derivative tests the rank unless `check` is False."""
         if ops.framework is None or 0 in A.shape:
             return self.value(ops, A)
-        if ops.framework == "jax":
-            from .jax import differentiable
-        else:
-            from .torch import differentiable
-        return self.result(*differentiable(self, check is not False, A))
+        return self.result(*_framework(ops).differentiable(self, check is not False, A))
+
+
+def _framework(ops: Backend) -> ModuleType:
+    if ops.framework == "jax":
+        from . import jax
+
+        return jax
+    from . import torch
+
+    return torch
+
+
+def pushforward(
+    ops: Backend, function: Callable[[Array], Array], x: Array, dx: Array
+) -> Array:
+    """Return the derivative of the caller's `function` by the framework's forward mode."""
+    return _framework(ops).jvp(function, (x,), (dx,))[1]
 
 
 THIN = Rule(QR, factorise_thin, thin_jvp, thin_vjp)

@@ -10,6 +10,8 @@ from .._checks import require_full_rank
 from .._types import Array
 from .rule import THIN, Rule
 
+jvp = torch.func.jvp
+
 
 def _saved_factors(ctx: Any, ops: TorchBackend) -> Any:
     factors = ctx.rule.result(*ctx.saved_tensors)

@@ -71,6 +71,8 @@ class Backend:
     def __init__(self, xp: Any, device: Any = None) -> None:
         self.xp = self.native = xp
         self.device = device
+        #: The backend of small matrices. It is another only for a lazy library.
+        self.local: Backend = self
 
     # Arrays in and out
 
@@ -264,6 +266,11 @@ class Backend:
     def largest_entry(self, wide: Array) -> Array:
         """Return, as a small array, the largest magnitude in each square matrix."""
         return self.load_small(self.native.max(self.native.abs(wide), axis=(-2, -1)))
+
+    def squared_norm(self, x: Tall) -> float:
+        """Return the sum of the squared magnitudes of all entries. This synchronises."""
+        size = self.native.abs(self.finish(x))
+        return float(self.native.sum(size * size))
 
     # Small matrices
 

@@ -126,6 +126,7 @@ class ndarray:
     def __array_function__(self, function, types, args, keywords):
         return getattr(cupy, function.__name__)(*args, **keywords)
 
+    item = _read("cupy.ndarray.item", np.ndarray.item)
     __bool__ = _read("cupy.ndarray.__bool__", bool)
     __int__ = _read("cupy.ndarray.__int__", int)
     __float__ = _read("cupy.ndarray.__float__", float)

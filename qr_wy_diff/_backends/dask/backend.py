@@ -140,7 +140,7 @@ class DaskBackend(Backend):
                 "matrices with more rows than columns are worked on out of core. If it "
                 "fits in memory, pass the result of its compute()."
             )
-        return x.compute()
+        return x.compute() if isinstance(x, da.Array) else x
 
     def finish(self, x: Tall | Array) -> Array:
         if isinstance(x, Combination):

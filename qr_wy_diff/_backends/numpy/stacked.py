@@ -77,6 +77,10 @@ class StackedBackend(Backend):
         out[..., : block.shape[-2], :] = block
         return out
 
+    def squared_norm(self, x: Array) -> float:
+        parts = x.ravel("K").view(x.real.dtype)
+        return float(np.einsum("i,i", parts, parts, dtype=np.float64))
+
     def is_complex(self, x: Array) -> bool:
         return bool(x.dtype.kind == "c")
 
