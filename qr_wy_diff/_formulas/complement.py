@@ -15,7 +15,7 @@ from .._backends.base import Backend, Tall, lower
 from .._types import Array, CompactWY
 from .apply import apply
 from .factors import s_factor
-from .thin import omega_nn
+from .thin import omega_nn, psi
 from .wy import r_jvp_from_wy
 
 
@@ -81,12 +81,19 @@ def omega(ops: Backend, factors: CompactWY, dA: Tall) -> Array:
     if m > k:
         Omega_pn = apply(ops, factors, B, adjoint=True)  # (15)
         Z = z_factor(ops, Y)
-        F = omega_pp_factor(ops, Omega_pn, Z, half_Omega_nn)
+        F = _omega_pp_factor(ops, Omega_pn, Z, half_Omega_nn)
         X = ops.outer([(F, Z)], k, left=ops.with_top(Omega_pn, half_Omega_nn))
     return X - ops.adjoint(X)
 
 
-def omega_pp_factor(ops: Backend, Omega_pn: Tall, Z: Tall, half_Omega_nn: Array) -> Tall:
+def omega_pp_times(ops: Backend, Y: Tall, QB: Tall, X: Tall) -> Tall:
+    """Return Omega_pp X_p in the last p rows, given Q^H B and X = [0; X_p]."""
+    E, Z = ops.top(QB, Y.shape[-1]), z_factor(ops, Y)
+    F = _omega_pp_factor(ops, QB, Z, omega_nn(E, psi(ops, E)) / 2)
+    return ops.add_product(ops.mul(F, ops.inner(Z, X)), Z, -ops.inner(F, X), reuse=True)
+
+
+def _omega_pp_factor(ops: Backend, Omega_pn: Tall, Z: Tall, half_Omega_nn: Array) -> Tall:
     """Return [0; F_pn], for which Omega_pp = F_pn Z_pn^H - Z_pn F_pn^H."""
     F = ops.add_product(Omega_pn, Z, -half_Omega_nn)  # (34)
     return ops.with_top(F, ops.zeros(half_Omega_nn.shape[-2:], F), reuse=True)

@@ -9,7 +9,7 @@ exact
     The derivative of Q_mp^H z, which is Kaufman's minus Omega_pp r.
 golub-pereyra
     The derivative of Q_mp r, the residual itself. In the basis Q it is Kaufman's, with
-    n more rows -R^-H dbasis^H Q_mp r.
+    n more rows -Omega_pn^H r.
 
 All three give the same gradient, and differ in the curvature that they imply.
 """
@@ -18,12 +18,13 @@ import math
 from typing import Literal, TypeAlias
 
 import numpy as np
-from scipy.linalg import norm
+from scipy.linalg import norm, svd
 
 from .._backends import NUMPY
-from .._backends.base import lower, upper
+from .._backends.base import upper
 from .._checks import Fault, rank_faults
-from .._formulas.apply import apply, apply_jvp
+from .._formulas.apply import apply
+from .._formulas.complement import omega_pp_times
 from .._formulas.factors import factorise_wy
 from .._types import Array
 from .model import Model
@@ -87,40 +88,37 @@ class Linearisation:
     def __init__(self, projection: Projection, residual_norm: float) -> None:
         self.projection, self.norm = projection, residual_norm
         model, reduced, ops = projection.model, projection.reduced, projection.ops
-        rows, n = reduced.basis.shape
-        derivative = np.zeros((model.k, rows, n + 1), reduced.basis.dtype)
-        for column, (i, j) in zip(reduced.columns.T, reduced.places, strict=True):
-            derivative[i, :, j] = column
-        self._dbasis, self._doffset = derivative[..., :n], derivative[..., n:] / model.unit
+        self._columns = apply(ops, projection.factors, reduced.columns, adjoint=True)
+        self._inverse = ops.invert(upper(projection.factors.R)).matrix
 
         # Curves enter only through sums over them, so many curves can be rotated into few.
         curves = np.vstack([reduced.z, np.ones_like(reduced.z[:1])])
         if model.s > len(curves):
             curves = ops.adjoint(factorise_wy(ops, ops.adjoint(curves)).R)
-        self._z, self._ones = curves[:-1], curves[-1:]
-        self._rotated = apply(ops, projection.factors, self._z, adjoint=True)
-        coef = ops.solve(upper(projection.factors.R), self._rotated[:n])
-        self._model_change = self._change(coef, self._ones)
+        self._r = apply(ops, projection.factors, curves[:-1], adjoint=True)
+        coef = ops.solve(upper(projection.factors.R), self._r[: model.n])
+        self._r[: model.n] = 0
+        self._model_change = self._times(coef, curves[-1] / model.unit)
 
-    def _change(self, coef: Array, ones: Array | float) -> Array:
-        """Return Q^H F for the given coefficients."""
-        F = self._dbasis @ coef + self._doffset * ones
-        return apply(self.projection.ops, self.projection.factors, F, adjoint=True)
+    def _times(self, C: Array, offset_row: Array | float) -> Array:
+        """Return Q^H (dbasis C + doffset offset_row), one non-zero column at a time."""
+        projection = self.projection
+        out = np.zeros((projection.model.k, len(self._columns), C.shape[1]), C.dtype)
+        for column, (i, j) in zip(self._columns.T, projection.reduced.places, strict=True):
+            out[i] += column[:, None] * (C[j] if j < len(C) else offset_row)
+        return out
 
     def _jacobian(self, kind: Jacobian) -> Array:
         """Return the k Jacobians in the basis Q, with the first n rows in place."""
-        ops, factors = self.projection.ops, self.projection.factors
-        n = len(factors.R)
+        ops, n, r = self.projection.ops, self.projection.model.n, self._r
+        J = -self._model_change
+        if kind == "kaufman":
+            J[:, :n] = 0
+            return J
+        QB = self._times(self._inverse, 0.0)  # E above Omega_pn
         if kind == "exact":
-            dz = -self._doffset * self._ones
-            J = apply_jvp(ops, factors, self._z, self._dbasis, dz, adjoint=True)[1]
-        else:
-            J = -self._model_change
-        J[:, :n] = 0
-        if kind == "golub-pereyra":
-            residual = ops.with_top(self._rotated, np.zeros_like(self._rotated[:n]))
-            product = ops.inner(self._dbasis, apply(ops, factors, residual, adjoint=False))
-            J[:, :n] = -ops.solve(lower(ops.adjoint(factors.R)), product)
+            J -= omega_pp_times(ops, self.projection.factors.Y, QB, r)
+        J[:, :n] = 0 if kind == "exact" else -ops.inner(QB, r)
         return J
 
     def small_jacobian(self, kind: Jacobian) -> Array:
@@ -128,9 +126,7 @@ class Linearisation:
 
         It is the end of the triangular factor of [r J], so it has the same J^T J and J^T r.
         """
-        r = self._rotated.copy()
-        r[: self.projection.model.n] = 0
-        both = _real_columns(np.concatenate([r[None], self._jacobian(kind)]))
+        both = _real_columns(np.concatenate([self._r[None], self._jacobian(kind)]))
         inside = min(norm(both[:, 0]), self.norm)
         outside = np.zeros((1, both.shape[1]))
         if self.projection.model.s > 1:
@@ -150,7 +146,7 @@ class Linearisation:
         if not sizes.all():
             return None
         R = _triangular_factor(_real_columns(self._model_change[:, model.n :]) / sizes)
-        _, singular, V_T = np.linalg.svd(R)
+        _, singular, V_T = svd(R)
         if singular[-1] <= max(
             4 * math.sqrt(model.m) * model.eps, 4 * model.derivative_eps
         ):
@@ -159,10 +155,9 @@ class Linearisation:
 
     def coefficient_errors(self, root: Array) -> Array:
         """Return the standard errors of the coefficients for unit noise."""
-        projection = self.projection
-        ops, model = projection.ops, projection.model
-        inverse = ops.invert(upper(projection.factors.R)).matrix
+        model, inverse = self.projection.model, self._inverse
         own = np.hypot.reduce(np.abs(inverse), axis=1) * math.sqrt(1 + model.is_complex)
-        slopes = inverse @ self._change(projection.coef, 1.0)[:, : model.n]
+        change = self._times(self.projection.coef, 1 / model.unit)
+        slopes = inverse @ change[:, : model.n]
         inherited = np.hypot.reduce(np.abs(np.tensordot(root.T, slopes, 1)), axis=0)
         return np.hypot(own[:, None], inherited)

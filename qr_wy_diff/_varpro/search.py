@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import norm
+from scipy.linalg import lstsq, norm
 from scipy.optimize import least_squares, lsq_linear
 
 from .._types import Array
@@ -190,8 +190,11 @@ class Search:
             return 0.0, np.zeros_like(x)
         sizes[sizes == 0] = sizes.max()
         J, scale = J / sizes, projection.norm / sizes
-        limits = [(bound - x) / scale for bound in self.bounds]
-        step = lsq_linear(J, -np.eye(len(J))[0], limits, method="bvls", tol=1e-14).x
+        low, high = ((bound - x) / scale for bound in self.bounds)
+        target = -np.eye(len(J))[0]
+        step = lstsq(J, target, lapack_driver="gelsy")[0]
+        if ((step < low) | (step > high)).any():
+            step = lsq_linear(J, target, (low, high), method="bvls", tol=1e-14).x
         change = J @ step
         fall = max(-2 * change[0] - change @ change, 0)
         return math.sqrt(fall) * projection.norm, step * scale

@@ -17,6 +17,8 @@ from .tall import is_very_tall, orthogonalise_by_sample
 
 # The size from which a triangular kernel beats a general product with twice the work.
 _TRIANGULAR_FROM = 64
+# The multiplications from which NumPy's BLAS would wake its own threads.
+_THREADED_FROM = 2**18
 
 
 def _plain(*arrays: Array) -> bool:
@@ -25,7 +27,7 @@ def _plain(*arrays: Array) -> bool:
 
 
 class LapackBackend(StackedBackend):
-    """The adapter for a single matrix. Batched operands fall back on NumPy."""
+    """The adapter for a single matrix. Its other operands may have batch axes."""
 
     def _writable(self, x: Array, reuse: bool) -> Array:
         return x if reuse and x.flags.forc else self.copy(x)
@@ -81,7 +83,7 @@ class LapackBackend(StackedBackend):
     ) -> Tall:
         a, b = dense(x), dense(c)
         if not _plain(a, b):
-            return a @ b
+            return self._batched_product(a, b)
         if len(b) >= _TRIANGULAR_FROM or (reuse and len(a) >= 2**12):
             if isinstance(c, Triangular):
                 return blas.triangular("trmm", self._writable(a, reuse), c)
@@ -89,6 +91,16 @@ class LapackBackend(StackedBackend):
                 return blas.triangular("trmm", self.copy(b.T), blas.transpose(x)).T
         order = "C" if blas.by_rows(a) else "F"
         return blas.gemm(a, b, np.empty((len(a), b.shape[1]), a.dtype, order=order), 0.0)
+
+    def _batched_product(self, a: Array, b: Array) -> Array:
+        (m, n), s = a.shape[-2:], b.shape[-1]
+        if m * n * s < _THREADED_FROM:
+            return a @ b
+        a, b = self.same_batch([a, b])
+        out = np.empty((*a.shape[:-2], m, s), a.dtype)
+        for index in np.ndindex(a.shape[:-2]):
+            blas.gemm(a[index], b[index], out[index], 0.0)
+        return out
 
     def add_product(
         self, base: Tall | None, x: Tall, c: Array | Triangular, *, reuse: bool = False
