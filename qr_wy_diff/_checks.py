@@ -91,14 +91,15 @@ def rank_faults(ops: Backend, m: int, R: Array) -> Array | None:
     R = ops.constant(R)
     k, n = R.shape[-2:]
     unit = R[..., :k] / ops.diagonal(R)[..., None, :]
-    size = xp.abs(unit)
     # ||a_j||^2 / |r_jj|^2, which is NaN or overflows only for a column that fails.
-    excess = xp.sum(size * size, axis=-2)
+    excess = ops.column_squares(unit)
     limit = 1 / (16 * m * eps * eps)
-    if ops.cheap_reads:
-        clear = xp.all(excess < min(limit, 1 / eps))
-        if ops.read(clear & xp.all(xp.isfinite(R)) if n > k else clear):
-            return None
+    if (
+        ops.cheap_reads
+        and ops.all_true(excess < min(limit, 1 / eps))
+        and (n == k or ops.all_true(xp.isfinite(R)))
+    ):
+        return None
 
     inverse = ops.invert(upper(unit / xp.sqrt(excess)[..., None, :])).matrix
     terms = xp.sum(xp.abs(inverse), axis=-2)

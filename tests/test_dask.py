@@ -106,6 +106,7 @@ def test_orthogonal_at_condition_1e13(dtype, m, height):
 def test_workers_that_round_differently(monkeypatch, dtype, whole_rank):
     """Each chunk is rank deficient, and its second factorisation differs from its first."""
     a = np.column_stack([np.ones(200), np.arange(200) < 100, random((200, 2), dtype)])
+    a[:, 2] += 100  # Too ill conditioned for Q to be formed as A R^-1.
     if whole_rank == "deficient":
         a[:, 3] = a[:, 2] - a[:, 0]
     rng = np.random.default_rng(0)
@@ -217,6 +218,14 @@ def test_the_progress_bar_shows_a_pass():
     with ProgressBar(out=out):
         qd.qr(da.from_array(random((40, 3)), (10, 3)))
     assert out.getvalue().count("100% Completed") == 1
+
+
+def test_the_limit_on_blas_threads_is_lifted_afterwards():
+    from threadpoolctl import threadpool_info
+
+    before = threadpool_info()
+    qd.qr(da.from_array(random((400, 3)), (10, 3))).Q.compute()
+    assert threadpool_info() == before
 
 
 def test_unsupported_input_says_what_to_do():

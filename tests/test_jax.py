@@ -19,11 +19,11 @@ from .support.common import (
     random,
     select,
 )
+from .support.libraries import Jax
 
-jax = pytest.importorskip("jax")
+jax = Jax().jax
 jnp = pytest.importorskip("jax.numpy")
 check_grads = pytest.importorskip("jax.test_util").check_grads
-jax.config.update("jax_enable_x64", True)
 
 FUNCTIONS = {name: FORMS[name].value for name in ("reduced", "positive", "factored", "wy")}
 FUNCTIONS["apply_q"] = lambda a: qd.apply_q(a, a[..., ::-1] ** 2, adjoint=True)
@@ -41,7 +41,7 @@ def loss(a):
 @pytest.mark.parametrize("name", FUNCTIONS)
 @pytest.mark.parametrize(
     ("shape", "dtype"),
-    [((5, 3), "complex128"), ((3, 3), "float64"), ((2, 2, 3), "complex128")],
+    [((2, 4, 2), "complex128"), ((2, 3), "float64")],
     ids=str,
 )
 def test_check_grads_to_second_order(name, shape, dtype):

@@ -5,7 +5,7 @@ import pytest
 
 import qr_wy_diff as qd
 from qr_wy_diff._backends import NUMPY
-from qr_wy_diff._backends.numpy.tall import orthogonalise_by_sample
+from qr_wy_diff._backends.numpy.tall import orthogonalise
 
 from .support.common import (
     DOUBLE,
@@ -95,7 +95,7 @@ def test_the_sample_is_used_only_where_it_is_representative():
         used = {
             name
             for name, a in tall_matrices("float64").items()
-            if orthogonalise_by_sample(ops, a) is not None
+            if orthogonalise(ops, a) is not None
         }
     assert {"ill conditioned", "Vandermonde", "tiny", "huge"} <= used
     assert used.isdisjoint({"heavy tails", "rare indicator"})

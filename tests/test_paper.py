@@ -112,7 +112,9 @@ def test_every_mode_gives_the_same_dr():
     a, da = random((5, 3)), random((5, 3), seed=1)
     dR = qd.qr_jvp(a, da, "r")[1]
     assert np.array_equal(dR, np.triu(qd.qr_jvp(a, da)[1].R))
-    assert np.array_equal(np.pad(dR, ((0, 2), (0, 0))), qd.qr_jvp(a, da, "complete")[1].R)
+    for tangent in qd.qr_jvp(a, da, "complete")[1], qd.qr_wy_jvp(a, da)[1]:
+        assert not np.tril(tangent.R, -1).any()
+        assert_close(tangent.R[:3], dR, 2e-15)
 
 
 def test_gradient_of_the_log_determinant():

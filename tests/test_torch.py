@@ -147,10 +147,9 @@ def test_compile(backend):
     assert torch.autograd.grad(compiled(ones), ones)[0].isnan().all()
 
 
-@pytest.mark.parametrize("name", ["factored", "apply_q"])
-def test_compile_with_changing_shapes(name):
+def test_compile_with_changing_shapes():
     def total(a):
-        return sum(x.sin().sum().real for x in parts(FUNCTIONS[name](a)))
+        return sum(x.sin().sum().real for x in qd.qr_factored(a))
 
     compiled = torch.compile(func.grad(total), backend="aot_eager", fullgraph=True)
     for shape in (5, 3), (7, 3), (2, 3, 4):

@@ -61,7 +61,7 @@ class _Product:
             half = x.shape[-1] // 2
             x = x[..., :half] + 1j * x[..., half:]
         if self.right:
-            x = ops.adjoint(x)
+            x = ops.finish(ops.adjoint(x))
         if self.vector:
             x = x[..., 0, :] if self.right else x[..., 0]
         return x

@@ -106,11 +106,11 @@ class Problem:
 
     def kept(self, factors: _Factors) -> _Factors:
         """Return checked factors for a pullback, safe from the caller's later writes."""
-        return type(factors)(*(self.ops.copy(x) for x in self.checked(factors)))
+        return type(factors)(*map(self.ops.copy, self.checked(factors)))
 
     def finish(self, result: _Result) -> _Result:
         """Return a result as arrays of the caller's type."""
-        return type(result)(*(self.ops.finish(x) for x in result))
+        return type(result)(*map(self.ops.finish, result))
 
     def allow_square(self, what: str) -> None:
         """Refuse an m x m result that the library cannot index."""

@@ -102,6 +102,10 @@ class Backend:
         """Return a 0-d array as an integer, or None if it has no value yet."""
         return int(x)
 
+    def all_true(self, x: Array) -> bool:
+        """Return whether every entry of `x` is known to be true."""
+        return bool(self.read(self.native.all(x)))
+
     def constant(self, x: Array) -> Array:
         """Return `x`, hidden from the library's autodiff."""
         return x
@@ -146,9 +150,9 @@ class Backend:
         Y, tau, R, _ = by_columns(self, self.stack_rows(a[..., :n, :], R_low))
         return Reflections(self.stack_rows(Y[..., :n, :], U @ Y[..., n:, :]), tau, R)
 
-    def thin_qr(self, a: Tall) -> QR | None:
-        """Return the thin factors if there is a quicker way than through Y and T."""
-        return None
+    def thin_qr(self, a: Tall) -> QR | Reflections:
+        """Return the thin factors if there is a quicker way to them than by Y and T."""
+        return self.householder(a)
 
     def orthogonalise(self, a: Array) -> tuple[Array, Array | None, Array]:
         """Return (U, W, R): a thin QR ``(U @ W) @ R`` of one block, with any signs.
@@ -298,6 +302,11 @@ class Backend:
     def diagonal_matrix(self, entries: Array) -> Array:
         """Return the matrix with `entries` on its diagonal."""
         return self.identity(entries) * entries[..., None, :]
+
+    def column_squares(self, x: Array) -> Array:
+        """Return the sum of the squared magnitudes in each column."""
+        size = self.xp.abs(x)
+        return self.xp.sum(size * size, axis=-2)
 
     def triu(self, x: Array, k: int = 0) -> Array:
         """Return the entries on and above the k-th diagonal."""

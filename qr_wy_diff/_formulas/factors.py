@@ -1,6 +1,7 @@
 """Values: the compact WY form and the Q that it stands for, equations (7), (8), (18)."""
 
 from .._backends.base import Backend, Tall, upper
+from .._backends.reflections import Reflections
 from .._types import QR, Array, CompactWY
 
 
@@ -38,14 +39,18 @@ def factorise_wy(ops: Backend, A: Tall) -> CompactWY:
         k = min(m, n)
         Y, T, R = (ops.zeros((*batch, *shape), A) for shape in ((m, k), (k, k), (k, n)))
         return CompactWY(Y, T, R)
-    Y, tau, R, T = ops.householder(A)
+    return _with_t(ops, ops.householder(A))
+
+
+def _with_t(ops: Backend, reflections: Reflections) -> CompactWY:
+    Y, tau, R, T = reflections
     return CompactWY(Y, t_factor(ops, Y, tau) if T is None else T, R)
 
 
 def factorise_thin(ops: Backend, A: Tall) -> QR:
     """Return the thin factors of A."""
-    direct = None if 0 in A.shape else ops.thin_qr(A)
-    if direct is not None:
-        return direct
-    Y, T, R = factorise_wy(ops, A)
+    found = factorise_wy(ops, A) if 0 in A.shape else ops.thin_qr(A)
+    if isinstance(found, QR):
+        return found
+    Y, T, R = _with_t(ops, found) if isinstance(found, Reflections) else found
     return QR(thin_q(ops, Y, T, reuse=True), R)

@@ -116,7 +116,7 @@ class Model:
             )
         xp, sigma = ops.native, ops.constant(operands.get("sigma", False))
         if len(shape) < 2:
-            if not ops.read(xp.all((sigma > 0) & xp.isfinite(sigma))):
+            if not ops.all_true((sigma > 0) & xp.isfinite(sigma)):
                 raise ValueError(
                     "sigma must be positive and finite. Drop the rows where it is not."
                 )

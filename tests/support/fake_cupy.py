@@ -20,6 +20,7 @@ counts = Counter()
 _state = threading.local()
 
 _NOT_IN_CUPY_13 = {"astype", "concat", "isdtype", "matrix_transpose", "unstack", "vecdot"}
+_METHODS = {"astype", "conj", "copy", "reshape", "squeeze", "sum", "swapaxes", "transpose"}
 
 
 def _record(name, keywords=()):
@@ -106,7 +107,7 @@ class ndarray:
             return _wrap(getattr(self._data, name), self._device)
         if name in ("real", "imag"):
             return getattr(cupy, name)(self)
-        if name in ("astype", "conj", "copy", "reshape", "sum", "swapaxes", "transpose"):
+        if name in _METHODS:
             kernel = _kernel(f"cupy.ndarray.{name}", getattr(np.ndarray, name))
             return lambda *args, **keywords: kernel(self, *args, **keywords)
         raise AttributeError(name)

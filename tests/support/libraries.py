@@ -112,6 +112,8 @@ class Jax(Library):
     def __init__(self):
         self.jax = pytest.importorskip("jax")
         self.jax.config.update("jax_enable_x64", True)
+        # The tests spend their time compiling.
+        self.jax.config.update("jax_disable_most_optimizations", True)
 
     def put(self, x):
         return self.jax.numpy.asarray(x)

@@ -201,7 +201,9 @@ class DaskBackend(Backend):
         sources, reduced = self._run_pass([], factorise=source)
         R_low: Array = reduced.R
         identity = self.xp.eye(R_low.shape[0], dtype=a.dtype)
-        basis = self.rows.basis(source, blocks.descend(self.local, reduced.tree, identity))
+        basis = self.rows.basis(
+            source, blocks.basis_tasks(self.local, reduced, self.rows.skips)
+        )
         basis.products[basis] = blocks.Product(identity, None)
         for other, projection in zip(sources[1:], reduced.projections, strict=True):
             other.products[basis] = blocks.Product(projection, None)
@@ -297,6 +299,7 @@ class DaskBackend(Backend):
             k=k,
             identity=identity,
             concatenate=True,
+            align_arrays=False,
             meta=X._meta,
         )
 

@@ -4,13 +4,17 @@ The first k rows of every tall matrix are kept apart. `skip` is the number of a 
 rows that are among them, and the reductions here cover the remaining rows.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from ..._types import Array
 from .. import backend_for
-from ..base import Backend
+from ..base import Backend, upper
 from ..reflections import column_norms
+from .threads import one_blas_thread
+
+_LARGEST_CONDITION = 16
 
 
 class BasisBlock(NamedTuple):
@@ -82,7 +86,7 @@ def reduce_chunk(
 ) -> Reduced:
     """Reduce one chunk of each source."""
     ops = _ops(blocks[0])
-    with ops.context():
+    with ops.context(), one_blas_thread():
         # Copies, since a view would keep its whole chunk in memory.
         tops = [
             None if isinstance(x, BasisBlock) else ops.copy(x[..., :skip, :])
@@ -109,7 +113,7 @@ def _add(ops: Backend, products: Sequence[Product]) -> Product:
 def merge(*children: Reduced) -> Reduced:
     """Combine the results for neighbouring runs of chunks: one node of the TSQR tree."""
     ops = _ops(next(top for top in children[0].tops if top is not None))
-    with ops.context():
+    with ops.context(), one_blas_thread():
         tops = [
             None if parts[0] is None else ops.stack_rows(*parts)
             for parts in zip(*(child.tops for child in children), strict=True)
@@ -166,11 +170,34 @@ def align(ops: Backend, R: Array, R_first: Array) -> Array | None:
 def basis_chunk(skip: int, R_first: Array, M: Array, block: Array) -> BasisBlock:
     """Factorise a chunk again, and return its part of the basis that the tree found."""
     ops = _ops(block)
-    with ops.context():
+    with ops.context(), one_blas_thread():
         U, W, R = _orthogonalise(ops, block[skip:])
         for factor in (align(ops, R, R_first), W):
             M = M if factor is None else ops.mul(factor, M)
         return BasisBlock(U, M)
+
+
+def quotient_chunk(skip: int, R_inverse: Array, block: Array) -> BasisBlock:
+    """Return a chunk's part of the basis A R^-1, for a well-conditioned A."""
+    return BasisBlock(block[skip:], R_inverse)
+
+
+def basis_tasks(
+    ops: Backend, reduced: Reduced, skips: Sequence[int]
+) -> list[Callable[[Array], BasisBlock]]:
+    """Return, for each chunk, the function that gives its part of the basis."""
+    R: Array = reduced.R
+    if R.shape[0] == R.shape[1]:
+        # A R^-1 loses orthogonality in proportion to the condition number.
+        unit = R / column_norms(ops, R)
+        singular = ops.xp.linalg.svdvals(ops.xp.where(ops.xp.isfinite(unit), unit, 0.0))
+        if ops.all_true(singular[0] < _LARGEST_CONDITION * singular[-1]):
+            inverse = ops.invert(upper(R)).matrix
+            return [partial(quotient_chunk, skip, inverse) for skip in skips]
+    leaves = descend(ops, reduced.tree, ops.identity(R[:, : R.shape[0]]))
+    return [
+        partial(basis_chunk, skip, *leaf) for skip, leaf in zip(skips, leaves, strict=True)
+    ]
 
 
 def combine_chunk(
@@ -179,7 +206,7 @@ def combine_chunk(
     """Return one chunk of a result: its `top` rows, then the sum of the terms."""
     ops = _ops(top)
     *batch, skip, width = top.shape
-    with ops.context():
+    with ops.context(), one_blas_thread():
         out = None
         for block, C in zip(blocks, coefficients, strict=True):
             X, W = _lower_rows(block, skip)
@@ -208,7 +235,7 @@ def outer_chunk(
     ops = _ops(X)
     first = int(columns[0]) if len(columns) else k
     skip = min(max(k - first, 0), len(columns))
-    with ops.context():
+    with ops.context(), one_blas_thread():
         out = ops.mul(X, ops.adjoint(W[..., skip:, :]))
         if identity and 0 not in out.shape:
             offset = int(rows[0]) - first - skip

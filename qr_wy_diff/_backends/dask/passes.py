@@ -6,7 +6,7 @@ and its small results enter later graphs as constants.
 """
 
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import accumulate
@@ -85,13 +85,10 @@ class Rows:
         reduced: blocks.Reduced = root.compute()
         return reduced
 
-    def basis(self, source: Source, leaves: Iterable[tuple[Array, Array]]) -> Source:
+    def basis(self, source: Source, parts: Iterable[Callable[[Array], Any]]) -> Source:
         """Return the lazy orthonormal basis of the lower rows of `source`."""
         name = _name("basis")
-        tasks = {
-            (name, i, 0): (partial(blocks.basis_chunk, skip, R, M), source.key(i))
-            for i, (skip, (R, M)) in enumerate(zip(self.skips, leaves, strict=True))
-        }
+        tasks = {(name, i, 0): (part, source.key(i)) for i, part in enumerate(parts)}
         like = source.array
         array = da.Array(_graph(name, tasks, [source]), name, like.chunks, meta=like._meta)
         return Source(array, is_basis=True)

@@ -5,7 +5,7 @@ transpose of one in column order, so each function here transposes the equation 
 """
 
 from functools import cache
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -39,6 +39,16 @@ def _operand(x: Array) -> tuple[Array, int]:
     return (x.T, 1) if by_rows(x) else (x, 0)
 
 
+def new(
+    shape: tuple[int, int], dtype: Any, order: Literal["C", "F"]
+) -> tuple[Array, float]:
+    """Return an array for the result of `gemm`, and the beta that goes with it."""
+    if shape[0] * shape[1] * dtype.itemsize < 2**25:
+        return np.empty(shape, dtype, order), 0.0
+    # Memory this large comes zeroed from the system, so BLAS need not clear it again.
+    return np.zeros(shape, dtype, order), 1.0
+
+
 def gemm(a: Array, b: Array, out: Array, beta: float) -> Array:
     """Overwrite the contiguous `out` with ``a @ b + beta * out``."""
     if by_rows(out):
@@ -56,11 +66,12 @@ def inner(x: Array, w: Array) -> Array:
     return routine("gemm", x)(1.0, x, w, trans_a=2, trans_b=trans)
 
 
-def upper_gram(x: Array) -> Array:
-    """Return the upper triangle of ``x^H @ x``."""
-    if by_rows(x):
-        return routine("syrk", x)(1.0, x.T, lower=True).T
-    return routine("syrk", x)(1.0, x, trans=2)
+def gram(x: Array) -> Array:
+    """Return ``x^H @ x``, in half the work of `inner`."""
+    syrk = routine("syrk", x)
+    half = syrk(1.0, x.T, lower=True).T if by_rows(x) else syrk(1.0, x, trans=2)
+    np.einsum("ii->i", half)[...] /= 2
+    return half + half.T.conj()
 
 
 def triangular(name: str, x: Array, t: Triangular) -> Array:
@@ -77,13 +88,15 @@ def transpose(t: Triangular) -> Triangular:
     return Triangular(t.matrix.T, not t.lower)
 
 
-def column_order(a: Array) -> Array:
-    """Return a copy in column order. Blocks of rows keep the transposition in cache."""
+def copy_to_columns(a: Array, out: Array) -> Array:
+    """Copy `a` into `out`, in column order. Blocks of rows keep a transposition in cache."""
     m, n = a.shape
-    if m * n <= 2**16 or not by_rows(a):
-        return np.array(a, order="F")
-    out = np.empty((m, n), a.dtype, order="F")
-    step = max(64, 2**14 // n)
+    step = max(64, 2**15 // n) if by_rows(a) else m
     for start in range(0, m, step):
         out[start : start + step] = a[start : start + step]
     return out
+
+
+def column_order(a: Array) -> Array:
+    """Return a copy in column order."""
+    return copy_to_columns(a, np.empty(a.shape, a.dtype, order="F"))

@@ -52,6 +52,14 @@ class InterleavedBackend(StackedBackend):
             x[..., row, :] /= a[..., row, row]
         return x
 
+    def triu(self, x: Array, k: int = 0) -> Array:
+        out = np.array(x, order="F")
+        out[..., np.tri(*x.shape[-2:], k - 1, dtype=bool)] = 0
+        return out
+
+    def tril(self, x: Array, k: int = 0) -> Array:
+        return self.triu(x.mT, -k).mT
+
     def concat(self, blocks: Sequence[Array], axis: int) -> Array:
         shape = list(blocks[0].shape)
         shape[axis] = sum(x.shape[axis] for x in blocks)

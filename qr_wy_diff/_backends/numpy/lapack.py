@@ -4,7 +4,7 @@ NumPy and SciPy each bring a BLAS with its own threads, and alternating between 
 makes them compete. So every product here goes through SciPy's, the small ones included.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,18 +12,23 @@ from ..._types import QR, Array
 from ..base import Tall, Triangular, dense, upper
 from ..reflections import Reflections, restore_skipped, skipped
 from . import blas
-from .stacked import StackedBackend
-from .tall import is_very_tall, orthogonalise_by_sample
+from .stacked import ONE_THREAD, StackedBackend, set_unit_lower
+from .tall import orthogonalise
 
 # The size from which a triangular kernel beats a general product with twice the work.
 _TRIANGULAR_FROM = 64
-# The multiplications from which NumPy's BLAS would wake its own threads.
-_THREADED_FROM = 2**18
+# The multiplications up to which the overhead of a call is all that matters.
+_TINY = 2**15
+_BLOCK = 64
+_STRIP = 512
 
 
 def _plain(*arrays: Array) -> bool:
     """Return whether BLAS can take these: single matrices, none of them empty."""
-    return all(x.ndim == 2 and x.size for x in arrays)
+    for x in arrays:  # noqa: SIM110 (a generator would cost more than a small product)
+        if x.ndim != 2 or not x.size:
+            return False
+    return True
 
 
 class LapackBackend(StackedBackend):
@@ -40,61 +45,104 @@ class LapackBackend(StackedBackend):
         m, n = a.shape
         k = min(m, n)
         h, T = self._geqrt(a, k)
-        tau, R = T.diagonal(), self.triu(h[:k])
-        if not tau.all() and skipped(self, m, tau).any():
-            (tau, R), T = restore_skipped(self, m, tau, R), None
+        own_tau = T.diagonal()
+        tau, R = self._tau_and_r(h, own_tau)
         Y = h if n == k else h[:, :k].copy(order="F")
-        Y[:k] = self.tril(Y[:k], -1)
-        np.fill_diagonal(Y[:k], 1)
-        return Reflections(Y, tau, R, None if T is None else self.triu(T))
+        set_unit_lower(Y[:k])
+        return Reflections(Y, tau, R, self.triu(T) if tau is own_tau else None)
 
-    def _compressed(self, a: Array) -> tuple[Array, Array, Reflections] | None:
-        """Return (U, W, reflections) for `a` with its lower rows reduced by U W."""
+    def _tau_and_r(self, h: Array, tau: Array) -> tuple[Array, Array]:
+        top = h[: len(tau)]
+        if np.count_nonzero(tau) < len(tau) and skipped(self, len(h), tau).any():
+            return restore_skipped(self, len(h), tau, top)
+        return tau, self.triu(top)
+
+    def _orgqr(self, h: Array, tau: Array) -> Array:
+        k = len(tau)
+        return blas.routine("orgqr", h)(h[:, :k], tau, _BLOCK * k, h.shape[1] == k)[0]
+
+    def _compress(self, a: Array) -> tuple[Reflections, Callable[[Array], Array]] | None:
+        """Return the reflections of 2n rows that stand for `a`, and the way back to m.
+
+        See `Backend.householder` for why they are those of the whole matrix.
+        """
         n = a.shape[1]
-        found = orthogonalise_by_sample(self, a, skip=n) if is_very_tall(a) else None
+        found = orthogonalise(self, a, skip=n)
         if found is None:
             return None
         U, W, R_low = found
         small = self._direct(np.vstack([a[:n], R_low]))
         # The sign of a pivot that is zero by structure must come from the entries of a.
         pivots = (small.tau.real - 1) * np.abs(small.R.diagonal())
-        noise = 16 * np.finfo(a.dtype).eps * np.abs(small.R).max(axis=0)
-        return None if (pivots <= noise)[1:].any() else (U, W, small)
+        if (pivots <= 16 * np.finfo(a.dtype).eps * np.abs(small.R).max(axis=0))[1:].any():
+            return None
 
-    def _expand(self, U: Array, W: Array, small: Array) -> Array:
-        """Undo the reduction of the lower rows, in the place of U."""
-        n = U.shape[1]
-        out = blas.triangular("trmm", U, upper(self.mul(W, small[n:])))
-        out[:n] = small[:n]
-        return out
+        def expand(x: Array) -> Array:
+            out = self.mul(U, upper(self.mul(upper(W), upper(x[n:]))), reuse=U is not a)
+            out[:n] = x[:n]
+            return out
+
+        return small, expand
 
     def householder(self, a: Array) -> Reflections:
-        compressed = self._compressed(a)
-        if compressed is None:
+        if (compressed := self._compress(a)) is None:
             return self._direct(a)
-        U, W, small = compressed
-        return small._replace(Y=self._expand(U, W, small.Y))
+        small, expand = compressed
+        return small._replace(Y=expand(small.Y))
 
-    def thin_qr(self, a: Array) -> QR | None:
-        return None
+    def thin_qr(self, a: Array) -> QR | Reflections:
+        m, n = a.shape
+        k = min(m, n)
+        # For tiny and for nearly square matrices, the whole of T costs more than it saves.
+        if m * n * k <= _TINY:
+            h, tau, _, _ = blas.routine("geqrf", a)(a)
+        elif k >= 256 and m <= 2 * n:
+            h, T = self._geqrt(a, _BLOCK)
+            tau = T[np.arange(k) % _BLOCK, np.arange(k)]
+        elif (compressed := self._compress(a)) is not None:
+            small, expand = compressed
+            return QR(expand(self._orgqr(small.Y, small.tau)), small.R)
+        else:
+            return self._direct(a)
+        tau, R = self._tau_and_r(h, tau)
+        return QR(self._orgqr(h, tau), R)
+
+    def _upper_product(self, a: Array, b: Array) -> Array:
+        """Multiply upper triangles, in half the work of treating one as full."""
+        half = len(a) // 2
+        first, last = np.s_[:half, :half], np.s_[half:, half:]
+        out = np.zeros_like(a)
+        out[first] = self.mul(upper(a[first]), upper(b[first]))
+        out[last] = self.mul(upper(a[last]), upper(b[last]))
+        corner = out[:half, half:]
+        corner[...] = self.mul(upper(a[first]), b[:half, half:])
+        corner += self.mul(a[:half, half:], upper(b[last]))
+        return out
 
     def mul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
         a, b = dense(x), dense(c)
+        if a.size * b.shape[-1] <= _TINY and b.ndim == 2:
+            return a @ b
         if not _plain(a, b):
             return self._batched_product(a, b)
         if len(b) >= _TRIANGULAR_FROM or (reuse and len(a) >= 2**12):
+            if isinstance(x, Triangular) and isinstance(c, Triangular) and len(a) >= 400:
+                if x.lower and c.lower:
+                    return self._upper_product(b.T, a.T).T
+                if not (x.lower or c.lower):
+                    return self._upper_product(a, b)
             if isinstance(c, Triangular):
                 return blas.triangular("trmm", self._writable(a, reuse), c)
             if isinstance(x, Triangular):
                 return blas.triangular("trmm", self.copy(b.T), blas.transpose(x)).T
-        order = "C" if blas.by_rows(a) else "F"
-        return blas.gemm(a, b, np.empty((len(a), b.shape[1]), a.dtype, order=order), 0.0)
+        out, beta = blas.new((len(a), b.shape[1]), a.dtype, "C" if blas.by_rows(a) else "F")
+        return blas.gemm(a, b, out, beta)
 
     def _batched_product(self, a: Array, b: Array) -> Array:
         (m, n), s = a.shape[-2:], b.shape[-1]
-        if m * n * s < _THREADED_FROM:
+        if m * n * s <= ONE_THREAD:
             return a @ b
         a, b = self.same_batch([a, b])
         out = np.empty((*a.shape[:-2], m, s), a.dtype)
@@ -105,12 +153,27 @@ class LapackBackend(StackedBackend):
     def add_product(
         self, base: Tall | None, x: Tall, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
-        if base is None or not _plain(base, x, dense(c)):
+        if (
+            base is None
+            or x.size * base.shape[-1] <= _TINY
+            or not _plain(base, x, dense(c))
+        ):
             return super().add_product(base, x, c)
+        if isinstance(c, Triangular) and len(c.matrix) >= 400:
+            out = self._writable(base, reuse)
+            # In strips, so that the temporary stays small.
+            for rows in range(0, len(x), _STRIP):
+                out[rows : rows + _STRIP] += self.mul(x[rows : rows + _STRIP], c)
+            return out
         return blas.gemm(x, dense(c), self._writable(base, reuse), 1.0)
 
     def inner(self, x: Tall, w: Tall) -> Array:
-        return blas.inner(x, w) if _plain(x, w) else super().inner(x, w)
+        if x.size * w.shape[-1] <= _TINY or not _plain(x, w):
+            return self.mul(self.adjoint(x), w)
+        if x.shape[1] * w.shape[1] <= 400 and len(x) >= 2**14:
+            # BLAS divides the result among its threads, and here that only slows it.
+            return super().inner(x, w)
+        return blas.gram(x) if x is w else blas.inner(x, w)
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         if t.matrix.ndim > 2:
@@ -120,8 +183,9 @@ class LapackBackend(StackedBackend):
         return blas.triangular("trsm", self.copy(b.T), blas.transpose(t)).T
 
     def divide(self, x: Tall, t: Triangular, *, reuse: bool = False) -> Tall:
-        if not _plain(x, t.matrix):
-            return super().divide(x, t)
+        # With many rows the inverse costs nothing, and products outrun solves.
+        if not _plain(x, t.matrix) or len(x) >= max(8 * x.shape[1], 400):
+            return super().divide(x, t, reuse=reuse)
         return blas.triangular("trsm", self._writable(x, reuse), t)
 
     def outer(
@@ -136,12 +200,12 @@ class LapackBackend(StackedBackend):
         if not _plain(*operands):
             return super().outer(pairs, k, left=left, identity=identity)
         m = len(operands[0])
-        out = np.empty((m, m - k if left is None else m), operands[0].dtype, order="F")
+        out, beta = blas.new((m, m - k if left is None else m), operands[0].dtype, "F")
         complement = out[:, k - m :]
         for i, (X, W) in enumerate(pairs):
-            blas.gemm(X, self.adjoint(W[k:]), complement, 1.0 if i else 0.0)
+            blas.gemm(X, self.adjoint(W[k:]), complement, 1.0 if i else beta)
         if identity:
             np.einsum("ii->i", complement[k:])[...] += 1
         if left is not None:
-            out[:, :k] = left
+            blas.copy_to_columns(left, out[:, :k])
         return out

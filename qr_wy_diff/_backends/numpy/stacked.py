@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array
-from ..base import Backend, Tall, Triangular
+from ..base import Backend, Tall, Triangular, dense
 from ..reflections import Reflections, unpack
+from . import tall
 
 # Below this many entries, building a mask costs more than using it.
 _SMALL = 256 * 256
+#: The multiplications up to which OpenBLAS keeps a product on the calling thread.
+ONE_THREAD = 2**18
 
 
 @lru_cache(maxsize=64)
@@ -18,11 +21,41 @@ def _small_mask(rows: int, columns: int, k: int) -> Array:
     return np.tri(rows, columns, k, dtype=bool)
 
 
+@lru_cache(maxsize=16)
+def _half_mask(n: int) -> Array:
+    return np.tri(n, dtype=np.float32).T - np.eye(n, dtype=np.float32) / 2
+
+
 def _lower_mask(x: Array, k: int) -> Array:
     rows, columns = x.shape[-2:]
     if rows * columns <= _SMALL:
         return _small_mask(rows, columns, k)
     return np.tri(rows, columns, k, dtype=bool)
+
+
+def _by_columns(x: Array) -> bool:
+    """Return whether a mask in row order would be read against the order of `x`."""
+    return bool(x.ndim == 2 and x.size > _SMALL and abs(x.strides[0]) < abs(x.strides[1]))
+
+
+def set_unit_lower(x: Array) -> None:
+    """Overwrite the upper triangle of a square matrix with that of the identity."""
+    np.copyto(x.T, 0, where=_lower_mask(x, 0))
+    np.einsum("ii->i", x)[...] = 1
+
+
+def _block_height(x: Array, other: Array) -> int:
+    """Return the rows of `x` per block for a product on one thread, or 0 for no blocks."""
+    if x.ndim != 2 or other.ndim != 2:
+        return 0
+    height = ONE_THREAD // max(x.shape[1] * other.shape[1], 64)
+    return height if 64 <= height <= len(x) // 2 else 0
+
+
+def _blocks(x: Array, height: int) -> tuple[Array, Array]:
+    """Return a stack of the whole blocks of rows, as a view, and the rows left over."""
+    count = len(x) // height
+    return x[: count * height].reshape(count, height, x.shape[1]), x[count * height :]
 
 
 def _holds(x: Array, result: Array) -> bool:
@@ -45,12 +78,40 @@ class StackedBackend(Backend):
     def to_host(self, x: Array) -> Array:
         return x
 
+    def all_true(self, x: Array) -> bool:
+        return bool(np.count_nonzero(x) == x.size)
+
     def copy(self, x: Array) -> Array:
         return x.copy(order="K")
 
     def householder(self, a: Array) -> Reflections:
         h, tau = np.linalg.qr(a, mode="raw")
         return unpack(self, h.mT, tau)
+
+    def orthogonalise(self, a: Array) -> tuple[Array, Array | None, Array]:
+        return tall.orthogonalise(self, a) or super().orthogonalise(a)
+
+    # Tall products go block by block. Each block stays in cache, and on the calling thread,
+    # so BLAS does not compete with Dask's threads.
+
+    def mul(
+        self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
+    ) -> Tall:
+        x, c = dense(x), dense(c)
+        if not (height := _block_height(x, c)):
+            return x @ c
+        out = np.empty((len(x), c.shape[1]), x.dtype)
+        for part, target in zip(_blocks(x, height), _blocks(out, height), strict=True):
+            np.matmul(part, c, out=target)
+        return out
+
+    def inner(self, x: Tall, w: Tall) -> Array:
+        if not (height := _block_height(x, w)):
+            return super().inner(x, w)
+        parts = zip(_blocks(x, height), _blocks(w, height), strict=True)
+        stack, rest = (self.adjoint(x_part) @ w_part for x_part, w_part in parts)
+        double = np.promote_types(x.dtype, np.float64)
+        return (stack.sum(axis=0, dtype=double) + rest).astype(x.dtype)
 
     def add_product(
         self, base: Tall | None, x: Tall, c: Array | Triangular, *, reuse: bool = False
@@ -90,15 +151,24 @@ class StackedBackend(Backend):
     def diagonal(self, x: Array) -> Array:
         return x.diagonal(0, -2, -1)
 
+    def column_squares(self, x: Array) -> Array:
+        if x.size <= _SMALL and x.ndim == 2:
+            return np.vecdot(x, x, axis=-2).real
+        return np.einsum("...ij,...ij->...j", x, x.conj()).real
+
     def triu(self, x: Array, k: int = 0) -> Array:
-        out = self.copy(x)
-        np.copyto(out, 0, where=_lower_mask(x, k - 1))
-        return out
+        if _by_columns(x):
+            return self.tril(x.mT, -k).mT
+        return np.where(_lower_mask(x, k - 1), 0, x)
 
     def tril(self, x: Array, k: int = 0) -> Array:
-        return self.triu(x.mT, -k).mT
+        if _by_columns(x):
+            return self.triu(x.mT, -k).mT
+        return np.where(_lower_mask(x, k), x, 0)
 
     def half_triu(self, x: Array) -> Array:
+        if x.ndim == 2 and x.size <= _SMALL:
+            return x * _half_mask(len(x))
         out = self.triu(x)
         np.einsum("...ii->...i", out)[...] *= 0.5
         return out

@@ -1,0 +1,1 @@
+"""Benchmarks, run by nox. pytest does not collect them."""

@@ -1,0 +1,85 @@
+"""The Dask benchmark: ``nox -s bench_dask``, with ``-- --huge`` for more than fits in memory."""
+
+import argparse
+import os
+import time
+
+import numpy as np
+
+import qr_wy_diff as qd
+
+from .harness import Contender, describe_machine, row, table
+
+COLUMNS, CHUNK = 32, 100_000
+
+
+def generate(m, seed, source):
+    import dask.array as da
+
+    extra = 1234 if source == "slice" else 0
+    x = da.random.default_rng(seed).random((m + extra, COLUMNS), chunks=(CHUNK, COLUMNS))
+    if source == "slice":
+        return x[extra:]
+    if source == "expression":
+        return da.sqrt(x) - 0.6
+    return x
+
+
+def textbook(a, tangent):
+    import dask.array as da
+
+    Q, R = da.linalg.tsqr(a)
+    B = tangent @ R.map_blocks(np.linalg.inv, meta=R._meta)
+    E = Q.T @ B
+    return B - Q @ (da.triu(E) + da.tril(E, -1).T)
+
+
+def job(method, m, source):
+    """Return a call that computes dQ, and gives the seconds and the norms of its columns."""
+    a, tangent = generate(m, 0, source), generate(m, 1, source)
+
+    def run():
+        start = time.perf_counter()
+        dQ = qd.qr_jvp(a, tangent)[1].Q if method == "qr_jvp" else textbook(a, tangent)
+        norms = np.sqrt((dQ * dQ).sum(axis=0).compute())
+        return time.perf_counter() - start, norms
+
+    return run, lambda result: result
+
+
+def measure(method, m, source, repeats=3):
+    """Return the best seconds, the largest peak, and the result of fresh processes."""
+    runs = []
+    for _ in range(repeats):
+        contender = Contender(job, method, m, source, limit=1800)
+        runs.append((*contender.receive(), contender.peak_memory()))
+    return min(run[0] for run in runs), max(run[2] for run in runs), runs[0][1]
+
+
+def report(method, m, source, seconds, peak, *ratios):
+    row(method, source, f"{m:,}", f"{seconds:.1f}", f"{peak / 1e9:.2f}", *ratios)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--huge", action="store_true", help="run only the huge input")
+    describe_machine("dask")
+    header = "method", "input", "rows", "seconds", "peak GB", "time ratio", "peak ratio"
+    table("dQ of a 32-column matrix; ratios are to the row above", *header)
+    if parser.parse_args().huge:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        m = int(np.ceil(1.2 * memory / (8 * COLUMNS) / 10**7)) * 10**7
+        seconds, peak, norms = measure("qr_jvp", m, "uniform", repeats=1)
+        assert np.allclose(norms, measure("tsqr", 10**6, "uniform", 1)[2], rtol=1e-2)
+        report("qr_jvp", m, "uniform", seconds, peak, "", "")
+        raise SystemExit
+    for source in "slice", "expression", "uniform":
+        short, long = (measure("qr_jvp", m, source) for m in (10**6, 10**7))
+        report("qr_jvp", 10**6, source, *short[:2], "", "")
+        ratios = (f"{long[i] / short[i]:.2f}" for i in (0, 1))
+        report("qr_jvp", 10**7, source, *long[:2], *ratios)
+    peer = measure("tsqr", 10**7, "uniform", repeats=2)
+    assert np.allclose(peer[2], long[2], rtol=1e-9), "the two methods disagree"
+    report(
+        "tsqr", 10**7, "uniform", *peer[:2], *(f"{peer[i] / long[i]:.2f}" for i in (0, 1))
+    )
