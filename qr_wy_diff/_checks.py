@@ -24,7 +24,8 @@ class Fault(IntEnum):
     ZERO_TAU = 5
     NOT_UNITARY = 6
     NOT_REFLECTIONS = 7
-    DEPENDENT = 8
+    TOO_SMALL = 8
+    DEPENDENT = 9
 
 
 _REMEDY = "Make them with qr_wy or qr_factored, or from LAPACK's layout with from_geqrf."
@@ -32,6 +33,10 @@ _MESSAGES = {
     Fault.NOT_FINITE: (
         "{name} contains NaN or infinity, or has a column whose norm overflows. Replace "
         "those entries, or scale the matrix down."
+    ),
+    Fault.TOO_SMALL: (
+        "{name} has a column so close to underflow that dividing by it overflows. Scale "
+        "the matrix up."
     ),
     Fault.Y_LAYOUT: "{name} has invalid factors: Y is not unit lower triangular. "
     + _REMEDY,
@@ -90,25 +95,28 @@ def rank_faults(ops: Backend, m: int, R: Array) -> Array | None:
     eps = epsilon(64 if R.dtype in (xp.float64, xp.complex128) else 32)
     R = ops.constant(R)
     k, n = R.shape[-2:]
-    unit = R[..., :k] / ops.diagonal(R)[..., None, :]
+    unit = R[..., :k] * (1 / ops.diagonal(R))[..., None, :]
     # ||a_j||^2 / |r_jj|^2, which is NaN or overflows only for a column that fails.
     excess = ops.column_squares(unit)
     limit = 1 / (16 * m * eps * eps)
-    if (
-        ops.cheap_reads
-        and ops.all_true(excess < min(limit, 1 / eps))
-        and (n == k or ops.all_true(xp.isfinite(R)))
-    ):
-        return None
+    clear = excess < min(limit, 1 / eps)
+    if n > k:
+        clear = clear & xp.all(xp.isfinite(R), axis=-1)
 
-    inverse = ops.invert(upper(unit / xp.sqrt(excess)[..., None, :])).matrix
-    terms = xp.sum(xp.abs(inverse), axis=-2)
-    cancelled = (excess >= 1 / eps) & (terms * (2 * m**0.25 * eps) >= 1)
-    dependent = ~(excess < limit) | cancelled
-    column = xp.astype(xp.argmax(xp.astype(dependent, xp.int32), axis=-1), xp.int32)
-    found = xp.astype(xp.any(dependent, axis=-1), xp.int32)
-    not_finite = flag(ops, _anywhere(ops, ~xp.isfinite(R)), Fault.NOT_FINITE)
-    return first_fault(ops, not_finite, found * (column + int(Fault.DEPENDENT)))
+    def diagnose() -> Array:
+        inverse = ops.invert(upper(unit / xp.sqrt(excess)[..., None, :])).matrix
+        terms = xp.sum(xp.abs(inverse), axis=-2)
+        cancelled = (excess >= 1 / eps) & (terms * (2 * m**0.25 * eps) >= 1)
+        dependent = ~(excess < limit) | cancelled
+        column = xp.astype(xp.argmax(xp.astype(dependent, xp.int32), axis=-1), xp.int32)
+        found = xp.astype(xp.any(dependent, axis=-1), xp.int32)
+        size = xp.max(xp.abs(R[..., :k]), axis=-2)
+        underflow = (size > 0) & (size < float(xp.finfo(R.dtype).smallest_normal))
+        faults = flag(ops, _anywhere(ops, ~xp.isfinite(R)), Fault.NOT_FINITE)
+        faults = flag(ops, xp.any(dependent & underflow, axis=-1), Fault.TOO_SMALL, faults)
+        return first_fault(ops, faults, found * (column + int(Fault.DEPENDENT)))
+
+    return ops.unless_all(clear, diagnose)
 
 
 def _anywhere(ops: Backend, found: Array) -> Array:

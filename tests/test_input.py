@@ -165,6 +165,8 @@ BAD = [
     (ValueError, "do not broadcast", lambda: qd.apply_q_jvp(A, A, [A] * 2, [A] * 3)),
     (ValueError, "out_bar has shape", lambda: qd.apply_q_vjp(A, A)[1](A.T)),
     (ValueError, "R_bar has shape", lambda: qd.qr_vjp(A)[1]((A, A))),
+    (ValueError, "close to underflow", lambda: qd.qr_jvp(A * 1e-310, DA)),
+    (ValueError, "Scale the matrix up", lambda: qd.qr_vjp(A * 1e-310j)),
     (ValueError, "q has shape", lambda: qd.complement_jvp(A, DA)),
     (TypeError, r"one tuple, \(Q_bar, R_bar\)", lambda: qd.qr_vjp(A)[1](A)),
     (TypeError, "R_bar alone", lambda: qd.qr_vjp(A, "r")[1]((None, A[:3]))),

@@ -123,7 +123,7 @@ def test_dependent_columns_raise_or_give_nan(name):
 
     batch = jnp.asarray(batch)
     assert np.isfinite(total(batch))
-    with pytest.raises(qd.RankDeficientError, match="batch index 1.*column 2"):
+    with pytest.raises(qd.RankDeficientError, match=r"batch index 1.*column 2"):
         jax.grad(total)(batch)
     for gradient in jax.jit(jax.grad(total)), jax.jit(jax.vmap(jax.grad(total))):
         found = np.asarray(gradient(batch))

@@ -130,7 +130,7 @@ def test_dependent_columns_raise_or_give_nan(name):
     value = total(batch.clone().requires_grad_())
     assert value.isfinite()
     for derivative in value.backward, lambda: func.jvp(total, (batch,), (batch,)):
-        with pytest.raises(qd.RankDeficientError, match="batch index 1.*column 2"):
+        with pytest.raises(qd.RankDeficientError, match=r"batch index 1.*column 2"):
             derivative()
     found = func.vmap(func.grad(total))(batch)
     assert found[1].isnan().all()
@@ -165,6 +165,11 @@ def test_no_value_is_read_on_the_meta_device():
     assert qd.apply_q_vjp(factors, x)[1](x)[0].is_meta
     with pytest.raises(TypeError, match="da is a torch array on cpu"):
         qd.qr_jvp(factors, tensor((7, 3)))
+
+
+def test_sparse_tensors_are_refused():
+    with pytest.raises(TypeError, match="Pass dense ones"):
+        qd.qr(tensor((7, 3)).to_sparse())
 
 
 def test_autocast_does_not_lower_the_precision():

@@ -6,7 +6,8 @@ from typing import Any, Literal, TypeAlias
 from .._backends.base import Tall
 from .._formulas.apply import apply, apply_jvp, apply_vjp
 from .._types import Array
-from .operands import Operands, broadcast_batches, check_axes, check_choice
+from .arguments import broadcast_batches, check_axes, check_choice
+from .operands import Operands
 from .problem import Problem
 
 Side: TypeAlias = Literal["left", "right"]

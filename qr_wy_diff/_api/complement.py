@@ -6,7 +6,8 @@ from typing import Any
 from .._checks import Fault, epsilon, flag, report
 from .._formulas import complement
 from .._types import Array
-from .operands import Operands, broadcast_batches, check_matrix
+from .arguments import broadcast_batches, check_matrix
+from .operands import Operands
 from .problem import Problem
 
 

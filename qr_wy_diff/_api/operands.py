@@ -1,6 +1,5 @@
 """From what the caller passed to arrays of one library, one device and one precision."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from .._backends import NUMPY, backend_for, home, library
 from .._backends.base import Backend
 from .._types import QR, Array, CompactWY, Factored
+from .arguments import check_size
 
 
 def _as_array(name: str, x: Any) -> tuple[Array, bool]:
@@ -65,57 +65,6 @@ def _describe(x: Array) -> str:
     return text if device is None else f"{text} on {device}"
 
 
-def check_size(ops: Backend, what: str, shape: Sequence[int], remedy: str) -> None:
-    """Refuse a matrix that the library's integers cannot index."""
-    if ops.max_entries is None:
-        return
-    rows, columns = (1, 1, *shape)[-2:]
-    if max(rows * columns, rows, columns) > ops.max_entries:
-        raise ValueError(
-            f"{what} is {rows} x {columns}, too large for the 32-bit integers of LAPACK "
-            f"and BLAS (at most {ops.max_entries} entries). {remedy}"
-        )
-
-
-def broadcast_batches(batches: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
-    """Return the common batch shape of the named arguments."""
-    try:
-        return np.broadcast_shapes(*batches.values()) if any(batches.values()) else ()
-    except ValueError:
-        listed = ", ".join(f"{name} has {shape}" for name, shape in batches.items())
-        raise ValueError(
-            f"The batch axes do not broadcast: {listed}. Give each axis the same length "
-            "in every argument, or length 1."
-        ) from None
-
-
-def check_axes(name: str, x: Array, expected: tuple[int, ...], of: str) -> tuple[int, ...]:
-    """Require that the shape of `x` ends in `expected`, and return its batch shape."""
-    shape = tuple(x.shape)
-    if shape[-len(expected) :] != expected:
-        raise ValueError(
-            f"{name} has shape {shape}, but must end in {expected} to match {of}. Only "
-            "the leading batch axes broadcast."
-        )
-    return shape[: -len(expected)]
-
-
-def check_matrix(name: str, x: Array) -> None:
-    """Require at least two axes."""
-    if x.ndim < 2:
-        raise ValueError(
-            f"{name} has shape {tuple(x.shape)}, but must be a matrix or a batch of "
-            f"matrices. For a single column, pass {name}[:, None]."
-        )
-
-
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    """Require one of a few strings."""
-    if not (isinstance(value, str) and value in choices):
-        listed = ", ".join(repr(choice) for choice in choices)
-        raise ValueError(f"{name}={value!r} is not known. Use one of {listed}.")
-
-
 class Operands:
     """The array arguments of one call.
 
@@ -151,7 +100,7 @@ class Operands:
             else:
                 own.append(name)
                 self._place(name, arrays[name], may_change_backend)
-        known = self.ops.with_known_shapes([arrays[name] for name in own])
+        known = self.ops.admit([arrays[name] for name in own])
         arrays.update(zip(own, known, strict=True))
 
         precisions = {}

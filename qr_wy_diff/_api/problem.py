@@ -1,5 +1,6 @@
 """The argument ``a`` of one call, be it a matrix or its factors."""
 
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from .. import _autodiff
@@ -7,7 +8,8 @@ from .._backends.base import Tall
 from .._checks import epsilon, factor_faults, report, require_full_rank
 from .._formulas.factors import t_factor, thin_q
 from .._types import QR, Array, CompactWY, Factored
-from .operands import Operands, broadcast_batches, check_axes, check_matrix, check_size
+from .arguments import broadcast_batches, check_axes, check_matrix, check_size
+from .operands import Operands
 
 _Factors = TypeVar("_Factors", QR, CompactWY)
 _Result = TypeVar("_Result", QR, Factored, CompactWY)
@@ -118,7 +120,7 @@ class Problem:
         check_size(self.ops, what, (self.m, self.m), remedy)
 
     def cotangents(
-        self, values: Any, shapes: dict[str, tuple[int, ...]]
+        self, values: Any, shapes: Mapping[str, tuple[int, ...]]
     ) -> list[Array | None]:
         """Return a pullback's tuple of cotangents, checked against `shapes`."""
         if not isinstance(values, tuple | list) or len(values) != len(shapes):

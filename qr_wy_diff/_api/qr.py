@@ -1,6 +1,7 @@
 """The explicit factors Q and R: `qr`, `qr_jvp` and `qr_vjp`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, TypeAlias
 
 from .._backends.base import Tall
@@ -8,7 +9,7 @@ from .._formulas import complement
 from .._formulas.factors import complete_q, thin_q
 from .._formulas.thin import thin_jvp, thin_vjp
 from .._types import QR, Array, CompactWY
-from .operands import check_choice
+from .arguments import check_choice
 from .problem import Problem
 
 Mode: TypeAlias = Literal["reduced", "complete", "r"]
@@ -47,19 +48,20 @@ class _Factorisation:
             return None
         return complement.complement_from_wy(self.problem.ops, self.wy.Y, self.wy.T)
 
-    def present(self, thin: QR, extend: Callable[[Tall], Array]) -> QR | Array:
+    def present(self, thin: QR, extend: Callable[[Tall], Array] | None) -> QR | Array:
         """Return thin factors or tangents in the mode's form; `extend` completes Q."""
         problem, R = self.problem, self.flip_r(thin.R)
         if self.mode == "r":
             return problem.ops.finish(R)
         Q = self.flip_q(thin.Q)
-        if self.wy is not None:
+        if extend is not None:
             Q, R = extend(Q), problem.ops.embed(R, problem.m)
         return problem.finish(QR(Q, R))
 
     def value(self) -> QR | Array:
         ops, wy = self.problem.ops, self.wy
-        return self.present(self.thin, lambda Q: wy and complete_q(ops, wy.Y, wy.T, Q))
+        extend = None if wy is None else partial(complete_q, ops, wy.Y, wy.T)
+        return self.present(self.thin, extend)
 
 
 def _problem(a: Any, mode: Mode, check: bool | None = None, **others: Any) -> Problem:
@@ -155,11 +157,9 @@ def qr_jvp(
         dA = problem.tangent()
         factors = _Factorisation(problem, mode, positive)
         tangent = thin_jvp(ops, problem.checked(factors.thin), dA)
-        terms = factors.complement()
-
-        def extend(left: Tall) -> Array:
-            return terms and complement.complement_jvp(ops, terms, tangent.Q, left)
-
+        extend = None
+        if (terms := factors.complement()) is not None:
+            extend = partial(complement.complement_jvp, ops, terms, tangent.Q)
         return factors.value(), factors.present(tangent, extend)
 
 

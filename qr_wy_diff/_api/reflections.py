@@ -8,7 +8,8 @@ from .._checks import epsilon, factor_faults, report
 from .._formulas.factors import t_factor
 from .._formulas.wy import factored_jvp, wy_jvp, wy_vjp
 from .._types import Array, CompactWY, Factored
-from .operands import Operands, check_matrix
+from .arguments import check_matrix
+from .operands import Operands
 from .problem import Problem
 
 

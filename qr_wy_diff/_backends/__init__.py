@@ -13,6 +13,8 @@ from .._types import Array
 from .base import Backend, generic
 from .numpy import NUMPY
 
+__all__ = ["NUMPY", "backend_for", "home", "library"]
+
 
 def library(x: Any) -> str | None:
     """Return the name of the array library of `x`, or None if it is not an array."""

@@ -19,7 +19,7 @@ A verb that takes ``reuse=True`` may overwrite its first argument.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeAlias
 
@@ -106,12 +106,16 @@ class Backend:
         """Return whether every entry of `x` is known to be true."""
         return bool(self.read(self.native.all(x)))
 
+    def unless_all(self, clear: Array, diagnose: Callable[[], Array]) -> Array | None:
+        """Return ``diagnose()``. If all is `clear` that is zero, and None may stand in."""
+        return None if self.cheap_reads and self.all_true(clear) else diagnose()
+
     def constant(self, x: Array) -> Array:
         """Return `x`, hidden from the library's autodiff."""
         return x
 
-    def with_known_shapes(self, arrays: Sequence[Array]) -> Sequence[Array]:
-        """Return the caller's arrays with the length of every axis known."""
+    def admit(self, arrays: Sequence[Array]) -> Sequence[Array]:
+        """Refuse unsupported kinds of array, and return the rest with known shapes."""
         return arrays
 
     def plan(self, a: Array) -> Backend:

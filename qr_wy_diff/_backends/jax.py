@@ -1,6 +1,6 @@
 """The JAX adapter. Every verb can be traced, and is linear in its tall argument."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
@@ -87,6 +87,13 @@ class JaxBackend(Backend):
     def read(self, x: Array) -> int | None:
         return None if isinstance(x, jax.core.Tracer) else int(x)
 
+    def unless_all(self, clear: Array, diagnose: Callable[[], Array]) -> Array | None:
+        if not isinstance(clear, jax.core.Tracer):
+            return super().unless_all(clear, diagnose)
+        return jax.lax.cond(
+            clear.all(), lambda: jnp.zeros(clear.shape[:-1], "int32"), diagnose
+        )
+
     def constant(self, x: Array) -> Array:
         return jax.lax.stop_gradient(x)
 
@@ -97,7 +104,8 @@ class JaxBackend(Backend):
         return unpack(self, *_geqrf(a))
 
     def thin_qr(self, a: Array) -> QR:
-        return thin_factors(self, *_geqrf(a), _orgqr)
+        h, tau = _geqrf(a)
+        return thin_factors(self, h, tau, _orgqr)
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         return _solve(*self.same_batch([t.matrix, b]), lower=t.lower, left=True)
@@ -106,3 +114,23 @@ class JaxBackend(Backend):
         if x.shape[:-2] != t.matrix.shape[:-2] or 0 in x.shape:
             return super().divide(x, t)
         return _solve(t.matrix, x, lower=t.lower, left=False)
+
+    def outer(
+        self,
+        pairs: Sequence[tuple[Tall, Tall]],
+        k: int,
+        *,
+        left: Tall | None = None,
+        identity: bool = False,
+    ) -> Array:
+        if left is None or len(pairs) > 1:
+            return super().outer(pairs, k, left=left, identity=identity)
+        # XLA updates the product in place, where joining would copy it.
+        ((X, W),) = pairs
+        out = X @ self.adjoint(W)
+        if identity:
+            index = jnp.arange(k, X.shape[-2])
+            out = out.at[..., index, index].add(
+                1, unique_indices=True, indices_are_sorted=True
+            )
+        return out.at[..., :k].set(left)

@@ -41,6 +41,11 @@ class TorchBackend(Backend):
             torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32
         )
 
+    def admit(self, arrays: Sequence[Array]) -> Sequence[Array]:
+        if any(x.layout != torch.strided or x.is_nested for x in arrays):
+            raise TypeError("Sparse and nested tensors are not supported. Pass dense ones.")
+        return arrays
+
     def from_host(self, x: Array, dtype: Any) -> Array:
         return torch.tensor(x, dtype=dtype, device=self.device)
 
@@ -85,7 +90,8 @@ class TorchBackend(Backend):
         return unpack(self, *_geqrf(a))
 
     def thin_qr(self, a: Array) -> QR:
-        return thin_factors(self, *_geqrf(a), torch.linalg.householder_product)
+        h, tau = _geqrf(a)
+        return thin_factors(self, h, tau, torch.linalg.householder_product)
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         return torch.linalg.solve_triangular(t.matrix, b, upper=not t.lower)

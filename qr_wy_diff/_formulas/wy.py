@@ -14,7 +14,7 @@ any non-zero value may stand in for the entry, with the column cleared afterward
 
 from typing import NamedTuple
 
-from .._backends.base import Backend, Tall, Triangular, lower, upper
+from .._backends.base import Backend, Tall, lower, upper
 from .._backends.reflections import skips_last
 from .._types import Array, CompactWY, Factored
 from .factors import s_factor
@@ -39,17 +39,13 @@ def _blocks(ops: Backend, Y: Tall, T: Array) -> _Blocks:
 def r_jvp_from_wy(ops: Backend, Y: Tall, S: Array, R: Array, dA: Tall) -> RTangent:
     """Return the tangent of R, with Q_mn = I_mn + Y S."""
     k, S_H = S.shape[-1], lower(ops.adjoint(S))
-    marked = lower(Y) if Y.shape[-2] == k else None
+    square = Y.shape[-2] == k
 
     def project(X: Tall) -> Array:
-        YX = ops.inner(Y, X) if marked is None else ops.mul(_adjoint(ops, marked), X)
+        YX = ops.mul(upper(ops.adjoint(Y)), X) if square else ops.inner(Y, X)
         return ops.top(X, k) + ops.mul(S_H, YX)
 
     return r_jvp(ops, R, dA, project)
-
-
-def _adjoint(ops: Backend, t: Triangular) -> Triangular:
-    return Triangular(ops.adjoint(t.matrix), not t.lower)
 
 
 def _y_jvp(

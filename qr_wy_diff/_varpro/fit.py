@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._api.operands import Operands, check_choice
+from .._api.arguments import check_choice
+from .._api.operands import Operands
 from .._types import Array
 from .model import Function, Model
 from .projection import Jacobian
@@ -66,7 +67,7 @@ def _result(search: Search, failure: str | None, absolute_sigma: bool) -> VarPro
     coef = projection.coef * (model.unit if usable else math.nan)
     size = projection.norm * model.unit if usable else math.nan
 
-    root = linearisation and linearisation.covariance_root()
+    root = None if linearisation is None else linearisation.covariance_root()
     if linearisation is None or root is None or not (absolute_sigma or model.dof):
         cov_x, stderr_x = np.full((model.k, model.k), np.inf), np.full(model.k, np.inf)
         stderr_coef = np.full(coef.shape, np.inf)

@@ -48,7 +48,7 @@ class Model:
         self._x_type = np.dtype("f8" if in_numpy or self._operands.bits == 64 else "f4")
         self._x_ops = self.ops.local
 
-        names = [name for name in ("basis", "offset") if name in self._functions]
+        names: list[str] = [name for name in ("basis", "offset") if name in self._functions]
         first = {f"{name}(x)": self._call(name, x0) for name in names}
         operands = Operands(data | first)
         self._adopt(operands)

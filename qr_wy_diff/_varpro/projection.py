@@ -66,6 +66,8 @@ class Projection:
         if not np.isfinite(reduced.columns).all():
             return "the derivative of the basis or the offset is not finite", True
         faults = rank_faults(self.ops, self.model.m, R)
+        if faults == Fault.TOO_SMALL:
+            return "a column of the basis underflows", False
         if faults is not None and faults >= Fault.DEPENDENT:
             column = int(faults) - Fault.DEPENDENT
             return (

@@ -134,10 +134,13 @@ class Search:
                 first = np.inf if projection.obstacle() else projection.norm / unit
                 return np.r_[first, np.zeros(len(u))]
 
+            def jacobian(u: Array) -> Array:
+                return self._accept(u * scale) * (scale / unit)
+
             least_squares(
                 residual,
                 x0 / scale,
-                lambda u: self._accept(u * scale) * (scale / unit),
+                jacobian,
                 bounds=(self.bounds[0] / scale, self.bounds[1] / scale),
                 x_scale="jac",
                 ftol=max(self.tolerances.ftol, np.finfo(float).eps),
@@ -222,5 +225,5 @@ class Search:
             return None
         return (
             "The search stalled away from a minimum. Two terms may be merging, a parameter "
-            "may be running off, or a derivative may be wrong. Try another start, or bounds."
+            "may be running off, or a derivative may be wrong. Try another start."
         )

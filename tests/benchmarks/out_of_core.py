@@ -1,4 +1,4 @@
-"""The Dask benchmark: ``nox -s bench_dask``, with ``-- --huge`` for more than fits in memory."""
+"""The Dask benchmark: ``nox -s bench_dask``. Add ``-- --huge`` to exceed the memory."""
 
 import argparse
 import os
@@ -35,7 +35,7 @@ def textbook(a, tangent):
 
 
 def job(method, m, source):
-    """Return a call that computes dQ, and gives the seconds and the norms of its columns."""
+    """Return a call that gives the seconds to compute dQ, and its column norms."""
     a, tangent = generate(m, 0, source), generate(m, 1, source)
 
     def run():

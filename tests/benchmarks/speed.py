@@ -130,7 +130,7 @@ def frameworks(options):
 
 
 def traced_peak(case):
-    """Return the peak bytes of a qr_jvp with its inputs, and those of inputs and outputs."""
+    """Return the peak bytes of a qr_jvp, and the bytes of its inputs and outputs."""
     a, da, _ = case.data()
     tracemalloc.start()
     value, tangent = qd.qr_jvp(a, da, case.mode)

@@ -95,7 +95,7 @@ class DaskBackend(Backend):
     def to_host(self, x: Array) -> Array:
         return self.local.to_host(x)
 
-    def with_known_shapes(self, arrays: Sequence[Array]) -> Sequence[Array]:
+    def admit(self, arrays: Sequence[Array]) -> Sequence[Array]:
         for meta in (x._meta for x in arrays if isinstance(x, da.Array)):
             if library(meta) not in ("numpy", "cupy") or np.ma.isMaskedArray(meta):
                 raise TypeError(
@@ -289,8 +289,9 @@ class DaskBackend(Backend):
         X, W = (self._for_square(side, batch) for side in zip(*pairs, strict=True))
         rows = columns = da.arange(X.shape[-2], chunks=(X.chunks[-2],))
         b = tuple(f"b{axis}" for axis in range(len(batch)))
+        front: tuple[Any, Any] = None, None
         if left is None:
-            W, columns, front = W[..., k:, :], columns[k:], (None, None)
+            W, columns = W[..., k:, :], columns[k:]
         else:
             front = self._for_square([left], batch), (*b, "i", "k")
         return da.blockwise(

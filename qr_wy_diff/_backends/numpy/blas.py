@@ -89,7 +89,7 @@ def transpose(t: Triangular) -> Triangular:
 
 
 def copy_to_columns(a: Array, out: Array) -> Array:
-    """Copy `a` into `out`, in column order. Blocks of rows keep a transposition in cache."""
+    """Copy `a` into `out`, in column order, by blocks of rows that stay in cache."""
     m, n = a.shape
     step = max(64, 2**15 // n) if by_rows(a) else m
     for start in range(0, m, step):

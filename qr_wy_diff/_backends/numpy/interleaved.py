@@ -22,6 +22,12 @@ def _empty(shape: Sequence[int], like: Array) -> Array:
     return np.empty(tuple(shape)[::-1], like.dtype).T
 
 
+def _column(x: Array, t: Triangular, j: int, out: Array) -> Array:
+    """Write column j of ``x @ t`` to `out`, passing over the zeros of `t`."""
+    used = slice(j, None) if t.lower else slice(j + 1)
+    return np.einsum("...ij,...j->...i", x[..., used], t.matrix[..., used, j], out=out)
+
+
 class InterleavedBackend(StackedBackend):
     """The adapter for large batches of tiny matrices."""
 
@@ -36,12 +42,28 @@ class InterleavedBackend(StackedBackend):
     def mul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
-        x, c = dense(x), dense(c)
-        if c.shape[-1] > _WIDEST:
-            return x @ c
-        batch = np.broadcast_shapes(x.shape[:-2], c.shape[:-2])
-        out = _empty((*batch, x.shape[-2], c.shape[-1]), x)
-        return np.einsum("...ij,...jk->...ik", x, c, out=out)
+        a, b = dense(x), dense(c)
+        if b.shape[-1] > _WIDEST:
+            return a @ b
+        batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+        out = _empty((*batch, a.shape[-2], b.shape[-1]), a)
+        if not isinstance(c, Triangular):
+            return np.einsum("...ij,...jk->...ik", a, b, out=out)
+        for j in range(b.shape[-1]):
+            _column(a, c, j, out[..., j])
+        return out
+
+    def add_product(
+        self, base: Tall | None, x: Tall, c: Array | Triangular, *, reuse: bool = False
+    ) -> Tall:
+        if base is None or not (reuse and isinstance(c, Triangular)):
+            return super().add_product(base, x, c)
+        if not base.shape[:-2] == x.shape[:-2] == c.matrix.shape[:-2]:
+            return super().add_product(base, x, c)
+        column = _empty(base.shape[:-1], base)
+        for j in range(base.shape[-1]):
+            base[..., j] += _column(x, c, j, column)
+        return base
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         a, b = self.same_batch([t.matrix, b])
@@ -54,7 +76,7 @@ class InterleavedBackend(StackedBackend):
 
     def triu(self, x: Array, k: int = 0) -> Array:
         out = np.array(x, order="F")
-        out[..., np.tri(*x.shape[-2:], k - 1, dtype=bool)] = 0
+        out[..., np.tri(x.shape[-2], x.shape[-1], k - 1, dtype=bool)] = 0
         return out
 
     def tril(self, x: Array, k: int = 0) -> Array:

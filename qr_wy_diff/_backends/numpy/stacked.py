@@ -153,7 +153,7 @@ class StackedBackend(Backend):
 
     def column_squares(self, x: Array) -> Array:
         if x.size <= _SMALL and x.ndim == 2:
-            return np.vecdot(x, x, axis=-2).real
+            return np.vecdot(x.T, x.T).real
         return np.einsum("...ij,...ij->...j", x, x.conj()).real
 
     def triu(self, x: Array, k: int = 0) -> Array:

@@ -1,0 +1,23 @@
+"""Sphinx settings. The examples are run by tests/test_docs.py."""
+
+import qr_wy_diff
+
+project = "qr_wy_diff"
+release = qr_wy_diff.__version__
+extensions = [
+    "matplotlib.sphinxext.plot_directive",
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+]
+exclude_patterns = ["_build"]
+default_role = "py:obj"
+myst_heading_anchors = 2
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+plot_formats = [("png", 110)]
+plot_html_show_formats = False
+plot_html_show_source_link = False
+html_theme = "furo"
+html_title = project
+html_show_copyright = False

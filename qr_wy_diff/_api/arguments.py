@@ -1,0 +1,60 @@
+"""The tests of options and shapes, which need no values."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._backends.base import Backend
+from .._types import Array
+
+
+def check_size(ops: Backend, what: str, shape: Sequence[int], remedy: str) -> None:
+    """Refuse a matrix that the library's integers cannot index."""
+    if ops.max_entries is None:
+        return
+    rows, columns = (1, 1, *shape)[-2:]
+    if max(rows * columns, rows, columns) > ops.max_entries:
+        raise ValueError(
+            f"{what} is {rows} x {columns}, too large for the 32-bit integers of LAPACK "
+            f"and BLAS (at most {ops.max_entries} entries). {remedy}"
+        )
+
+
+def broadcast_batches(batches: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """Return the common batch shape of the named arguments."""
+    try:
+        return np.broadcast_shapes(*batches.values()) if any(batches.values()) else ()
+    except ValueError:
+        listed = ", ".join(f"{name} has {shape}" for name, shape in batches.items())
+        raise ValueError(
+            f"The batch axes do not broadcast: {listed}. Give each axis the same length "
+            "in every argument, or length 1."
+        ) from None
+
+
+def check_axes(name: str, x: Array, expected: tuple[int, ...], of: str) -> tuple[int, ...]:
+    """Require that the shape of `x` ends in `expected`, and return its batch shape."""
+    shape = tuple(x.shape)
+    if shape[-len(expected) :] != expected:
+        raise ValueError(
+            f"{name} has shape {shape}, but must end in {expected} to match {of}. Only "
+            "the leading batch axes broadcast."
+        )
+    return shape[: -len(expected)]
+
+
+def check_matrix(name: str, x: Array) -> None:
+    """Require at least two axes."""
+    if x.ndim < 2:
+        raise ValueError(
+            f"{name} has shape {tuple(x.shape)}, but must be a matrix or a batch of "
+            f"matrices. For a single column, pass {name}[:, None]."
+        )
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    """Require one of a few strings."""
+    if not (isinstance(value, str) and value in choices):
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"{name}={value!r} is not known. Use one of {listed}.")

@@ -1,0 +1,64 @@
+"""Every example in the README, the manual and the docstrings runs and is right."""
+
+import doctest
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qr_wy_diff as qd
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NEEDS = {"dask": ["dask", "zarr"], "autodiff": ["jax", "torch"], "varpro": ["matplotlib"]}
+
+
+def run_examples(text, name, names):
+    # A blank line in place of each fence ends the expected output there.
+    text = re.sub(r"^```.*$", "", text, flags=re.M)
+    examples = doctest.DocTestParser().get_doctest(text, names, name, name, 0)
+    results = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(examples)
+    assert not results.failed
+    return results.attempted
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    for module in NEEDS.get(page.stem, []):
+        pytest.importorskip(module)
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text()
+    assert "```python" not in text, "only pycon blocks are run"
+    assert bool(run_examples(text, page.name, {})) == ("```pycon" in text)
+
+
+@pytest.mark.parametrize("name", [name for name in qd.__all__ if name.islower()])
+def test_docstring(name):
+    assert run_examples(getattr(qd, name).__doc__, name, {"np": np, "qd": qd})
+
+
+def test_the_script_behind_the_plot(tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib").use("agg")
+    names = runpy.run_path(str(ROOT / "docs/fit_decays.py"))
+    assert names["fit"].success
+    assert (np.abs(names["fit"].x - [0.6, 4.0]) < 3 * names["fit"].stderr_x).all()
+
+
+def test_the_example_of_the_readme(capsys):
+    runpy.run_module("qr_wy_diff", run_name="__main__")
+    rows = [
+        line.split() for line in capsys.readouterr().out.splitlines() if line[:1] == "d"
+    ]
+    assert len(rows) == 5
+    assert all(float(row[-1]) < 1e-6 for row in rows)
+
+
+def test_the_table_of_equations_names_real_functions():
+    found = re.findall(r"`(\w+)\.(\w+)`", (ROOT / "docs/mathematics.md").read_text())
+    assert len(found) > 15
+    for module, function in found:
+        assert (
+            f"def {function}(" in (ROOT / f"qr_wy_diff/_formulas/{module}.py").read_text()
+        )
