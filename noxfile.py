@@ -18,7 +18,9 @@ BENCHMARK_ENV = {"OPENBLAS_CORETYPE": None, "OPENBLAS_L2_SIZE": None}
 
 
 def install(session, *groups):
-    session.install("-q", "-e", ".", *nox.project.dependency_groups(PROJECT, *groups))
+    session.install(
+        "-q", "--no-compile", "-e", ".", *nox.project.dependency_groups(PROJECT, *groups)
+    )
 
 
 def benchmark(session, module, *args):
