@@ -21,11 +21,12 @@ def on_all_parameters(fit):
         x = b[fit.nonlinear]
         return fit.basis(x) @ b[fit.linear] + (fit.offset(x) if fit.offset else 0) - fit.y
 
+    def jacobian(b):
+        return complex_step(residual)(b).T
+
     tight = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 5000}
     with np.errstate(all="ignore"):
-        found = least_squares(
-            residual, fit.start, complex_step(residual), x_scale="jac", **tight
-        )
+        found = least_squares(residual, fit.start, jacobian, x_scale="jac", **tight)
     return found.x, found.nfev, found.njev
 
 
