@@ -24,9 +24,10 @@ from .support.common import (
 
 LARGE = [
     (300, 90),
-    (270, 270),
+    (410, 410),
     (130, 200),
     (700, 300),
+    (700, 100),
     (40_000, 5),
     (400, 8, 4),
     (3, 90, 70),
@@ -87,6 +88,18 @@ def test_very_tall_input_is_as_stable_as_lapack(dtype):
             name
         )
         assert np.abs(adjoint(Q) @ Q - np.eye(6)).max() <= limit * eps(dtype), name
+
+
+@pytest.mark.parametrize("shape", [(700, 100), (40_000, 8)], ids=str)
+@pytest.mark.parametrize("cond", [3, 1e4, 1e7, 1e12])
+def test_the_cholesky_path_keeps_the_accuracy_of_reflections(shape, cond):
+    """A batch of one goes through LAPACK's reflections alone."""
+    a, da = conditioned(shape, cond), random(shape)
+    for jvp in qd.qr_jvp, qd.qr_wy_jvp:
+        for found, expected in zip(jvp(a, da), jvp(a[None], da), strict=True):
+            assert_close(found, tuple(x[0] for x in expected), 30 * cond * eps(float))
+    Q, R = qd.qr(a)
+    assert_close((Q.T @ Q, Q @ R), (np.eye(shape[1]), a), 30 * eps(float))
 
 
 def test_the_sample_is_used_only_where_it_is_representative():

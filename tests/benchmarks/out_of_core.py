@@ -22,7 +22,8 @@ def generate(m, seed, source):
         return x[extra:]
     if source == "expression":
         return da.sqrt(x) - 0.6
-    return x
+    # A large common mean gives a condition number of about 2e6.
+    return x + 1e5 if source == "ill conditioned" else x
 
 
 def textbook(a, tangent):
@@ -47,7 +48,7 @@ def job(method, m, source):
     return run, lambda result: result
 
 
-def measure(method, m, source, repeats=3):
+def measure(method, m, source, repeats=2):
     """Return the best seconds, the largest peak, and the result of fresh processes."""
     runs = []
     for _ in range(repeats):
@@ -73,12 +74,12 @@ if __name__ == "__main__":
         assert np.allclose(norms, measure("tsqr", 10**6, "uniform", 1)[2], rtol=1e-2)
         report("qr_jvp", m, "uniform", seconds, peak, "", "")
         raise SystemExit
-    for source in "slice", "expression", "uniform":
+    for source in "slice", "expression", "ill conditioned", "uniform":
         short, long = (measure("qr_jvp", m, source) for m in (10**6, 10**7))
         report("qr_jvp", 10**6, source, *short[:2], "", "")
         ratios = (f"{long[i] / short[i]:.2f}" for i in (0, 1))
         report("qr_jvp", 10**7, source, *long[:2], *ratios)
-    peer = measure("tsqr", 10**7, "uniform", repeats=2)
+    peer = measure("tsqr", 10**7, "uniform")
     assert np.allclose(peer[2], long[2], rtol=1e-9), "the two methods disagree"
     report(
         "tsqr", 10**7, "uniform", *peer[:2], *(f"{peer[i] / long[i]:.2f}" for i in (0, 1))

@@ -1,7 +1,7 @@
 """One matrix at a time, through SciPy's LAPACK and BLAS.
 
 NumPy and SciPy each bring a BLAS with its own threads, and alternating between the two
-makes them compete. So every product here goes through SciPy's, the small ones included.
+makes them compete. So NumPy's is used only for products too small to be threaded.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,8 +19,11 @@ from .tall import orthogonalise
 _TRIANGULAR_FROM = 64
 # The multiplications up to which the overhead of a call is all that matters.
 _TINY = 2**15
-_BLOCK = 64
+# The size from which it pays to split a triangle, or a product with one into strips.
+_SPLIT_FROM = 400
 _STRIP = 512
+# LAPACK's block size, where T is not wanted.
+_BLOCK = 64
 
 
 def _plain(*arrays: Array) -> bool:
@@ -128,12 +131,14 @@ class LapackBackend(StackedBackend):
         if not _plain(a, b):
             return self._batched_product(a, b)
         if len(b) >= _TRIANGULAR_FROM or (reuse and len(a) >= 2**12):
-            if isinstance(x, Triangular) and isinstance(c, Triangular) and len(a) >= 400:
-                if x.lower and c.lower:
-                    return self._upper_product(b.T, a.T).T
-                if not (x.lower or c.lower):
-                    return self._upper_product(a, b)
             if isinstance(c, Triangular):
+                if (
+                    isinstance(x, Triangular)
+                    and x.lower == c.lower
+                    and len(a) >= _SPLIT_FROM
+                ):
+                    product = self._upper_product
+                    return product(b.T, a.T).T if c.lower else product(a, b)
                 return blas.triangular("trmm", self._writable(a, reuse), c)
             if isinstance(x, Triangular):
                 return blas.triangular("trmm", self.copy(b.T), blas.transpose(x)).T
@@ -159,7 +164,7 @@ class LapackBackend(StackedBackend):
             or not _plain(base, x, dense(c))
         ):
             return super().add_product(base, x, c)
-        if isinstance(c, Triangular) and len(c.matrix) >= 400:
+        if isinstance(c, Triangular) and len(c.matrix) >= _SPLIT_FROM:
             out = self._writable(base, reuse)
             # In strips, so that the temporary stays small.
             for rows in range(0, len(x), _STRIP):
