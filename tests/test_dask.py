@@ -92,6 +92,22 @@ def test_zero_pivots_get_the_same_sign_in_every_chunking(height, kind):
     )
 
 
+@pytest.mark.parametrize("height", [7, 40])
+def test_later_pivots_that_are_signed_zeros(height):
+    for seed in range(12):
+        groups = np.r_[0, 0, 0, 0, np.random.default_rng(seed).integers(0, 4, 36)]
+        a = np.eye(4)[groups] * random((40, 1), seed=seed)
+        assert_close(qd.qr(da.from_array(a, (height, 4)), "r").compute(), qd.qr(a, "r"))
+
+
+@pytest.mark.parametrize("height", [1, 3, 5, 7, 11, 40])
+def test_rounding_does_not_choose_the_sign_of_a_later_zero_pivot(height):
+    for seed in range(4):
+        contrast = np.r_[0, 0, np.random.default_rng(seed).permutation([-1, 1] * 19)]
+        a = da.from_array(np.column_stack([np.ones(40), contrast]), (height, 2))
+        assert_close(qd.qr(a, "r").compute(), -np.diag(np.sqrt([40, 38])))
+
+
 @pytest.mark.parametrize("dtype", DOUBLE)
 @pytest.mark.parametrize(("m", "height"), [(2000, 130), (60_000, 20_000)])
 def test_orthogonal_at_condition_1e13(dtype, m, height):

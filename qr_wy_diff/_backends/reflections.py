@@ -85,7 +85,7 @@ def _reflection(ops: Backend, x: Array, noise: Array) -> tuple[Array, Array, Arr
     x, norm, scale = _scale_columns(ops, x)
     alpha = x[..., :1, :]
     real = xp.real(alpha) if ops.is_complex(x) else alpha
-    is_noise = xp.abs(real) * scale < noise
+    is_noise = (real != 0) & (xp.abs(real) * scale < noise)
     beta = xp.where(xp.signbit(real) & ~is_noise, norm, -norm)
     beta = xp.astype(beta, x.dtype, copy=False)
     is_zero = norm == 0
@@ -99,7 +99,8 @@ def by_columns(ops: Backend, a: Array) -> Reflections:
     """Factorise one column at a time, each step acting on the whole batch at once.
 
     A pivot within rounding of zero is taken as +0. Without that, a pivot that is zero
-    by structure would get its sign from the rounding of whatever produced `a`.
+    by structure would get its sign from the rounding of whatever produced `a`. An exact
+    zero keeps its own sign, as it does in LAPACK.
     """
     xp = ops.xp
     m, n = a.shape[-2:]
