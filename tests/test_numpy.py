@@ -99,7 +99,9 @@ def test_the_cholesky_path_keeps_the_accuracy_of_reflections(shape, cond):
         for found, expected in zip(jvp(a, da), jvp(a[None], da), strict=True):
             assert_close(found, tuple(x[0] for x in expected), 30 * cond * eps(float))
     Q, R = qd.qr(a)
-    assert_close((Q.T @ Q, Q @ R), (np.eye(shape[1]), a), 30 * eps(float))
+    assert_close(Q.T @ Q, np.eye(shape[1]), 30 * eps(float))
+    residual, size = (np.linalg.norm(x, axis=0) for x in (Q @ R - a, a))
+    assert (residual <= 10 * eps(float) * size).all()
 
 
 def test_the_sample_is_used_only_where_it_is_representative():
