@@ -1,5 +1,6 @@
 """The public functions under JAX's own transformations."""
 
+import re
 import subprocess
 import sys
 
@@ -137,6 +138,20 @@ def test_explicit_derivatives_give_nan_under_jit():
     assert np.isfinite(value.R).all()
     assert np.isnan(tangent.Q).all()
     assert np.isnan(jax.jit(qd.complement_jvp)(jnp.eye(4), a)).all()
+
+
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+def test_nested_vmap_makes_no_batched_lapack_call(inner):
+    """Two such calls at once deadlock on two cores."""
+    jacobians = jax.jit(jax.vmap(inner(lambda a: (qd.qr(a).Q, qd.qr_wy(a).T))))
+    batch = jnp.asarray(random((7, 5, 3)))
+    if jax.default_backend() == "cpu":
+        program = jacobians.lower(batch).as_text()
+        assert set(re.findall(r'num_batch_dims = "(\d+)"', program)) == {"0"}
+    da = random((5, 3), seed=1)
+    found = tuple(np.tensordot(np.asarray(x[2]), da) for x in jacobians(batch))
+    a = np.asarray(batch[2])
+    assert_close(found, (qd.qr_jvp(a, da)[1].Q, qd.qr_wy_jvp(a, da)[1].T))
 
 
 def test_float32_batches_return_without_x64():

@@ -15,8 +15,8 @@ from .base import Backend, Tall, Triangular
 from .reflections import Reflections, thin_factors, unpack
 
 
-def _unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return `function`, of matrices, as a compiled loop over batch and vmap axes.
+def _looped(function: Callable[..., Any]) -> Any:
+    """Return `function` with a compiled loop as its rule for vmap, at every depth.
 
     On the CPU, jaxlib splits a batched LAPACK call over its thread pool and blocks a
     thread of that same pool until the parts are done. When as many such calls run at
@@ -28,7 +28,7 @@ def _unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
     def _(size: int, batched: list[bool], *args: Array) -> Any:
         if not batched[0] and len(args) == 2:
             # Right-hand sides for one matrix, which JAX joins into one call.
-            out = jax.vmap(function, (None, 0))(*args)
+            out = _looped(jax.vmap(function, (None, 0)))(*args)
         else:
             args = tuple(
                 x if has_axis else jnp.broadcast_to(x, (size, *x.shape))
@@ -36,6 +36,13 @@ def _unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
             )
             out = jax.lax.map(lambda matrices: looped(*matrices), args)
         return out, jax.tree.map(lambda _: True, out)
+
+    return looped
+
+
+def _unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return `function`, of single matrices, for any batch axes and safe on the CPU."""
+    looped = _looped(function)
 
     def run(*args: Array) -> Any:
         mapped = looped if jax.default_backend() == "cpu" else function
