@@ -17,8 +17,8 @@ from .._types import QR, Array
 if TYPE_CHECKING:
     from .base import Backend, Tall
 
-# A pivot below this many times its estimated rounding error counts as zero.
-_PIVOT_NOISE = 16
+#: A pivot below this many times its estimated rounding error counts as zero.
+PIVOT_NOISE = 16
 
 
 class Reflections(NamedTuple):
@@ -105,7 +105,7 @@ def by_columns(ops: Backend, a: Array) -> Reflections:
     xp = ops.xp
     m, n = a.shape[-2:]
     eps = float(xp.finfo(a.dtype).eps)
-    column_noise = _PIVOT_NOISE * eps * column_norms(ops, a)
+    column_noise = PIVOT_NOISE * eps * column_norms(ops, a)
     # Errors reach row i only through the i-th entries of the earlier vectors.
     exposure = xp.zeros_like(xp.abs(a[..., :1]))
     Y, tau, R = [], [], []

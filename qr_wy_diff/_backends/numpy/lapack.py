@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._types import QR, Array
 from ..base import Tall, Triangular, dense, upper
-from ..reflections import Reflections, restore_skipped, skipped
+from ..reflections import PIVOT_NOISE, Reflections, restore_skipped, skipped
 from . import blas
 from .stacked import ONE_THREAD, StackedBackend, set_unit_lower
 from .tall import orthogonalise
@@ -77,7 +77,8 @@ class LapackBackend(StackedBackend):
         small = self._direct(np.vstack([a[:n], R_low]))
         # The sign of a pivot that is zero by structure must come from the entries of a.
         pivots = (small.tau.real - 1) * np.abs(small.R.diagonal())
-        if (pivots <= 16 * np.finfo(a.dtype).eps * np.abs(small.R).max(axis=0))[1:].any():
+        noise = PIVOT_NOISE * np.finfo(a.dtype).eps * np.abs(small.R).max(axis=0)
+        if (pivots <= noise)[1:].any():
             return None
 
         def expand(x: Array) -> Array:
