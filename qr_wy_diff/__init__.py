@@ -3,9 +3,9 @@
 The formulas are those of S.-A. Papanicolopulos, arXiv:2409.13374.
 """
 
-from ._api.apply import apply_q, apply_q_jvp, apply_q_vjp
-from ._api.complement import complement_jvp, omega
-from ._api.qr import qr, qr_jvp, qr_vjp
+from ._api.complete_q import complement_jvp, omega
+from ._api.explicit import qr, qr_jvp, qr_vjp
+from ._api.products import apply_q, apply_q_jvp, apply_q_vjp
 from ._api.reflections import (
     from_geqrf,
     qr_factored,

@@ -9,8 +9,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from ._backends.base import Backend, lower, upper
-from ._backends.reflections import skipped
+from ._protocol.backend import Backend, lower, upper
+from ._protocol.signs import skipped
 from ._types import Array, CompactWY, RankDeficientError
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import qr_wy_diff as qd
-from qr_wy_diff._backends import NUMPY
+from qr_wy_diff._libraries import NUMPY
 
 from .support.common import (
     DOUBLE,
@@ -22,7 +22,7 @@ from .support.common import (
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
-blocks = pytest.importorskip("qr_wy_diff._backends.dask.blocks")
+blocks = pytest.importorskip("qr_wy_diff._libraries.dask.blocks")
 
 
 def computed(result):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import qr_wy_diff as qd
-from qr_wy_diff._backends import NUMPY
-from qr_wy_diff._backends.numpy.tall import orthogonalise
+from qr_wy_diff._libraries import NUMPY
+from qr_wy_diff._libraries.numpy.tall import orthogonalise
 
 from .support.common import (
     DOUBLE,

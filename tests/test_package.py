@@ -37,12 +37,12 @@ def test_numpy_users_import_no_optional_library():
 )
 def test_formulas_import_no_array_library(path):
     allowed = {"typing", "collections.abc", ".._types"}
-    allowed |= {".._backends.base", ".._backends.reflections"}
+    allowed |= {".._protocol.backend", ".._protocol.signs"}
     outside = {name for name in imports(path) if name[0] != "." or name[1] == "."}
     assert outside <= allowed
 
 
 def test_backends_import_no_higher_layer():
-    names = {name for path in PACKAGE.glob("_backends/**/*.py") for name in imports(path)}
-    higher = ("_api", "_formulas", "_autodiff", "_varpro", "_checks")
+    names = {name for path in PACKAGE.glob("_protocol/*.py") for name in imports(path)}
+    higher = ("_api", "_formulas", "_rules", "_varpro", "_checks")
     assert not [name for name in names if name.lstrip(".").startswith(higher)]

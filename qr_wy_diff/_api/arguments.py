@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.base import Backend
+from .._protocol.backend import Backend
 from .._types import Array
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import NUMPY, backend_for, home, library
-from .._backends.base import Backend
+from .._libraries import NUMPY, backend_for, home, library
+from .._protocol.backend import Backend
 from .._types import QR, Array, CompactWY, Factored
 from .arguments import check_size
 

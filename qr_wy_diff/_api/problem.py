@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-from .. import _autodiff
-from .._backends.base import Tall
+from .. import _rules
 from .._checks import epsilon, factor_faults, report, require_full_rank
 from .._formulas.factors import t_factor, thin_q
+from .._protocol.backend import Tall
 from .._types import QR, Array, CompactWY, Factored
 from .arguments import broadcast_batches, check_axes, check_matrix, check_size
 from .operands import Operands
@@ -78,7 +78,7 @@ class Problem:
         """Return the compact WY form. Its Y may be the caller's own array."""
         ops = self.ops
         if not self.given:
-            return _autodiff.WY.factorise(ops, ops.load(self._get("a")), self._check)
+            return _rules.WY.factorise(ops, ops.load(self._get("a")), self._check)
         Y = ops.load(self._get("a.Y"))
         T, R = (ops.copy(ops.load_small(self._get(name))) for name in self._names[1:])
         if self._names[1] == "a.tau":
@@ -95,7 +95,7 @@ class Problem:
         """Return the thin factors."""
         ops = self.ops
         if not self.given:
-            return _autodiff.THIN.factorise(ops, ops.load(self._get("a")), self._check)
+            return _rules.THIN.factorise(ops, ops.load(self._get("a")), self._check)
         Y, T, R = self.wy()
         return QR(thin_q(ops, Y, T), R)
 

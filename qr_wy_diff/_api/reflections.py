@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._backends.reflections import unpack
 from .._checks import epsilon, factor_faults, report
 from .._formulas.factors import t_factor
 from .._formulas.wy import factored_jvp, wy_jvp, wy_vjp
+from .._protocol.signs import unpack
 from .._types import Array, CompactWY, Factored
 from .arguments import check_matrix
 from .operands import Operands

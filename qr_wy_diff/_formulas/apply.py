@@ -4,7 +4,7 @@ With P = Y^H C and W = T P, the product is Q C = C - Y W. The product with Q^H i
 same with T^H for T. Nothing here is larger than C or Y.
 """
 
-from .._backends.base import Backend, Tall, Triangular, lower, upper
+from .._protocol.backend import Backend, Tall, Triangular, lower, upper
 from .._types import Array, CompactWY
 from .wy import wy_jvp, wy_vjp
 

@@ -11,7 +11,7 @@ the cost is O(m^2 n). A matrix with the suffix _pn is held here with all m rows:
 
 from typing import NamedTuple
 
-from .._backends.base import Backend, Tall, lower
+from .._protocol.backend import Backend, Tall, lower
 from .._types import Array, CompactWY
 from .apply import apply
 from .factors import s_factor

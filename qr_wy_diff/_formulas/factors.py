@@ -1,7 +1,7 @@
 """Values: the compact WY form and the Q that it stands for, equations (7), (8), (18)."""
 
-from .._backends.base import Backend, Tall, upper
-from .._backends.reflections import Reflections
+from .._protocol.backend import Backend, Tall, upper
+from .._protocol.signs import Reflections
 from .._types import QR, Array, CompactWY
 
 

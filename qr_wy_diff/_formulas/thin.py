@@ -18,7 +18,7 @@ read backwards, with the adjoint of every linear step.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._backends.base import Backend, Tall, lower, upper
+from .._protocol.backend import Backend, Tall, lower, upper
 from .._types import QR, Array
 
 

@@ -14,8 +14,8 @@ any non-zero value may stand in for the entry, with the column cleared afterward
 
 from typing import NamedTuple
 
-from .._backends.base import Backend, Tall, lower, upper
-from .._backends.reflections import skips_last
+from .._protocol.backend import Backend, Tall, lower, upper
+from .._protocol.signs import skips_last
 from .._types import Array, CompactWY, Factored
 from .factors import s_factor
 from .thin import RTangent, r_jvp, r_vjp

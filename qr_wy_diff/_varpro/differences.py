@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.base import Backend
+from .._protocol.backend import Backend
 from .._types import Array
 
 _MOST_TRIES = 12

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .. import _autodiff
+from .. import _rules
 from .._api.operands import Operands
-from .._backends import home
-from .._backends.base import lower
 from .._checks import epsilon
+from .._libraries import home
+from .._protocol.backend import lower
 from .._types import Array
 from .differences import Differences
 
@@ -211,7 +211,7 @@ class Model:
             block = given[i, ...] if name == "basis" else given[i, :, None]
         else:
             point, direction = self.parameters(x), self.parameters(np.eye(self.k)[i])
-            tangent = _autodiff.pushforward(ops, self._functions[name], point, direction)
+            tangent = _rules.pushforward(ops, self._functions[name], point, direction)
             block = self._accept(name, tangent)
         if ops.local is not ops:
             # To look for zeros in a lazy array would cost a pass of its own.

@@ -20,12 +20,12 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy.linalg import norm, svd
 
-from .._backends import NUMPY
-from .._backends.base import upper
 from .._checks import Fault, rank_faults
 from .._formulas.apply import apply
 from .._formulas.complement import omega_pp_times
 from .._formulas.factors import factorise_wy
+from .._libraries import NUMPY
+from .._protocol.backend import upper
 from .._types import Array
 from .model import Model
 from .reduction import Reduced

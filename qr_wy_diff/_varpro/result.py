@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backends import backend_for
+from .._libraries import backend_for
 from .._types import Array
 
 _MOST_ROWS_SHOWN = 20

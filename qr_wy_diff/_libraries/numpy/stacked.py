@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._protocol.backend import Backend, Tall, Triangular, dense
+from ..._protocol.signs import Reflections, unpack
 from ..._types import Array
-from ..base import Backend, Tall, Triangular, dense
-from ..reflections import Reflections, unpack
 from . import tall
 
 # Below this many entries, building a mask costs more than using it.

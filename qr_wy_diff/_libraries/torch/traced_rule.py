@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 
-from .._types import Array
-from .rule import THIN, WY
-from .torch import Factorise
+from ..._rules import THIN, WY
+from ..._types import Array
+from .function import Factorise
 
 
 # The compiler's front end refuses a Function that has a jvp. Its back end does not.

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
-from .._backends.torch import TorchBackend
-from .._checks import require_full_rank
-from .._types import Array
-from .rule import THIN, Rule
+from ..._checks import require_full_rank
+from ..._rules import THIN, Rule
+from ..._types import Array
+from .torch_adapter import TorchBackend
 
 jvp = torch.func.jvp
 
@@ -59,7 +59,7 @@ class Factorise(torch.autograd.Function):  # type: ignore[misc]
 def differentiable(rule: Rule[Any], check: bool, a: Array) -> Any:
     """Return the factors of `a` as a tuple of tensors that carry the rule."""
     if torch.compiler.is_compiling():
-        from .torch_traced import factorise
+        from .traced_rule import factorise
 
         return factorise(rule is THIN, check, a)
     return Factorise.apply(rule, check, a)

@@ -1,5 +1,5 @@
 """The Dask adapter, for tall matrices that are never in memory as a whole."""
 
-from .backend import DaskBackend
+from .dask_adapter import DaskBackend
 
 __all__ = ["DaskBackend"]

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Generic, TypeVar
 
-from .._backends.base import Backend, Tall
-from .._formulas.factors import factorise_thin, factorise_wy
-from .._formulas.thin import thin_jvp, thin_vjp
-from .._formulas.wy import wy_jvp, wy_vjp
-from .._types import QR, Array, CompactWY
+from ._formulas.factors import factorise_thin, factorise_wy
+from ._formulas.thin import thin_jvp, thin_vjp
+from ._formulas.wy import wy_jvp, wy_vjp
+from ._protocol.backend import Backend, Tall
+from ._types import QR, Array, CompactWY
 
 Factors = TypeVar("Factors", QR, CompactWY)
 
@@ -32,12 +32,12 @@ class Rule(Generic[Factors]):
 
 def _framework(ops: Backend) -> ModuleType:
     if ops.framework == "jax":
-        from . import jax
+        from ._libraries.jax import primitives
 
-        return jax
-    from . import torch
+        return primitives
+    from ._libraries.torch import function
 
-    return torch
+    return function
 
 
 def pushforward(

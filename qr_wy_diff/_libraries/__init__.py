@@ -9,8 +9,8 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
+from .._protocol.backend import Backend, generic
 from .._types import Array
-from .base import Backend, generic
 from .numpy import NUMPY
 
 __all__ = ["NUMPY", "backend_for", "home", "library"]
@@ -51,15 +51,15 @@ def backend_for(x: Array) -> Backend:
     if name == "numpy":
         return NUMPY
     if name == "torch":
-        from .torch import TorchBackend
+        from .torch.torch_adapter import TorchBackend
 
         return TorchBackend(x.device)
     if name == "jax":
-        from .jax import JaxBackend
+        from .jax.jax_adapter import JaxBackend
 
         return JaxBackend()
     if name == "cupy":
-        from .cupy import CupyBackend
+        from .cupy.cupy_adapter import CupyBackend
 
         return CupyBackend(x.device)
     if name == "dask":

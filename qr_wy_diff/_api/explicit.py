@@ -4,10 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, TypeAlias
 
-from .._backends.base import Tall
 from .._formulas import complement
 from .._formulas.factors import complete_q, thin_q
 from .._formulas.thin import thin_jvp, thin_vjp
+from .._protocol.backend import Tall
 from .._types import QR, Array, CompactWY
 from .arguments import check_choice
 from .problem import Problem

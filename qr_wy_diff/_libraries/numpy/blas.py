@@ -10,8 +10,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from ..._protocol.backend import Triangular
 from ..._types import Array
-from ..base import Triangular
 
 _PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _COMPLEX_NAME = {"syrk": "herk", "orgqr": "ungqr"}

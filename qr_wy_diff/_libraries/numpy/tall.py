@@ -12,8 +12,8 @@ used only after a proof that cond(U) <= 4. Otherwise the caller factorises by re
 
 import numpy as np
 
+from ..._protocol.backend import Backend, upper
 from ..._types import Array
-from ..base import Backend, upper
 from . import blas
 
 _SAMPLE_ROWS_PER_COLUMN = 24

@@ -10,9 +10,9 @@ from typing import Any
 import array_api_compat.cupy as xp
 import cupy
 
-from .._types import Array
-from .base import Backend, Tall, Triangular
-from .reflections import Reflections, by_columns, unpack
+from ..._protocol.backend import Backend, Tall, Triangular
+from ..._protocol.signs import Reflections, by_columns, unpack
+from ..._types import Array
 
 
 def _solve_triangular(a: Array, b: Array, lower: bool) -> Array:

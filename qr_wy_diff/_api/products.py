@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
-from .._backends.base import Tall
 from .._formulas.apply import apply, apply_jvp, apply_vjp
+from .._protocol.backend import Tall
 from .._types import Array
 from .arguments import broadcast_batches, check_axes, check_choice
 from .operands import Operands

@@ -7,14 +7,14 @@ from typing import Any
 import array_api_compat.torch as xp
 import torch
 
-from .._types import QR, Array
-from .base import Backend, Tall, Triangular
-from .reflections import Reflections, thin_factors, unpack
+from ..._protocol.backend import Backend, Tall, Triangular
+from ..._protocol.signs import Reflections, thin_factors, unpack
+from ..._types import QR, Array
 
 
 def _geqrf(a: Array) -> Any:
     if torch.compiler.is_compiling():
-        from .torch_traced import geqrf
+        from .traced_geqrf import geqrf
 
         return geqrf(a)
     return torch.geqrf(a)

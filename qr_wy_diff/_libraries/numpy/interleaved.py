@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._protocol.backend import Tall, Triangular, dense
+from ..._protocol.signs import Reflections, by_columns
 from ..._types import Array
-from ..base import Tall, Triangular, dense
-from ..reflections import Reflections, by_columns
 from .stacked import StackedBackend
 
 # An operand with more columns than this is better served by one BLAS call per matrix.

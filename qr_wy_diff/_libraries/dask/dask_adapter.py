@@ -17,10 +17,10 @@ import array_api_compat.dask.array as native
 import dask.array as da
 import numpy as np
 
+from ..._protocol.backend import Backend, Tall, Triangular, dense
+from ..._protocol.signs import Reflections, by_columns
 from ..._types import Array
 from .. import library
-from ..base import Backend, Tall, Triangular, dense
-from ..reflections import Reflections, by_columns
 from . import blocks
 from .passes import Rows, Source, rechunk
 

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from .._types import QR, Array
 
 if TYPE_CHECKING:
-    from .base import Backend, Tall
+    from .backend import Backend, Tall
 
 #: A pivot below this many times its estimated rounding error counts as zero.
 PIVOT_NOISE = 16

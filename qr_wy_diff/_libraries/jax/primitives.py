@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 
-from .._backends.jax import JaxBackend
-from .._checks import require_full_rank
-from .._types import Array
-from .rule import Rule
+from ..._checks import require_full_rank
+from ..._rules import Rule
+from ..._types import Array
+from .jax_adapter import JaxBackend
 
 jvp = jax.jvp
 

@@ -27,7 +27,7 @@ import array_api_compat
 import numpy as np
 
 from .._types import QR, Array
-from .reflections import Reflections, by_columns
+from .signs import Reflections, by_columns
 
 Tall: TypeAlias = Any
 

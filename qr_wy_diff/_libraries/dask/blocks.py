@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+from ..._protocol.backend import Backend, upper
+from ..._protocol.signs import column_norms
 from ..._types import Array
 from .. import backend_for
-from ..base import Backend, upper
-from ..reflections import column_norms
 from .threads import one_blas_thread
 
 _LARGEST_CONDITION = 16

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax.linalg import householder_product, triangular_solve
 
-from .._types import QR, Array
-from .base import Backend, Tall, Triangular
-from .reflections import Reflections, thin_factors, unpack
+from ..._protocol.backend import Backend, Tall, Triangular
+from ..._protocol.signs import Reflections, thin_factors, unpack
+from ..._types import QR, Array
 
 
 def _looped(function: Callable[..., Any]) -> Any:

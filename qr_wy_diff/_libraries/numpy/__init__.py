@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from ..._protocol.backend import Backend
 from ..._types import Array
-from ..base import Backend
 from .interleaved import InterleavedBackend
 from .lapack import LapackBackend
 from .stacked import StackedBackend

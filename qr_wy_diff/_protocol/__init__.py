@@ -1,0 +1,1 @@
+"""What formulas may ask of an array library."""
