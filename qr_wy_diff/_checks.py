@@ -9,7 +9,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from ._protocol.backend import Backend, lower, upper
+from ._protocol.backend import Backend
+from ._protocol.matrices import lower, upper
 from ._protocol.signs import skipped
 from ._types import Array, CompactWY, RankDeficientError
 

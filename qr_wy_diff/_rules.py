@@ -8,7 +8,8 @@ from typing import Generic, TypeVar
 from ._formulas.factors import factorise_thin, factorise_wy
 from ._formulas.thin import thin_jvp, thin_vjp
 from ._formulas.wy import wy_jvp, wy_vjp
-from ._protocol.backend import Backend, Tall
+from ._protocol.backend import Backend
+from ._protocol.matrices import Tall
 from ._types import QR, Array, CompactWY
 
 Factors = TypeVar("Factors", QR, CompactWY)

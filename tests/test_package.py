@@ -37,7 +37,7 @@ def test_numpy_users_import_no_optional_library():
 )
 def test_formulas_import_no_array_library(path):
     allowed = {"typing", "collections.abc", ".._types"}
-    allowed |= {".._protocol.backend", ".._protocol.signs"}
+    allowed |= {f".._protocol.{x}" for x in ("algebra", "factorising", "matrices", "signs")}
     outside = {name for name in imports(path) if name[0] != "." or name[1] == "."}
     assert outside <= allowed
 

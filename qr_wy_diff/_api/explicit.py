@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 from .._formulas import complement
 from .._formulas.factors import complete_q, thin_q
 from .._formulas.thin import thin_jvp, thin_vjp
-from .._protocol.backend import Tall
+from .._protocol.matrices import Tall
 from .._types import QR, Array, CompactWY
 from .arguments import check_choice
 from .problem import Problem

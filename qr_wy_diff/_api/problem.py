@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from .. import _rules
 from .._checks import epsilon, factor_faults, report, require_full_rank
 from .._formulas.factors import t_factor, thin_q
-from .._protocol.backend import Tall
+from .._protocol.matrices import Tall
 from .._types import QR, Array, CompactWY, Factored
 from .arguments import broadcast_batches, check_axes, check_matrix, check_size
 from .operands import Operands

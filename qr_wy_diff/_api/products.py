@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 from .._formulas.apply import apply, apply_jvp, apply_vjp
-from .._protocol.backend import Tall
+from .._protocol.matrices import Tall
 from .._types import Array
 from .arguments import broadcast_batches, check_axes, check_choice
 from .operands import Operands

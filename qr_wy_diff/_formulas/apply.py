@@ -4,17 +4,18 @@ With P = Y^H C and W = T P, the product is Q C = C - Y W. The product with Q^H i
 same with T^H for T. Nothing here is larger than C or Y.
 """
 
-from .._protocol.backend import Backend, Tall, Triangular, lower, upper
+from .._protocol.algebra import Algebra
+from .._protocol.matrices import Tall, Triangular, lower, upper
 from .._types import Array, CompactWY
 from .wy import wy_jvp, wy_vjp
 
 
-def _middle(ops: Backend, T: Array, adjoint: bool) -> Triangular:
+def _middle(ops: Algebra, T: Array, adjoint: bool) -> Triangular:
     return lower(ops.adjoint(T)) if adjoint else upper(T)
 
 
 def _reflect(
-    ops: Backend, factors: CompactWY, C: Tall, adjoint: bool
+    ops: Algebra, factors: CompactWY, C: Tall, adjoint: bool
 ) -> tuple[Tall, Array, Array]:
     """Return the product, P and W."""
     P = ops.inner(factors.Y, C)
@@ -22,13 +23,13 @@ def _reflect(
     return ops.add_product(C, factors.Y, -W), P, W  # (7)
 
 
-def apply(ops: Backend, factors: CompactWY, C: Tall, adjoint: bool) -> Tall:
+def apply(ops: Algebra, factors: CompactWY, C: Tall, adjoint: bool) -> Tall:
     """Return Q C, or Q^H C."""
     return _reflect(ops, factors, C, adjoint)[0]
 
 
 def apply_jvp(
-    ops: Backend, factors: CompactWY, C: Tall, dA: Tall, dC: Tall | None, adjoint: bool
+    ops: Algebra, factors: CompactWY, C: Tall, dA: Tall, dC: Tall | None, adjoint: bool
 ) -> tuple[Tall, Tall]:
     """Return Q C or Q^H C, and its tangent."""
     Y, T, _ = factors
@@ -42,7 +43,7 @@ def apply_jvp(
 
 
 def apply_vjp(
-    ops: Backend, factors: CompactWY, C: Tall, out_bar: Tall, adjoint: bool
+    ops: Algebra, factors: CompactWY, C: Tall, out_bar: Tall, adjoint: bool
 ) -> tuple[Tall, Tall]:
     """Return the cotangents of A and C, with the batch axes of the whole product."""
     C_bar, P_bar, W_bar = _reflect(ops, factors, out_bar, not adjoint)

@@ -11,7 +11,8 @@ the cost is O(m^2 n). A matrix with the suffix _pn is held here with all m rows:
 
 from typing import NamedTuple
 
-from .._protocol.backend import Backend, Tall, lower
+from .._protocol.algebra import Algebra
+from .._protocol.matrices import Tall, lower
 from .._types import Array, CompactWY
 from .apply import apply
 from .factors import s_factor
@@ -26,18 +27,18 @@ class Complement(NamedTuple):
     K: Tall
 
 
-def z_factor(ops: Backend, Y: Tall) -> Tall:
+def z_factor(ops: Algebra, Y: Tall) -> Tall:
     """Return [I; Z_pn]."""
     return ops.divide(Y, lower(ops.top(Y, Y.shape[-1])))  # (30)
 
 
-def complement_from_wy(ops: Backend, Y: Tall, T: Array) -> Complement:
+def complement_from_wy(ops: Algebra, Y: Tall, T: Array) -> Complement:
     """Return Z and K from the compact WY form."""
     S_H = lower(ops.adjoint(s_factor(ops, Y, T)))
     return Complement(z_factor(ops, Y), ops.mul(Y, ops.divide(T, S_H)))  # (31)
 
 
-def complement_from_q(ops: Backend, Q_mn: Tall) -> Complement:
+def complement_from_q(ops: Algebra, Q_mn: Tall) -> Complement:
     """Return Z and K from Q_mn.
 
     With D = Q_mn - I_mn = Y S, the left side of (31) is -D D_nn^-H.
@@ -48,14 +49,14 @@ def complement_from_q(ops: Backend, Q_mn: Tall) -> Complement:
     return Complement(ops.mul(D, inverse), ops.mul(D, -ops.adjoint(inverse)))  # (33), (31)
 
 
-def rebuild_complement(ops: Backend, Q_mn: Tall, complement: Complement) -> Array:
+def rebuild_complement(ops: Algebra, Q_mn: Tall, complement: Complement) -> Array:
     """Return the Q_mp of the n reflections that give Q_mn."""
     D = ops.add_top(Q_mn, -ops.identity(Q_mn))
     return ops.outer([(D, complement.Z)], Q_mn.shape[-1], identity=True)
 
 
 def complement_jvp(
-    ops: Backend, complement: Complement, dQ_mn: Tall, left: Tall | None = None
+    ops: Algebra, complement: Complement, dQ_mn: Tall, left: Tall | None = None
 ) -> Array:
     """Return dQ_mp, with the columns `left` in front."""
     Z, K = complement
@@ -64,7 +65,7 @@ def complement_jvp(
     return ops.outer([(dQ_mn, Z), (K, minus_W)], n, left=left)  # (32)
 
 
-def complement_vjp(ops: Backend, complement: Complement, Q_mp_bar: Array) -> Tall:
+def complement_vjp(ops: Algebra, complement: Complement, Q_mp_bar: Array) -> Tall:
     """Return the cotangent of Q_mn that has the same effect as `Q_mp_bar`."""
     Z, K = complement
     direct = ops.apply_complement(Q_mp_bar, Z)
@@ -72,7 +73,7 @@ def complement_vjp(ops: Backend, complement: Complement, Q_mp_bar: Array) -> Tal
     return ops.add_top(direct + W_bar, -ops.inner(Z, W_bar), reuse=True)
 
 
-def omega(ops: Backend, factors: CompactWY, dA: Tall) -> Array:
+def omega(ops: Algebra, factors: CompactWY, dA: Tall) -> Array:
     """Return Omega = Q^H dQ, as X - X^H so that it is exactly skew."""
     Y, T, R = factors
     m, k = Y.shape[-2:]
@@ -86,14 +87,14 @@ def omega(ops: Backend, factors: CompactWY, dA: Tall) -> Array:
     return X - ops.adjoint(X)
 
 
-def omega_pp_times(ops: Backend, Y: Tall, QB: Tall, X: Tall) -> Tall:
+def omega_pp_times(ops: Algebra, Y: Tall, QB: Tall, X: Tall) -> Tall:
     """Return Omega_pp X_p in the last p rows, given Q^H B and X = [0; X_p]."""
     E, Z = ops.top(QB, Y.shape[-1]), z_factor(ops, Y)
     F = _omega_pp_factor(ops, QB, Z, omega_nn(E, psi(ops, E)) / 2)
     return ops.add_product(ops.mul(F, ops.inner(Z, X)), Z, -ops.inner(F, X), reuse=True)
 
 
-def _omega_pp_factor(ops: Backend, Omega_pn: Tall, Z: Tall, half_Omega_nn: Array) -> Tall:
+def _omega_pp_factor(ops: Algebra, Omega_pn: Tall, Z: Tall, half_Omega_nn: Array) -> Tall:
     """Return [0; F_pn], for which Omega_pp = F_pn Z_pn^H - Z_pn F_pn^H."""
     F = ops.add_product(Omega_pn, Z, -half_Omega_nn)  # (34)
     return ops.with_top(F, ops.zeros(half_Omega_nn.shape[-2:], F), reuse=True)

@@ -1,11 +1,13 @@
 """Values: the compact WY form and the Q that it stands for, equations (7), (8), (18)."""
 
-from .._protocol.backend import Backend, Tall, upper
+from .._protocol.algebra import Algebra
+from .._protocol.factorising import Factorising
+from .._protocol.matrices import Tall, upper
 from .._protocol.signs import Reflections
 from .._types import QR, Array, CompactWY
 
 
-def t_factor(ops: Backend, Y: Tall, tau: Array) -> Array:
+def t_factor(ops: Algebra, Y: Tall, tau: Array) -> Array:
     """Return T. By (8), T^-1 is diag(1 / tau) plus the strict upper part of Y^H Y.
 
     The rows are scaled by tau, so that tau = 0 is allowed and the diagonal is exact.
@@ -14,25 +16,25 @@ def t_factor(ops: Backend, Y: Tall, tau: Array) -> Array:
     return ops.solve(upper(scaled), ops.diagonal_matrix(tau))  # (8)
 
 
-def s_factor(ops: Backend, Y: Tall, T: Array) -> Array:
+def s_factor(ops: Algebra, Y: Tall, T: Array) -> Array:
     """Return the upper triangular S, for which Q_mn = I_mn + Y S."""
     Y_nn = ops.top(Y, T.shape[-1])
     return ops.mul(upper(-T), upper(ops.adjoint(Y_nn)))  # (18)
 
 
-def thin_q(ops: Backend, Y: Tall, T: Array, *, reuse: bool = False) -> Tall:
+def thin_q(ops: Algebra, Y: Tall, T: Array, *, reuse: bool = False) -> Tall:
     """Return Q_mn. With `reuse`, it may take the place of Y."""
     YS = ops.mul(Y, upper(s_factor(ops, Y, T)), reuse=reuse)
     return ops.add_top(YS, ops.identity(T), reuse=True)  # (7)
 
 
-def complete_q(ops: Backend, Y: Tall, T: Array, Q_mn: Tall) -> Array:
+def complete_q(ops: Algebra, Y: Tall, T: Array, Q_mn: Tall) -> Array:
     """Return Q_mp with the columns `Q_mn` in front."""
     pairs = [(ops.mul(Y, upper(-T)), Y)]
     return ops.outer(pairs, T.shape[-1], left=Q_mn, identity=True)  # (7)
 
 
-def factorise_wy(ops: Backend, A: Tall) -> CompactWY:
+def factorise_wy(ops: Factorising, A: Tall) -> CompactWY:
     """Return the compact WY form of A."""
     if 0 in A.shape:
         *batch, m, n = A.shape
@@ -42,12 +44,12 @@ def factorise_wy(ops: Backend, A: Tall) -> CompactWY:
     return _with_t(ops, ops.householder(A))
 
 
-def _with_t(ops: Backend, reflections: Reflections) -> CompactWY:
+def _with_t(ops: Algebra, reflections: Reflections) -> CompactWY:
     Y, tau, R, T = reflections
     return CompactWY(Y, t_factor(ops, Y, tau) if T is None else T, R)
 
 
-def factorise_thin(ops: Backend, A: Tall) -> QR:
+def factorise_thin(ops: Factorising, A: Tall) -> QR:
     """Return the thin factors of A."""
     found = factorise_wy(ops, A) if 0 in A.shape else ops.thin_qr(A)
     if isinstance(found, QR):

@@ -18,7 +18,8 @@ read backwards, with the adjoint of every linear step.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._protocol.backend import Backend, Tall, lower, upper
+from .._protocol.algebra import Algebra
+from .._protocol.matrices import Tall, lower, upper
 from .._types import QR, Array
 
 
@@ -36,12 +37,12 @@ def omega_nn(E: Array, Psi: Array) -> Array:
     return E - Psi  # (10), (14)
 
 
-def psi(ops: Backend, E: Array) -> Array:
+def psi(ops: Algebra, E: Array) -> Array:
     """Return dR R^-1."""
     return ops.half_triu(E + ops.adjoint(E))  # (11)
 
 
-def r_jvp(ops: Backend, R: Array, dA: Tall, project: Callable[[Tall], Array]) -> RTangent:
+def r_jvp(ops: Algebra, R: Array, dA: Tall, project: Callable[[Tall], Array]) -> RTangent:
     """Return the tangent of R, where ``project(X)`` is Q_mn^H X."""
     k, n = R.shape[-2:]
     R_nn = upper(R[..., :k])
@@ -56,7 +57,7 @@ def r_jvp(ops: Backend, R: Array, dA: Tall, project: Callable[[Tall], Array]) ->
 
 
 def r_vjp(
-    ops: Backend,
+    ops: Algebra,
     R: Array,
     B_bar: Tall | None,
     Psi_bar: Array,
@@ -80,12 +81,12 @@ def r_vjp(
     return ops.stack_columns(A_bar, lift(None, R_rest_bar)) if n > k else A_bar
 
 
-def _psi_vjp(ops: Backend, Psi_bar: Array) -> Array:
+def _psi_vjp(ops: Algebra, Psi_bar: Array) -> Array:
     half = ops.half_triu(Psi_bar)
     return half + ops.adjoint(half)  # (11)
 
 
-def thin_jvp(ops: Backend, factors: QR, dA: Tall) -> QR:
+def thin_jvp(ops: Algebra, factors: QR, dA: Tall) -> QR:
     """Return the tangents of the thin factors."""
     Q, R = factors
     B, E, Psi, dR = r_jvp(ops, R, dA, lambda X: ops.inner(Q, X))
@@ -93,7 +94,7 @@ def thin_jvp(ops: Backend, factors: QR, dA: Tall) -> QR:
     return QR(ops.add_product(B, Q, upper(-Psi), reuse=True), dR)  # (12b)
 
 
-def thin_vjp(ops: Backend, factors: QR, cotangents: QR) -> Tall:
+def thin_vjp(ops: Algebra, factors: QR, cotangents: QR) -> Tall:
     """Return the cotangent of A. Either cotangent may be None."""
     Q, R = factors
     Q_bar, R_bar = cotangents

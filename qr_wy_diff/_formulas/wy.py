@@ -14,7 +14,8 @@ any non-zero value may stand in for the entry, with the column cleared afterward
 
 from typing import NamedTuple
 
-from .._protocol.backend import Backend, Tall, lower, upper
+from .._protocol.algebra import Algebra
+from .._protocol.matrices import Tall, lower, upper
 from .._protocol.signs import skips_last
 from .._types import Array, CompactWY, Factored
 from .factors import s_factor
@@ -28,7 +29,7 @@ class _Blocks(NamedTuple):
     live: Array | None  # A row of ones, with a zero for a skipped last reflection.
 
 
-def _blocks(ops: Backend, Y: Tall, T: Array) -> _Blocks:
+def _blocks(ops: Algebra, Y: Tall, T: Array) -> _Blocks:
     Y_nn, S, tau = ops.top(Y, T.shape[-1]), s_factor(ops, Y, T), ops.diagonal(T)
     if not skips_last(ops, Y.shape[-2], tau):
         return _Blocks(Y_nn, S, S, None)
@@ -36,7 +37,7 @@ def _blocks(ops: Backend, Y: Tall, T: Array) -> _Blocks:
     return _Blocks(Y_nn, S, S + ops.diagonal_matrix(1 - live), live[..., None, :])
 
 
-def r_jvp_from_wy(ops: Backend, Y: Tall, S: Array, R: Array, dA: Tall) -> RTangent:
+def r_jvp_from_wy(ops: Algebra, Y: Tall, S: Array, R: Array, dA: Tall) -> RTangent:
     """Return the tangent of R, with Q_mn = I_mn + Y S."""
     k, S_H = S.shape[-1], lower(ops.adjoint(S))
     square = Y.shape[-2] == k
@@ -49,7 +50,7 @@ def r_jvp_from_wy(ops: Backend, Y: Tall, S: Array, R: Array, dA: Tall) -> RTange
 
 
 def _y_jvp(
-    ops: Backend, Y: Tall, R: Array, blocks: _Blocks, dA: Tall
+    ops: Algebra, Y: Tall, R: Array, blocks: _Blocks, dA: Tall
 ) -> tuple[Tall, Array, Array, Array, Array]:
     """Return dY, dR, and the terms L, U and Psi that give dT and dtau."""
     k = R.shape[-2]
@@ -67,7 +68,7 @@ def _y_jvp(
     return dY, dR, L, U, Psi
 
 
-def wy_jvp(ops: Backend, factors: CompactWY, dA: Tall) -> CompactWY:
+def wy_jvp(ops: Algebra, factors: CompactWY, dA: Tall) -> CompactWY:
     """Return the tangents of Y, T and R."""
     Y, T, R = factors
     blocks = _blocks(ops, Y, T)
@@ -81,7 +82,7 @@ def wy_jvp(ops: Backend, factors: CompactWY, dA: Tall) -> CompactWY:
     return CompactWY(dY, dT if blocks.live is None else dT * blocks.live, dR)
 
 
-def factored_jvp(ops: Backend, factors: CompactWY, dA: Tall) -> Factored:
+def factored_jvp(ops: Algebra, factors: CompactWY, dA: Tall) -> Factored:
     """Return the tangents of Y, tau and R."""
     Y, T, R = factors
     dY, dR, _, U, Psi = _y_jvp(ops, Y, R, _blocks(ops, Y, T), dA)
@@ -89,7 +90,7 @@ def factored_jvp(ops: Backend, factors: CompactWY, dA: Tall) -> Factored:
     return Factored(dY, dtau, dR)
 
 
-def wy_vjp(ops: Backend, factors: CompactWY, cotangents: CompactWY) -> Tall:
+def wy_vjp(ops: Algebra, factors: CompactWY, cotangents: CompactWY) -> Tall:
     """Return the cotangent of A. Any cotangent may be None."""
     Y, T, R = factors
     Y_bar, T_bar, R_bar = cotangents

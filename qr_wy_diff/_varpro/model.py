@@ -15,7 +15,7 @@ from .. import _rules
 from .._api.operands import Operands
 from .._checks import epsilon
 from .._libraries import home
-from .._protocol.backend import lower
+from .._protocol.matrices import lower
 from .._types import Array
 from .differences import Differences
 

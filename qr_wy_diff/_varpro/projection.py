@@ -25,7 +25,7 @@ from .._formulas.apply import apply
 from .._formulas.complement import omega_pp_times
 from .._formulas.factors import factorise_wy
 from .._libraries import NUMPY
-from .._protocol.backend import upper
+from .._protocol.matrices import upper
 from .._types import Array
 from .model import Model
 from .reduction import Reduced

@@ -10,8 +10,10 @@ from typing import Any
 import array_api_compat.cupy as xp
 import cupy
 
-from ..._protocol.backend import Backend, Tall, Triangular
-from ..._protocol.signs import Reflections, by_columns, unpack
+from ..._protocol.backend import Backend
+from ..._protocol.columns import by_columns
+from ..._protocol.matrices import Tall, Triangular
+from ..._protocol.signs import Reflections, unpack
 from ..._types import Array
 
 

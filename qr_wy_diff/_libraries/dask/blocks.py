@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from ..._protocol.backend import Backend, upper
-from ..._protocol.signs import column_norms
+from ..._protocol.backend import Backend
+from ..._protocol.columns import column_norms
+from ..._protocol.matrices import upper
 from ..._types import Array
 from .. import backend_for
 from .threads import one_blas_thread

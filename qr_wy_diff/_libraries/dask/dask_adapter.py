@@ -17,8 +17,10 @@ import array_api_compat.dask.array as native
 import dask.array as da
 import numpy as np
 
-from ..._protocol.backend import Backend, Tall, Triangular, dense
-from ..._protocol.signs import Reflections, by_columns
+from ..._protocol.backend import Backend
+from ..._protocol.columns import by_columns
+from ..._protocol.matrices import Tall, Triangular, dense
+from ..._protocol.signs import Reflections
 from ..._types import Array
 from .. import library
 from . import blocks

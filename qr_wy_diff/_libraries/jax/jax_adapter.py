@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax.linalg import householder_product, triangular_solve
 
-from ..._protocol.backend import Backend, Tall, Triangular
+from ..._protocol.backend import Backend
+from ..._protocol.matrices import Tall, Triangular
 from ..._protocol.signs import Reflections, thin_factors, unpack
 from ..._types import QR, Array
 

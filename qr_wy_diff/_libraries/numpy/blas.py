@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..._protocol.backend import Triangular
+from ..._protocol.matrices import Triangular
 from ..._types import Array
 
 _PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._protocol.backend import Tall, Triangular, dense
-from ..._protocol.signs import Reflections, by_columns
+from ..._protocol.columns import by_columns
+from ..._protocol.matrices import Tall, Triangular, dense
+from ..._protocol.signs import Reflections
 from ..._types import Array
 from .stacked import StackedBackend
 

@@ -8,8 +8,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..._protocol.backend import Tall, Triangular, dense, upper
-from ..._protocol.signs import PIVOT_NOISE, Reflections, restore_skipped, skipped
+from ..._protocol.columns import PIVOT_NOISE
+from ..._protocol.matrices import Tall, Triangular, dense, upper
+from ..._protocol.signs import Reflections, restore_skipped, skipped
 from ..._types import QR, Array
 from . import blas
 from .stacked import ONE_THREAD, StackedBackend, set_unit_lower

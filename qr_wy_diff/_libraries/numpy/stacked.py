@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._protocol.backend import Backend, Tall, Triangular, dense
+from ..._protocol.backend import Backend
+from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.signs import Reflections, unpack
 from ..._types import Array
 from . import tall

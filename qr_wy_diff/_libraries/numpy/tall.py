@@ -12,7 +12,8 @@ used only after a proof that cond(U) <= 4. Otherwise the caller factorises by re
 
 import numpy as np
 
-from ..._protocol.backend import Backend, upper
+from ..._protocol.backend import Backend
+from ..._protocol.matrices import upper
 from ..._types import Array
 from . import blas
 

@@ -7,7 +7,8 @@ from typing import Any
 import array_api_compat.torch as xp
 import torch
 
-from ..._protocol.backend import Backend, Tall, Triangular
+from ..._protocol.backend import Backend
+from ..._protocol.matrices import Tall, Triangular
 from ..._protocol.signs import Reflections, thin_factors, unpack
 from ..._types import QR, Array
 
