@@ -29,10 +29,11 @@ def benchmark(session, module, *args):
 
 @nox.session
 def lint(session):
-    """Run ruff's linter and its format check."""
+    """Run ruff's linter and its format check, and check the layers."""
     session.install("-q", *nox.project.dependency_groups(PROJECT, "lint"))
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
+    session.run("lint-imports", "--no-cache")
 
 
 @nox.session

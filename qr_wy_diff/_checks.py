@@ -90,24 +90,25 @@ def rank_faults(ops: Backend, m: int, R: Array) -> Array | None:
     ``|r_jj| <= sqrt(eps) ||a_j||`` is also compared with the size of the terms in its
     best approximation by the earlier columns. Scaling a column changes neither test.
     """
-    if 0 in R.shape:
-        return None
+    return None if 0 in R.shape else ops.examine(_rank_faults, R, m)
+
+
+def _rank_faults(ops: Backend, R: Array, m: int) -> Array | None:
     xp = ops.xp
     eps = epsilon(64 if R.dtype in (xp.float64, xp.complex128) else 32)
-    R = ops.constant(R)
     k, n = R.shape[-2:]
     unit = R[..., :k] * (1 / ops.diagonal(R))[..., None, :]
     # ||a_j||^2 / |r_jj|^2, which is NaN or overflows only for a column that fails.
     excess = ops.column_squares(unit)
     limit = 1 / (16 * m * eps * eps)
-    clear = excess < min(limit, 1 / eps)
+    clear = (excess < limit) & (excess < 1 / eps)
     if n > k:
         clear = clear & xp.all(xp.isfinite(R), axis=-1)
 
     def diagnose() -> Array:
         inverse = ops.invert(upper(unit / xp.sqrt(excess)[..., None, :])).matrix
         terms = xp.sum(xp.abs(inverse), axis=-2)
-        cancelled = (excess >= 1 / eps) & (terms * (2 * m**0.25 * eps) >= 1)
+        cancelled = (excess >= 1 / eps) & (terms * (2 * eps * (1.0 * m) ** 0.25) >= 1)
         dependent = ~(excess < limit) | cancelled
         column = xp.astype(xp.argmax(xp.astype(dependent, xp.int32), axis=-1), xp.int32)
         found = xp.astype(xp.any(dependent, axis=-1), xp.int32)
@@ -166,6 +167,8 @@ def report(ops: Backend, name: str, faults: Array | None, columns: int, x: Array
     if faults is None or 0 in faults.shape:
         return x
     xp = ops.xp
+    if ops.cheap_reads and ops.all_true(faults == 0):
+        return x
     flat = xp.reshape(faults, (-1,))
     position = xp.argmax(xp.astype(flat != 0, xp.int32))
     code = xp.sum(
@@ -174,8 +177,9 @@ def report(ops: Backend, name: str, faults: Array | None, columns: int, x: Array
     stride = int(Fault.DEPENDENT) + columns
     packed = ops.read(position * stride + xp.astype(code, position.dtype))
     if packed is None:
-        one = ops.zeros((1, 1), x) + 1
-        return x * xp.where(faults[..., None, None] == 0, one, math.nan)
+        # 0 / 0 for the faulty matrices. A constant NaN would set off jax_debug_nans.
+        sound = xp.astype(faults[..., None, None] == 0, x.dtype)
+        return x * (sound / sound)
     if packed == 0:
         return x
     index, fault = divmod(packed, stride)

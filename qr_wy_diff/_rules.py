@@ -1,52 +1,75 @@
-"""A factorisation together with its two derivative formulas."""
+"""The factorisations as rules: the formulas, together with the checks that guard them.
 
-from collections.abc import Callable
+The thin factors and the compact WY form cover everything. The complete Q and the products
+with Q are matrix products of Y and T, which a framework differentiates by itself.
+"""
+
 from dataclasses import dataclass
-from types import ModuleType
-from typing import Generic, TypeVar
+from typing import Any, TypeVar
 
+from ._checks import require_full_rank
 from ._formulas.factors import factorise_thin, factorise_wy
 from ._formulas.thin import thin_jvp, thin_vjp
 from ._formulas.wy import wy_jvp, wy_vjp
 from ._protocol.backend import Backend
 from ._protocol.matrices import Tall
+from ._protocol.rule import Output, Rule
 from ._types import QR, Array, CompactWY
 
-Factors = TypeVar("Factors", QR, CompactWY)
+_Factors = TypeVar("_Factors", QR, CompactWY)
 
 
 @dataclass(frozen=True)
-class Rule(Generic[Factors]):
-    """What a framework needs to know about one factorisation."""
+class _FullRank(Rule):
+    #: Whether the derivatives test that they exist.
+    check: bool
 
-    result: type[Factors]
-    value: Callable[[Backend, Tall], Factors]
-    jvp: Callable[[Backend, Factors, Tall], Factors]
-    vjp: Callable[[Backend, Factors, Factors], Tall]
-
-    def factorise(self, ops: Backend, A: Tall, check: bool | None) -> Factors:
-        """Factorise A. A framework's derivative tests the rank unless `check` is False."""
-        if ops.framework is None or 0 in A.shape:
-            return self.value(ops, A)
-        return self.result(*_framework(ops).differentiable(self, check is not False, A))
+    def _checked(self, ops: Backend, factors: _Factors) -> _Factors:
+        if not self.check:
+            return factors
+        return factors._replace(R=require_full_rank(ops, factors[0].shape[-2], factors.R))
 
 
-def _framework(ops: Backend) -> ModuleType:
-    if ops.framework == "jax":
-        from ._libraries.jax import primitives
+@dataclass(frozen=True)
+class Thin(_FullRank):
+    """The thin factors."""
 
-        return primitives
-    from ._libraries.torch import function
+    def outputs(self, m: int, n: int) -> tuple[Output, ...]:
+        return Output((m, min(m, n))), Output((min(m, n), n))
 
-    return function
+    def value(self, ops: Backend, A: Tall) -> QR:
+        return factorise_thin(ops, A)
+
+    def linearise(self, ops: Backend, results: tuple[Array, ...]) -> QR:
+        return self._checked(ops, QR(*results))
+
+    def jvp(self, ops: Backend, point: Any, dA: Tall) -> QR:
+        return thin_jvp(ops, point, dA)
+
+    def vjp(self, ops: Backend, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
+        return thin_vjp(ops, point, QR(*cotangents))
 
 
-def pushforward(
-    ops: Backend, function: Callable[[Array], Array], x: Array, dx: Array
-) -> Array:
-    """Return the derivative of the caller's `function` by the framework's forward mode."""
-    return _framework(ops).jvp(function, (x,), (dx,))[1]
+@dataclass(frozen=True)
+class WY(_FullRank):
+    """The compact WY form."""
+
+    def outputs(self, m: int, n: int) -> tuple[Output, ...]:
+        k = min(m, n)
+        return Output((m, k)), Output((k, k)), Output((k, n))
+
+    def value(self, ops: Backend, A: Tall) -> CompactWY:
+        return factorise_wy(ops, A)
+
+    def linearise(self, ops: Backend, results: tuple[Array, ...]) -> CompactWY:
+        return self._checked(ops, CompactWY(*results))
+
+    def jvp(self, ops: Backend, point: Any, dA: Tall) -> CompactWY:
+        return wy_jvp(ops, point, dA)
+
+    def vjp(self, ops: Backend, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
+        return wy_vjp(ops, point, CompactWY(*cotangents))
 
 
-THIN = Rule(QR, factorise_thin, thin_jvp, thin_vjp)
-WY = Rule(CompactWY, factorise_wy, wy_jvp, wy_vjp)
+#: The rules by the names that saved programs hold. A name and its fields never change.
+RULES: dict[str, type[Rule]] = {rule.__name__: rule for rule in (Thin, WY)}

@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from hypothesis import settings
 
@@ -6,6 +8,9 @@ from .support.libraries import LIBRARIES, has_gpu
 
 settings.register_profile("quick", derandomize=True, database=None, deadline=None)
 settings.load_profile("quick")
+
+# Two CPU devices, for the tests of sharding.
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 
 if not has_gpu():
     fake_cupy.install()

@@ -1,5 +1,6 @@
 """The public functions under JAX's own transformations."""
 
+import os
 import re
 import subprocess
 import sys
@@ -169,5 +170,83 @@ for shape in (10000, 8, 4), (1000, 32, 8):
             assert out.dtype == "float32" and np.isfinite(out).all()
 print(qd.qr(jax.numpy.ones((3, 1), int)).Q.dtype)
 """
-    out = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=100)
+    one_device = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
+    out = subprocess.check_output(
+        [sys.executable, "-c", code], text=True, timeout=100, env=one_device
+    )
     assert out.strip() == "float32"
+
+
+def gram_trace(a):
+    """Its gradient is 2a."""
+    return jnp.sum(qd.qr(a, "r") ** 2)
+
+
+LOOPS = {
+    "scan": lambda f, r: jax.lax.scan(lambda r, _: (f(r), None), r, length=3)[0],
+    "fori_loop": lambda f, r: jax.lax.fori_loop(0, 3, lambda _, r: f(r), r),
+    "map": lambda f, r: jax.lax.map(lambda r: f(f(f(r))), r[None])[0],
+    "cond": lambda f, r: jax.lax.cond(r[0, 0] > 0, jax.checkpoint(f), jnp.sin, r),
+}
+
+
+@pytest.mark.parametrize("loop", LOOPS)
+def test_higher_derivatives_through_loops(loop):
+    def square(t):
+        """Return t^2 plus a constant."""
+        update = lambda r: qd.qr(jnp.vstack([r, jnp.ones((1, 1))]), "r")  # noqa: E731
+        return LOOPS[loop](update, t.reshape(1, 1))[0, 0] ** 2
+
+    t = jnp.asarray(0.7)
+    for second in jax.hessian(square), jax.grad(jax.grad(square)):
+        assert second(t) == pytest.approx(2)
+    assert jax.grad(jax.jacfwd(jax.grad(lambda t: square(t) ** 2)))(t) == pytest.approx(
+        24 * t
+    )
+
+
+@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+def test_a_sharded_batch(kind):
+    batch, types = random((4, 5, 3)), (getattr(jax.sharding.AxisType, kind),)
+
+    def total(a):
+        return sum(jnp.sum(jnp.sin(x)) for f in FUNCTIONS.values() for x in parts(f(a)))
+
+    expected = jax.jit(jax.grad(total))(batch)
+    with jax.set_mesh(jax.make_mesh((2,), ("x",), axis_types=types)):
+        spread = jax.device_put(batch, jax.sharding.PartitionSpec("x"))
+        found = jax.jit(jax.grad(total))(spread)
+        assert found.sharding.is_equivalent_to(spread.sharding, 3)
+        assert_close(host(jax.grad(gram_trace)(spread)), 2 * batch)
+    assert_close(host(found), host(expected))
+
+
+@pytest.mark.parametrize("shape", ["b, 5, 3", "2, b + 3, 3"])
+def test_export_with_symbolic_lengths(shape):
+    def function(a):
+        results = [f(a) for f in FUNCTIONS.values() if shape[0] == "b"]
+        return results, jax.grad(gram_trace)(a)
+
+    batch = jnp.asarray(random((2, 5, 3)))
+    like = jax.ShapeDtypeStruct(jax.export.symbolic_shape(shape), batch.dtype)
+    stored = jax.export.export(jax.jit(function))(like).serialize()
+    results, gradient = jax.export.deserialize(stored).call(batch)
+    assert_close(host(gradient), 2 * np.asarray(batch))
+    for found, f in zip(results, FUNCTIONS.values(), strict=shape[0] == "b"):
+        assert_close(host(found), f(np.asarray(batch)))
+
+
+def test_strict_settings_on_a_batch():
+    batch = jnp.asarray(random((2, 5, 3), "float32"))
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.debug_nans(True),
+        jax.checking_leaks(),
+    ):
+        for f in FUNCTIONS.values():
+            assert np.isfinite(jax.jit(jax.jacfwd(f))(batch)[0]).all()
+        for gradient in jax.grad(gram_trace), jax.vmap(jax.grad(gram_trace)):
+            assert_close(host(gradient(batch)), 2 * np.asarray(batch), 1e-5)
+        with jax.disable_jit():
+            assert_close(host(jax.grad(gram_trace)(batch)), 2 * np.asarray(batch), 1e-5)

@@ -1,13 +1,17 @@
-"""The public names, and the rule that imports go one way through the layers."""
+"""The public names, the stored results, and what each part may import."""
 
 import ast
+import pickle
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import qr_wy_diff as qd
+
+from .support.common import assert_close
 
 PACKAGE = Path(qd.__file__).parent
 
@@ -21,7 +25,8 @@ def imports(path):
 
 
 def test_only_the_listed_names_are_public():
-    assert {name for name in vars(qd) if not name.startswith("_")} == set(qd.__all__)
+    public = {name for name in vars(qd) if not name.startswith("_")}
+    assert public - {"torch"} == set(qd.__all__)
 
 
 def test_numpy_users_import_no_optional_library():
@@ -42,7 +47,31 @@ def test_formulas_import_no_array_library(path):
     assert outside <= allowed
 
 
-def test_backends_import_no_higher_layer():
-    names = {name for path in PACKAGE.glob("_protocol/*.py") for name in imports(path)}
-    higher = ("_api", "_formulas", "_rules", "_varpro", "_checks")
-    assert not [name for name in names if name.lstrip(".").startswith(higher)]
+def test_no_two_files_share_a_name():
+    names = [path.name for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"]
+    assert len(names) == len(set(names))
+
+
+@pytest.mark.parametrize("library", ["cupy", "dask", "jax", "torch"])
+def test_a_library_is_imported_in_its_own_folder_alone(library):
+    users = {
+        path.parent
+        for path in PACKAGE.rglob("*.py")
+        if any(name.partition(".")[0] == library for name in imports(path))
+    }
+    assert users == {PACKAGE / "_libraries" / library}
+
+
+def test_pickles_of_the_first_release_load():
+    """The file holds the results of these same calls, made by version 0.1.0."""
+    a = np.array([[1.0, 2], [3, 4], [5, 7]])
+    *factors, error, fit = pickle.loads(
+        (Path(__file__).parent / "0.1.0.pickle").read_bytes()
+    )
+    for old, new in zip(factors, (qd.qr(a), qd.qr_factored(a), qd.qr_wy(a)), strict=True):
+        assert type(old) is type(new)
+        assert_close(old, new)
+    assert type(error) is qd.RankDeficientError
+    assert type(fit) is qd.VarProResult
+    assert_close((fit.x, fit.coef), (np.array([0.5]), np.array([2.0])), 1e-8)
+    assert "success" in repr(fit)

@@ -1,6 +1,9 @@
 """The public functions under PyTorch's autograd, torch.func and torch.compile."""
 
 import itertools
+import subprocess
+import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -42,7 +45,9 @@ def loss(a):
 def check_gradients(function, a):
     a = a.requires_grad_()
     options = {"fast_mode": True, "check_batched_grad": True}
-    assert torch.autograd.gradcheck(function, a, check_forward_ad=True, **options)
+    assert torch.autograd.gradcheck(
+        function, a, check_forward_ad=True, check_batched_forward_grad=True, **options
+    )
     assert torch.autograd.gradgradcheck(function, a, check_fwd_over_rev=True, **options)
 
 
@@ -177,3 +182,110 @@ def test_autocast_does_not_lower_the_precision():
     with torch.autocast("cpu"):
         Q = qd.qr(a, "complete").Q
     assert_close(host(Q), host(qd.qr(a, "complete").Q), 0)
+
+
+def gram_trace(a):
+    """Its gradient is 2a."""
+    return (qd.qr(a, "r") ** 2).sum()
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("half", [torch.bfloat16, torch.float16], ids=str)
+def test_half_precision_is_factorised_in_float32_under_autocast(name, half):
+    a = tensor((5, 3), "float32").to(half).requires_grad_()
+    with torch.autocast("cpu", half):
+        found = parts(FUNCTIONS[name](a))
+    assert {x.dtype for x in found} == {torch.float32}
+    single = a.detach().float().requires_grad_()
+    expected = parts(FUNCTIONS[name](single))
+    assert_close(host(found), host(expected), 1e-2 if name == "apply_q" else 0)
+    for result in found, expected:
+        result[0].sin().sum().backward()
+    assert_close(host(a.grad.float()), host(single.grad), 2e-2)
+    with pytest.raises(TypeError, match=r"Pass a.float\(\), or call under torch.autocast"):
+        FUNCTIONS[name](a)
+
+
+class Everything(torch.nn.Module):
+    def forward(self, a):
+        return gram_trace(a), [f(a) for f in FUNCTIONS.values()]
+
+
+def test_an_exported_program_loads_and_differentiates_in_a_new_process(tmp_path):
+    shapes = {"a": {0: torch.export.Dim("batch")}}
+    program = torch.export.export(Everything(), (tensor((4, 5, 3)),), dynamic_shapes=shapes)
+    torch.export.save(program, tmp_path / "program.pt2")
+    a = tensor((3, 5, 3)).requires_grad_()
+    for module in program.module(), program.run_decompositions({}).module():
+        trace, results = module(a)
+        assert_close(host(torch.autograd.grad(trace, a)), host(2 * a))
+        for found, f in zip(results, FUNCTIONS.values(), strict=True):
+            assert_close(host(found), host(f(a)))
+    code = """
+import torch, qr_wy_diff.torch
+a = torch.randn(2, 5, 3, dtype=torch.float64, requires_grad=True)
+torch.export.load("program.pt2").module()(a)[0].backward()
+torch.testing.assert_close(a.grad, 2 * a)
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize(
+    ("shape", "device"),
+    [((2, 5, 3), "meta"), ((3, 5), "meta"), ((0, 5, 3), "cpu"), ((5, 0), "cpu")],
+    ids=str,
+)
+def test_shapes_without_values(name, shape, device):
+    a = torch.empty(shape, device=device, requires_grad=True)
+    found, expected = (parts(FUNCTIONS[name](x)) for x in (a, tensor(shape)))
+    assert [x.shape for x in found] == [x.shape for x in expected]
+    sum(x.sum() for x in found).backward()
+    assert (a.grad.shape, a.grad.device) == (a.shape, a.device)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+@pytest.mark.parametrize("dtype", DOUBLE)
+def test_a_device_without_geqrf(monkeypatch, form, shape, dtype):
+    monkeypatch.setattr("qr_wy_diff._libraries.torch.torch_adapter._WITH_GEQRF", ())
+    monkeypatch.delattr(torch, "geqrf")
+    a, da, value, tangent = case(shape, dtype)
+    found = func.jvp(FORMS[form].value, (torch.tensor(a),), (torch.tensor(da),))
+    assert_close(host(found[0]), select(form, value, value))
+    assert_close(host(found[1]), select(form, tangent, value))
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_reduced_matmul_precision_does_not_reach_us(compiled):
+    """A processor without bfloat16 units ignores the setting, and passes in any case."""
+    a, weights = tensor((96, 64), "float32"), tensor((96, 96), "float32")
+
+    def total(a):
+        return (qd.qr(a, "complete").Q * weights).sum() + (
+            qd.qr(a).Q * weights[:, :64]
+        ).sum()
+
+    def gradient(f, a):
+        return host(torch.autograd.grad(f(a.requires_grad_()), a))
+
+    expected = gradient(total, a.double())
+    torch.set_float32_matmul_precision("medium")
+    try:
+        f = torch.compile(total, backend="aot_eager", fullgraph=True) if compiled else total
+        assert_close(gradient(f, a), expected, 2e-5)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_inference_mode_and_the_tracer_of_torchscript():
+    a = tensor((5, 3))
+    with torch.inference_mode():
+        assert_close(host(qd.qr(a.clone())), host(torch.linalg.qr(a)))
+    with warnings.catch_warnings(action="ignore"):
+        traced = torch.jit.trace(loss, a + 1)
+    found, expected = (
+        torch.autograd.grad(f(a.requires_grad_()), a) for f in (traced, loss)
+    )
+    assert_close(host(found), host(expected))

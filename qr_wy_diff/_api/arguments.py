@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from .._protocol.backend import Backend
 from .._types import Array
 
@@ -23,14 +21,21 @@ def check_size(ops: Backend, what: str, shape: Sequence[int], remedy: str) -> No
 
 def broadcast_batches(batches: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     """Return the common batch shape of the named arguments."""
-    try:
-        return np.broadcast_shapes(*batches.values()) if any(batches.values()) else ()
-    except ValueError:
-        listed = ", ".join(f"{name} has {shape}" for name, shape in batches.items())
-        raise ValueError(
-            f"The batch axes do not broadcast: {listed}. Give each axis the same length "
-            "in every argument, or length 1."
-        ) from None
+    # Not np.broadcast_shapes: in a traced program the lengths may be symbols.
+    common: tuple[int, ...] = ()
+    for batch in batches.values():
+        if not batch:
+            continue
+        rank = max(len(common), len(batch))
+        left, right = ((1,) * (rank - len(x)) + x for x in (common, batch))
+        if any(not (i == j or i == 1 or j == 1) for i, j in zip(left, right, strict=True)):
+            listed = ", ".join(f"{name} has {shape}" for name, shape in batches.items())
+            raise ValueError(
+                f"The batch axes do not broadcast: {listed}. Give each axis the same "
+                "length in every argument, or length 1."
+            )
+        common = tuple(j if i == 1 else i for i, j in zip(left, right, strict=True))
+    return common
 
 
 def check_axes(name: str, x: Array, expected: tuple[int, ...], of: str) -> tuple[int, ...]:

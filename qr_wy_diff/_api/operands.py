@@ -70,16 +70,22 @@ class Operands:
 
     The first of them is the matrix. Floating arrays decide the precision, the highest
     winning. Integers and nested lists follow them, except that a matrix of integers
-    counts as the library's default float.
+    counts as the library's default float. Arguments that arrive after `earlier` ones
+    must follow their backend and precision.
     """
 
-    def __init__(self, named: dict[str, Any]) -> None:
+    def __init__(self, named: dict[str, Any], earlier: "Operands | None" = None) -> None:
         self._arrays: dict[str, Array] = {}
         self._plain: set[str] = set()
         self._complex: set[str] = set()
-        self._lead: tuple[str, Array] | None = None
-        self.ops: Backend = NUMPY
-        precisions = self._take(named, may_change_backend=True)
+        self._lead: tuple[str, Array] | None = None if earlier is None else earlier._lead
+        self.ops: Backend = NUMPY if earlier is None else earlier.ops
+        precisions = self._take(named, may_change_backend=earlier is None)
+        self.bits: int
+        self.matrix_bits: int
+        if earlier is not None:
+            self.bits, self.matrix_bits = earlier.bits, earlier.matrix_bits
+            return
         first = next(iter(named))
         if not precisions[first] and (
             first not in self._plain or not any(precisions.values())
@@ -91,21 +97,20 @@ class Operands:
         self.matrix_bits = precisions[first] or self.bits
 
     def _take(self, named: dict[str, Any], *, may_change_backend: bool) -> dict[str, int]:
-        """Store more arrays, and return the precision that each asks for."""
-        arrays, own = self._arrays, []
+        """Store the arrays, and return the precision that each asks for."""
+        arrays = self._arrays
         for name, value in named.items():
             arrays[name], plain = _as_array(name, value)
             if plain:
                 self._plain.add(name)
             else:
-                own.append(name)
                 self._place(name, arrays[name], may_change_backend)
-        known = self.ops.admit([arrays[name] for name in own])
-        arrays.update(zip(own, known, strict=True))
 
         precisions = {}
         for name in named:
-            plain, x = name in self._plain, arrays[name]
+            x = arrays[name]
+            if not (plain := name in self._plain):
+                x = arrays[name] = self.ops.admit(name, x)
             bits, is_complex = _number_kind(np if plain else self.ops.xp, name, x)
             precisions[name] = 0 if plain else bits
             if is_complex:
@@ -163,8 +168,4 @@ class Operands:
 
     def later(self, named: dict[str, Any]) -> "Operands":
         """Return arguments that arrive after the backend and the precision are fixed."""
-        more = object.__new__(Operands)
-        more.ops, more.bits, more._lead = self.ops, self.bits, self._lead
-        more._arrays, more._plain, more._complex = {}, set(), set()
-        more._take(named, may_change_backend=False)
-        return more
+        return Operands(named, self)

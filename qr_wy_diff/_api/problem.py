@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-from .. import _rules
 from .._checks import epsilon, factor_faults, report, require_full_rank
 from .._formulas.factors import t_factor, thin_q
 from .._protocol.matrices import Tall
+from .._protocol.rule import Rule
+from .._rules import WY, Thin
 from .._types import QR, Array, CompactWY, Factored
 from .arguments import broadcast_batches, check_axes, check_matrix, check_size
 from .operands import Operands
@@ -68,6 +69,9 @@ class Problem:
     def _get(self, name: str) -> Array:
         return self.operands.get(name, self.is_complex)
 
+    def _apply(self, rule: Rule) -> tuple[Any, ...]:
+        return self.ops.apply(rule, self.ops.load(self._get("a")))
+
     def tangent(self) -> Tall:
         """Return ``da``, checked and loaded."""
         batch = check_axes("da", self.operands["da"], (self.m, self.n), "a")
@@ -78,7 +82,7 @@ class Problem:
         """Return the compact WY form. Its Y may be the caller's own array."""
         ops = self.ops
         if not self.given:
-            return _rules.WY.factorise(ops, ops.load(self._get("a")), self._check)
+            return CompactWY(*self._apply(WY(self._check is not False)))
         Y = ops.load(self._get("a.Y"))
         T, R = (ops.copy(ops.load_small(self._get(name))) for name in self._names[1:])
         if self._names[1] == "a.tau":
@@ -95,7 +99,7 @@ class Problem:
         """Return the thin factors."""
         ops = self.ops
         if not self.given:
-            return _rules.THIN.factorise(ops, ops.load(self._get("a")), self._check)
+            return QR(*self._apply(Thin(self._check is not False)))
         Y, T, R = self.wy()
         return QR(thin_q(ops, Y, T), R)
 

@@ -1,9 +1,10 @@
-"""One adapter per array library, behind the protocol in `base`.
+"""One folder for each array library, and the way from an array to its adapter.
 
-An optional library is imported only once one of its arrays has been seen.
+A folder offers ``backend(x)``. It is imported only once one of its arrays has been seen.
 """
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import array_api_compat as compat
@@ -14,6 +15,19 @@ from .._types import Array
 from .numpy import NUMPY
 
 __all__ = ["NUMPY", "backend_for", "home", "library"]
+
+
+def _adapter(name: str | None) -> Callable[[Array], Backend]:
+    # One line for each library. torch.compile follows import statements, not importlib.
+    # fmt: off
+    match name:
+        case "cupy": from .cupy import backend
+        case "jax": from .jax import backend
+        case "numpy": from .numpy import backend
+        case "torch": from .torch import backend
+        case _: return generic
+    # fmt: on
+    return backend
 
 
 def library(x: Any) -> str | None:
@@ -48,22 +62,10 @@ def home(x: Array) -> tuple[str | None, Any]:
 def backend_for(x: Array) -> Backend:
     """Return the adapter for the library and the device of `x`."""
     name = library(x)
-    if name == "numpy":
-        return NUMPY
-    if name == "torch":
-        from .torch.torch_adapter import TorchBackend
+    if name != "dask":
+        return _adapter(name)(x)
+    # Dask's adapter stands on that of its chunks.
+    from .dask import backend
 
-        return TorchBackend(x.device)
-    if name == "jax":
-        from .jax.jax_adapter import JaxBackend
-
-        return JaxBackend()
-    if name == "cupy":
-        from .cupy.cupy_adapter import CupyBackend
-
-        return CupyBackend(x.device)
-    if name == "dask":
-        from .dask import DaskBackend
-
-        return DaskBackend(backend_for(x._meta))
-    return generic(x)
+    chunks = library(x._meta)
+    return backend(x, _adapter(chunks) if chunks in ("numpy", "cupy") else None)

@@ -6,20 +6,23 @@ Used as it stands, `Backend` is the adapter for any library that has the standar
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import array_api_compat
 
 from .._types import Array
 from .factorising import Factorising
+from .matrices import Tall
+from .rule import Rule
 from .transfer import Transfer
 
 
 class Backend(Transfer, Factorising):
     """One library and one device."""
 
-    #: The autodiff framework that must be given our derivative rules, if any.
-    framework: str | None = None
+    #: Whether the library differentiates by itself, and so has `pushforward`.
+    has_autodiff = False
 
     def __init__(self, xp: Any, device: Any = None) -> None:
         self.xp = self.native = xp
@@ -30,6 +33,20 @@ class Backend(Transfer, Factorising):
     def plan(self, a: Array) -> Backend:
         """Return the backend for a call whose matrix has the shape and layout of `a`."""
         return self
+
+    def apply(self, rule: Rule, a: Tall) -> tuple[Any, ...]:
+        """Return the results of `rule`, to which a framework attaches its derivatives."""
+        return rule.value(self, a)
+
+    def examine(
+        self, test: Callable[..., Array | None], x: Array, *options: Any
+    ) -> Array | None:
+        """Return ``test(self, x, *options)``: an int32 per matrix, or None for zeros."""
+        return test(self, self.constant(x), *options)
+
+    def pushforward(self, function: Callable[[Array], Array], x: Array, dx: Array) -> Array:
+        """Differentiate the caller's `function` by the library's forward mode."""
+        raise TypeError(f"{self.xp.__name__} has no forward mode.")
 
 
 def generic(x: Array) -> Backend:

@@ -22,7 +22,9 @@ class Factorising(Algebra):
             return by_columns(self, a)
         U, R_low = self.xp.linalg.qr(a[..., n:, :])
         Y, tau, R, _ = by_columns(self, self.stack_rows(a[..., :n, :], R_low))
-        return Reflections(self.stack_rows(Y[..., :n, :], U @ Y[..., n:, :]), tau, R)
+        return Reflections(
+            self.stack_rows(Y[..., :n, :], self.mul(U, Y[..., n:, :])), tau, R
+        )
 
     def thin_qr(self, a: Tall) -> QR | Reflections:
         """Return the thin factors if there is a quicker way to them than by Y and T."""

@@ -1,6 +1,6 @@
 """Taking the caller's arrays in, giving results back, and reading values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -34,9 +34,9 @@ class Transfer:
         info = self.xp.__array_namespace_info__()
         return info.default_dtypes(device=self.device)["real floating"]
 
-    def admit(self, arrays: Sequence[Array]) -> Sequence[Array]:
-        """Refuse unsupported kinds of array, and return the rest with known shapes."""
-        return arrays
+    def admit(self, name: str, x: Array) -> Array:
+        """Refuse an unsupported kind of array, and return any other with a known shape."""
+        return x
 
     def cast(self, x: Array, dtype: Any) -> Array:
         """Return a caller's array in `dtype`, without a copy where that is possible."""
@@ -80,9 +80,9 @@ class Transfer:
         """Return whether every entry of `x` is known to be true."""
         return bool(self.read(self.native.all(x)))
 
-    def unless_all(self, clear: Array, diagnose: Callable[[], Array]) -> Array | None:
-        """Return ``diagnose()``. If all is `clear` that is zero, and None may stand in."""
-        return None if self.cheap_reads and self.all_true(clear) else diagnose()
+    def unless_all(self, clear: Array, compute: Callable[[], Array]) -> Array | None:
+        """Return ``compute()``. If all is `clear` that is zero, and None may stand in."""
+        return None if self.cheap_reads and self.all_true(clear) else compute()
 
     def largest_entry(self, wide: Array) -> Array:
         """Return, as a small array, the largest magnitude in each square matrix."""

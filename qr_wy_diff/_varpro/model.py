@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .. import _rules
 from .._api.operands import Operands
 from .._checks import epsilon
 from .._libraries import home
@@ -70,7 +69,7 @@ class Model:
         self._differences = {
             name: Differences(self.ops, bounds, self.eps, self._x_type)
             for name in names
-            if f"{name}_jac" not in self._functions and self.ops.framework is None
+            if f"{name}_jac" not in self._functions and not self.ops.has_autodiff
         }
         #: The relative accuracy of the derivatives.
         self.derivative_eps = self.eps ** (2 / 3) if self._differences else self.eps
@@ -211,7 +210,7 @@ class Model:
             block = given[i, ...] if name == "basis" else given[i, :, None]
         else:
             point, direction = self.parameters(x), self.parameters(np.eye(self.k)[i])
-            tangent = _rules.pushforward(ops, self._functions[name], point, direction)
+            tangent = ops.pushforward(self._functions[name], point, direction)
             block = self._accept(name, tangent)
         if ops.local is not ops:
             # To look for zeros in a lazy array would cost a pass of its own.

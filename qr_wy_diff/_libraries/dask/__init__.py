@@ -1,5 +1,19 @@
-"""The Dask adapter, for tall matrices that are never in memory as a whole."""
+"""All that concerns Dask: tall matrices that are never in memory as a whole."""
 
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._protocol.backend import Backend
+from ..._types import Array
 from .dask_adapter import DaskBackend
 
-__all__ = ["DaskBackend"]
+
+def backend(x: Array, adapter: Callable[[Array], Backend] | None) -> Backend:
+    """Return the adapter for `x`, given the way to that of its chunks, if there is one."""
+    if adapter is None or np.ma.isMaskedArray(x._meta):
+        raise TypeError(
+            f"Dask chunks of type {type(x._meta).__name__} are not supported. "
+            "Convert them to plain NumPy or CuPy arrays with map_blocks."
+        )
+    return DaskBackend(adapter(x._meta), adapter)

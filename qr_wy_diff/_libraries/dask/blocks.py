@@ -12,7 +12,6 @@ from ..._protocol.backend import Backend
 from ..._protocol.columns import column_norms
 from ..._protocol.matrices import upper
 from ..._types import Array
-from .. import backend_for
 from .threads import one_blas_thread
 
 _LARGEST_CONDITION = 16
@@ -54,8 +53,12 @@ class Reduced(NamedTuple):
     tree: Any = None
 
 
-def _ops(block: Array | BasisBlock) -> Backend:
-    return backend_for(block.U if isinstance(block, BasisBlock) else block)
+#: The way from a chunk to its adapter. Each task gets it first.
+Adapter = Callable[[Array], Backend]
+
+
+def _ops(adapter: Adapter, block: Array | BasisBlock) -> Backend:
+    return adapter(block.U if isinstance(block, BasisBlock) else block)
 
 
 def _lower_rows(block: Array | BasisBlock, skip: int) -> tuple[Array, Array | None]:
@@ -83,10 +86,10 @@ def _product(ops: Backend, left: Any, right: Array, skip: int, scaled: bool) -> 
 
 
 def reduce_chunk(
-    skip: int, pairs: Sequence[Pair], factorise: bool, *blocks: Any
+    adapter: Adapter, skip: int, pairs: Sequence[Pair], factorise: bool, *blocks: Any
 ) -> Reduced:
     """Reduce one chunk of each source."""
-    ops = _ops(blocks[0])
+    ops = _ops(adapter, blocks[0])
     with ops.context(), one_blas_thread():
         # Copies, since a view would keep its whole chunk in memory.
         tops = [
@@ -111,9 +114,9 @@ def _add(ops: Backend, products: Sequence[Product]) -> Product:
     return Product(sum(p.value * (p.scale / scale) for p in products), scale)
 
 
-def merge(*children: Reduced) -> Reduced:
+def merge(adapter: Adapter, *children: Reduced) -> Reduced:
     """Combine the results for neighbouring runs of chunks: one node of the TSQR tree."""
-    ops = _ops(next(top for top in children[0].tops if top is not None))
+    ops = _ops(adapter, next(top for top in children[0].tops if top is not None))
     with ops.context(), one_blas_thread():
         tops = [
             None if parts[0] is None else ops.stack_rows(*parts)
@@ -168,9 +171,11 @@ def align(ops: Backend, R: Array, R_first: Array) -> Array | None:
     return ops.mul(Q * signs, ops.adjoint(P))
 
 
-def basis_chunk(skip: int, R_first: Array, M: Array, block: Array) -> BasisBlock:
+def basis_chunk(
+    adapter: Adapter, skip: int, R_first: Array, M: Array, block: Array
+) -> BasisBlock:
     """Factorise a chunk again, and return its part of the basis that the tree found."""
-    ops = _ops(block)
+    ops = _ops(adapter, block)
     with ops.context(), one_blas_thread():
         U, W, R = _orthogonalise(ops, block[skip:])
         for factor in (align(ops, R, R_first), W):
@@ -184,7 +189,7 @@ def quotient_chunk(skip: int, R_inverse: Array, block: Array) -> BasisBlock:
 
 
 def basis_tasks(
-    ops: Backend, reduced: Reduced, skips: Sequence[int]
+    adapter: Adapter, ops: Backend, reduced: Reduced, skips: Sequence[int]
 ) -> list[Callable[[Array], BasisBlock]]:
     """Return, for each chunk, the function that gives its part of the basis."""
     R: Array = reduced.R
@@ -197,15 +202,20 @@ def basis_tasks(
             return [partial(quotient_chunk, skip, inverse) for skip in skips]
     leaves = descend(ops, reduced.tree, ops.identity(R[:, : R.shape[0]]))
     return [
-        partial(basis_chunk, skip, *leaf) for skip, leaf in zip(skips, leaves, strict=True)
+        partial(basis_chunk, adapter, skip, *leaf)
+        for skip, leaf in zip(skips, leaves, strict=True)
     ]
 
 
 def combine_chunk(
-    top: Array, height: int, coefficients: Sequence[Array | None], *blocks: Any
+    adapter: Adapter,
+    top: Array,
+    height: int,
+    coefficients: Sequence[Array | None],
+    *blocks: Any,
 ) -> Array:
     """Return one chunk of a result: its `top` rows, then the sum of the terms."""
-    ops = _ops(top)
+    ops = _ops(adapter, top)
     *batch, skip, width = top.shape
     with ops.context(), one_blas_thread():
         out = None
@@ -224,6 +234,7 @@ def combine_chunk(
 
 
 def outer_chunk(
+    adapter: Adapter,
     X: Array,
     rows: Array,
     W: Array,
@@ -233,7 +244,7 @@ def outer_chunk(
     identity: bool,
 ) -> Array:
     """Return the chunk of `Backend.outer` with the given row and column numbers."""
-    ops = _ops(X)
+    ops = _ops(adapter, X)
     first = int(columns[0]) if len(columns) else k
     skip = min(max(k - first, 0), len(columns))
     with ops.context(), one_blas_thread():

@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import array_api_compat.dask.array as native
@@ -22,7 +23,6 @@ from ..._protocol.columns import by_columns
 from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.signs import Reflections
 from ..._types import Array
-from .. import library
 from . import blocks
 from .passes import Rows, Source, rechunk
 
@@ -71,9 +71,9 @@ class DaskBackend(Backend):
 
     rows: Rows
 
-    def __init__(self, local: Backend) -> None:
+    def __init__(self, local: Backend, adapter: blocks.Adapter) -> None:
         super().__init__(local.xp, local.device)
-        self.local, self.native = local, native
+        self.local, self.native, self._adapter = local, native, adapter
         self._in_memory = True
         #: The sources that no pass has read yet, and the left side of their products.
         self._unread: list[Source] = []
@@ -97,15 +97,14 @@ class DaskBackend(Backend):
     def to_host(self, x: Array) -> Array:
         return self.local.to_host(x)
 
-    def admit(self, arrays: Sequence[Array]) -> Sequence[Array]:
-        for meta in (x._meta for x in arrays if isinstance(x, da.Array)):
-            if library(meta) not in ("numpy", "cupy") or np.ma.isMaskedArray(meta):
-                raise TypeError(
-                    f"Dask chunks of type {type(meta).__name__} are not supported. "
-                    "Convert them to plain NumPy or CuPy arrays with map_blocks."
-                )
+    def admit(self, name: str, x: Array) -> Array:
+        if isinstance(x, da.Array) and np.ma.isMaskedArray(x._meta):
+            raise TypeError(
+                f"{name} has chunks of type MaskedArray, whose mask would be ignored. "
+                "Fill them with dask.array.ma.filled."
+            )
         # compute_chunk_sizes changes its array, hence the copy.
-        return [x.copy().compute_chunk_sizes() if math.isnan(x.size) else x for x in arrays]
+        return x.copy().compute_chunk_sizes() if math.isnan(x.size) else x
 
     def plan(self, a: Array) -> Backend:
         if a.ndim > 2:
@@ -115,7 +114,7 @@ class DaskBackend(Backend):
                 "dask.array.map_blocks. For a few tall ones, make one call for each."
             )
         m, n = a.shape
-        ops = DaskBackend(self.local.plan(a))
+        ops = DaskBackend(self.local.plan(a), self._adapter)
         if m > n > 0:
             heights = a.chunks[0] if isinstance(a, da.Array) else self._auto_heights(a)
             if max(heights) * n > (self.local.max_entries or math.inf):
@@ -123,7 +122,10 @@ class DaskBackend(Backend):
                     f"A chunk of {max(heights)} x {n} entries is too large for 32-bit "
                     "LAPACK. Rechunk the matrix to fewer rows."
                 )
-            ops.rows, ops._in_memory = Rows(tuple(h for h in heights if h), n), False
+            ops.rows, ops._in_memory = (
+                Rows(self._adapter, tuple(h for h in heights if h), n),
+                False,
+            )
         return ops
 
     def _auto_heights(self, a: Array) -> Any:
@@ -204,7 +206,7 @@ class DaskBackend(Backend):
         R_low: Array = reduced.R
         identity = self.xp.eye(R_low.shape[0], dtype=a.dtype)
         basis = self.rows.basis(
-            source, blocks.basis_tasks(self.local, reduced, self.rows.skips)
+            source, blocks.basis_tasks(self._adapter, self.local, reduced, self.rows.skips)
         )
         basis.products[basis] = blocks.Product(identity, None)
         for other, projection in zip(sources[1:], reduced.projections, strict=True):
@@ -297,7 +299,7 @@ class DaskBackend(Backend):
         else:
             front = self._for_square([left], batch), (*b, "i", "k")
         return da.blockwise(
-            *(blocks.outer_chunk, (*b, "i", "j")),
+            *(partial(blocks.outer_chunk, self._adapter), (*b, "i", "j")),
             *(X, (*b, "i", "n"), rows, ("i",), W, (*b, "j", "n"), columns, ("j",), *front),
             k=k,
             identity=identity,

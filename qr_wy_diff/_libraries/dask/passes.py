@@ -48,8 +48,8 @@ def _graph(name: str, tasks: dict[Any, Any], sources: Iterable[Source]) -> Any:
 class Rows:
     """A division of m rows into chunks, with the first k rows set apart."""
 
-    def __init__(self, heights: tuple[int, ...], k: int) -> None:
-        self.heights, self.k = heights, k
+    def __init__(self, adapter: blocks.Adapter, heights: tuple[int, ...], k: int) -> None:
+        self.adapter, self.heights, self.k = adapter, heights, k
         self.starts = [0, *accumulate(heights)][:-1]
         self.skips = [
             min(max(k - start, 0), height)
@@ -69,14 +69,17 @@ class Rows:
         tasks: dict[Any, Any] = {}
         for i, skip in enumerate(self.skips):
             if skip or pairs or factorise:
-                task = partial(blocks.reduce_chunk, skip, pairs, factorise)
+                task = partial(blocks.reduce_chunk, self.adapter, skip, pairs, factorise)
                 tasks[name, 0, i] = (task, *(source.key(i) for source in sources))
         keys, depth = list(tasks), 0
         while len(keys) > 1:
             depth += 1
             groups = range(0, len(keys), _CHILDREN_PER_NODE)
             level = {
-                (name, depth, i): (blocks.merge, *keys[start : start + _CHILDREN_PER_NODE])
+                (name, depth, i): (
+                    partial(blocks.merge, self.adapter),
+                    *keys[start : start + _CHILDREN_PER_NODE],
+                )
                 for i, start in enumerate(groups)
             }
             tasks.update(level)
@@ -100,7 +103,7 @@ class Rows:
         tasks = {}
         for i, (start, height) in enumerate(zip(self.starts, self.heights, strict=True)):
             rows = top[..., start : start + self.skips[i], :]
-            task = partial(blocks.combine_chunk, rows, height, coefficients)
+            task = partial(blocks.combine_chunk, self.adapter, rows, height, coefficients)
             tasks[name, *(0,) * (top.ndim - 2), i, 0] = (task, *(s.key(i) for s in sources))
         chunks = (*((n,) for n in top.shape[:-2]), self.heights, (top.shape[-1],))
         meta = top[(slice(0, 0),) * top.ndim]

@@ -1,7 +1,12 @@
-"""The JAX adapter. Every verb can be traced, and is linear in its tall argument."""
+"""The JAX adapter. Every verb can be traced, and is linear in its tall argument.
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+LAPACK is reached only through a `Rule`, so no transformation ever meets it.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,116 +17,149 @@ from jax.lax.linalg import householder_product, triangular_solve
 
 from ..._protocol.backend import Backend
 from ..._protocol.matrices import Tall, Triangular
+from ..._protocol.rule import Inverse, Output, Rule
 from ..._protocol.signs import Reflections, thin_factors, unpack
-from ..._types import QR, Array
+from ..._types import QR, Array, CompactWY, Factored
+from . import primitives
+
+for _result in QR, Factored, CompactWY:
+    jax.export.register_namedtuple_serialization(
+        _result, serialized_name=f"qr_wy_diff.{_result.__name__}"
+    )
 
 
-def _looped(function: Callable[..., Any]) -> Any:
-    """Return `function` with a compiled loop as its rule for vmap, at every depth.
+@dataclass(frozen=True)
+class _SquareInverse(Inverse):
+    #: Which triangle the matrix has, or None if it is full.
+    lower: bool | None
 
-    On the CPU, jaxlib splits a batched LAPACK call over its thread pool and blocks a
-    thread of that same pool until the parts are done. When as many such calls run at
-    once as there are cores, none ever returns. A call on one matrix cannot block.
-    """
-    looped = jax.custom_batching.custom_vmap(function)
+    def value(self, ops: "JaxBackend", A: Array) -> tuple[Array]:
+        def invert(x: Array) -> Array:
+            if self.lower is None:
+                return jnp.linalg.inv(x)
+            identity = jnp.broadcast_to(ops.identity(x), x.shape)
+            return triangular_solve(x, identity, left_side=True, lower=self.lower)
 
-    @looped.def_vmap  # type: ignore[untyped-decorator]
-    def _(size: int, batched: list[bool], *args: Array) -> Any:
-        if not batched[0] and len(args) == 2:
-            # Right-hand sides for one matrix, which JAX joins into one call.
-            out = _looped(jax.vmap(function, (None, 0)))(*args)
-        else:
-            args = tuple(
-                x if has_axis else jnp.broadcast_to(x, (size, *x.shape))
-                for x, has_axis in zip(args, batched, strict=True)
-            )
-            out = jax.lax.map(lambda matrices: looped(*matrices), args)
-        return out, jax.tree.map(lambda _: True, out)
-
-    return looped
+        return (ops.lapack(invert, A),)
 
 
-def _unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return `function`, of single matrices, for any batch axes and safe on the CPU."""
-    looped = _looped(function)
+@dataclass(frozen=True)
+class _Test(Rule):
+    """A test of values. As a rule it keeps its branch under vmap, which would run both."""
 
-    def run(*args: Array) -> Any:
-        mapped = looped if jax.default_backend() == "cpu" else function
-        for _ in args[0].shape[:-2]:
-            mapped = jax.vmap(mapped)
-        return mapped(*args)
+    test: Callable[..., Array]
+    options: tuple[Any, ...]
+    constant = True
 
-    return run
+    def outputs(self, m: int, n: int) -> tuple[Output, ...]:
+        return (Output((), "int32"),)
+
+    def value(self, ops: "JaxBackend", A: Array) -> tuple[Array]:
+        return (self.test(ops, A, *self.options),)
 
 
-@_unbatched
 def _geqrf(a: Array) -> tuple[Array, Array]:
     h, tau = jnp.linalg.qr(a, mode="raw")
     return h.mT, tau
 
 
-_orgqr = _unbatched(householder_product)
-
-
-@partial(jax.jit, static_argnames=("lower", "left"))
-def _solve(t: Array, b: Array, *, lower: bool, left: bool) -> Array:
-    """Return ``t^-1 @ b`` or ``b @ t^-1``, differentiable in spite of the loop."""
-
-    def solver(transpose: bool) -> Callable[[Any, Array], Array]:
-        options = {"left_side": left, "lower": lower, "transpose_a": transpose}
-        return lambda _, x: _unbatched(lambda t, x: triangular_solve(t, x, **options))(t, x)
-
-    return jax.lax.custom_linear_solve(
-        lambda x: t @ x if left else x @ t, b, solver(False), solver(True)
-    )
-
-
 class JaxBackend(Backend):
-    """JAX arrays and tracers, on whichever device JAX has put them."""
+    """JAX arrays and tracers. `on_cpu` is the platform that a rule is compiled for."""
 
-    framework = "jax"
+    has_autodiff = True
 
-    def __init__(self) -> None:
+    def __init__(self, on_cpu: bool = False) -> None:
         super().__init__(jnp)
         self.cheap_reads = jax.default_backend() == "cpu"
+        self._on_cpu = on_cpu
 
-    def context(self) -> AbstractContextManager[Any]:
+    # Arrays in and out
+
+    @contextmanager
+    def context(self) -> Iterator[None]:
         # Accelerators would otherwise multiply float32 matrices in a shorter format.
-        return jax.default_matmul_precision("highest")  # type: ignore[no-any-return]
+        # Both settings belong to this thread alone.
+        with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+            yield
 
     def to_host(self, x: Array) -> Array:
         return np.asarray(x)
 
-    def read(self, x: Array) -> int | None:
-        return None if isinstance(x, jax.core.Tracer) else int(x)
-
-    def unless_all(self, clear: Array, diagnose: Callable[[], Array]) -> Array | None:
-        if not isinstance(clear, jax.core.Tracer):
-            return super().unless_all(clear, diagnose)
-        return jax.lax.cond(
-            clear.all(), lambda: jnp.zeros(clear.shape[:-1], "int32"), diagnose
-        )
+    def copy(self, x: Array) -> Array:
+        return x
 
     def constant(self, x: Array) -> Array:
         return jax.lax.stop_gradient(x)
 
-    def copy(self, x: Array) -> Array:
-        return x
+    def read(self, x: Array) -> int | None:
+        return None if isinstance(x, jax.core.Tracer) else int(x)
+
+    def unless_all(self, clear: Array, compute: Callable[[], Array]) -> Array | None:
+        if not isinstance(clear, jax.core.Tracer):
+            return super().unless_all(clear, compute)
+        like = jax.eval_shape(compute)
+        return jax.lax.cond(
+            clear.all(), partial(jnp.zeros, like.shape, like.dtype), compute
+        )
+
+    # Rules
+
+    def apply(self, rule: Rule, a: Array) -> tuple[Array, ...]:
+        if 0 in a.shape:
+            return rule.value(self, a)
+        return primitives.apply(JaxBackend, rule, self.constant(a) if rule.constant else a)
+
+    def examine(self, test: Callable[..., Array | None], x: Array, *options: Any) -> Array:
+        return self.apply(_Test(test, options), x)[0]
+
+    def pushforward(self, function: Callable[[Array], Array], x: Array, dx: Array) -> Array:
+        return jax.jvp(function, (x,), (dx,))[1]
+
+    # What the rules run
+
+    def lapack(self, routine: Callable[..., Any], *args: Array) -> Any:
+        """Call a routine on a batch of matrices: on the CPU, on one at a time.
+
+        There jaxlib splits a batched call over its thread pool, and blocks a thread of
+        that same pool until the parts are done. When as many such calls run at once as
+        there are cores, none ever returns. A call on one matrix cannot block.
+        """
+        batch = args[0].shape[:-2]
+        if not (batch and self._on_cpu):
+            return routine(*args)
+        flat = [x.reshape(math.prod(batch), *x.shape[len(batch) :]) for x in args]
+        results = jax.lax.map(lambda one: routine(*one), flat)
+        return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), results)
 
     def householder(self, a: Array) -> Reflections:
-        return unpack(self, *_geqrf(a))
+        return unpack(self, *self.lapack(_geqrf, a))
 
     def thin_qr(self, a: Array) -> QR:
-        h, tau = _geqrf(a)
-        return thin_factors(self, h, tau, _orgqr)
+        h, tau = self.lapack(_geqrf, a)
+        return thin_factors(self, h, tau, partial(self.lapack, householder_product))
+
+    # Algebra
+
+    def invert(self, t: Triangular) -> Triangular:
+        if 0 in t.matrix.shape:
+            return t
+        triangle = self.tril(t.matrix) if t.lower else self.triu(t.matrix)
+        return Triangular(self.apply(_SquareInverse(t.lower), triangle)[0], t.lower)
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
-        return _solve(*self.same_batch([t.matrix, b]), lower=t.lower, left=True)
+        # The inverse from the other side, for the reason that `invert` gives.
+        return self.invert(Triangular(t.matrix.mT, not t.lower)).matrix.mT @ b
 
-    def divide(self, x: Tall, t: Triangular, *, reuse: bool = False) -> Tall:
-        if x.shape[:-2] != t.matrix.shape[:-2] or 0 in x.shape:
-            return super().divide(x, t)
-        return _solve(t.matrix, x, lower=t.lower, left=False)
+    def solve_general(self, a: Array, b: Array) -> Array:
+        return a @ b if 0 in a.shape else self.apply(_SquareInverse(None), a)[0] @ b
+
+    def same_batch(self, blocks: Sequence[Array]) -> Sequence[Array]:
+        # Broadcasting against a real operand also copies its sharding, where that is typed.
+        marks = sum(jnp.zeros_like(self.constant(x).sum((-2, -1)), "int8") for x in blocks)
+        mask = (marks == 0)[..., None, None]  # type: ignore[index]
+        return [
+            x if x.shape[:-2] == mask.shape[:-2] else jnp.where(mask, x, 0) for x in blocks
+        ]
 
     def outer(
         self,
@@ -137,8 +175,5 @@ class JaxBackend(Backend):
         ((X, W),) = pairs
         out = X @ self.adjoint(W)
         if identity:
-            index = jnp.arange(k, X.shape[-2])
-            out = out.at[..., index, index].add(
-                1, unique_indices=True, indices_are_sorted=True
-            )
-        return out.at[..., :k].set(left)
+            out = out + jnp.eye(X.shape[-2], dtype=X.dtype)
+        return jax.lax.dynamic_update_slice_in_dim(out, left, 0, -1)

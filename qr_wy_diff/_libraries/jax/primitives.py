@@ -1,41 +1,98 @@
-"""The rules as a ``jax.custom_jvp``. JAX gets reverse mode by transposing the formula."""
+"""Any `Rule` as a JAX primitive. JAX gets reverse mode by transposing the forward rule.
+
+A ``custom_jvp`` would not do: reverse mode through a loop drops it, and a second
+derivative then meets the bare LAPACK call.
+"""
 
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
-from ..._checks import require_full_rank
-from ..._rules import Rule
+from ..._protocol.rule import Rule
 from ..._types import Array
-from .jax_adapter import JaxBackend
 
-jvp = jax.jvp
+_primitive = Primitive("qr_wy_diff")
+_primitive.multiple_results = True
+
+
+def apply(adapter: Any, rule: Rule, a: Array) -> tuple[Array, ...]:
+    """Return the results of `rule`. ``adapter(on_cpu)`` makes the backend that runs it."""
+    return tuple(_primitive.bind(a, adapter=adapter, rule=rule))
+
+
+def batch_sharding(kind: Any, axes: int) -> Any:
+    """Return the sharding for `axes` whole axes after the batch axes of a matrix type.
+
+    It is None unless the type itself says how it is sharded.
+    """
+    sharding = getattr(kind, "sharding", None)
+    if sharding is None or sharding.mesh.empty:
+        return None
+    spec = jax.sharding.PartitionSpec(
+        *tuple(sharding.spec)[: kind.ndim - 2], *[None] * axes
+    )
+    return jax.sharding.NamedSharding(sharding.mesh, spec)
+
+
+def _types(a: Any, *, adapter: Any, rule: Rule) -> list[Any]:
+    # Updating the argument's type keeps the mesh axes along which it varies in shard_map.
+    types = []
+    for axes, dtype in rule.outputs(*a.shape[-2:]):
+        sharding = batch_sharding(a, len(axes))
+        types.append(
+            a.update(
+                shape=(*a.shape[:-2], *axes),
+                dtype=jax.dtypes.canonicalize_dtype(dtype or a.dtype),
+                weak_type=False,
+                **({} if sharding is None else {"sharding": sharding}),
+            )
+        )
+    return types
+
+
+def _lower(on_cpu: bool, context: Any, a: Any, *, adapter: Any, rule: Rule) -> Any:
+    def value(a: Array) -> tuple[Array, ...]:
+        ops = adapter(on_cpu)
+        with ops.context():
+            return tuple(rule.value(ops, a))
+
+    # Loops and branches refuse sharded types, and the compiler needs none to partition.
+    plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
+    return mlir.lower_fun(value, multiple_results=True)(context.replace(avals_in=plain), a)
 
 
 # Outside jit, these two run as one compiled call each instead of one per operation.
-@partial(jax.jit, static_argnums=0)
-def _value(rule: Rule[Any], a: Array) -> Any:
-    return rule.value(JaxBackend(), a)
+_compiled = jax.jit(apply, static_argnums=(0, 1))
 
 
-@partial(jax.jit, static_argnums=0)
-def _tangent(rule: Rule[Any], factors: Any, da: Array) -> Any:
-    return rule.jvp(JaxBackend(), factors, da)
+@partial(jax.jit, static_argnums=(0, 1))
+def _tangents(adapter: Any, rule: Rule, point: Any, da: Array) -> tuple[Array, ...]:
+    return tuple(rule.jvp(adapter(), point, da))
 
 
-def _factorise(rule: Rule[Any], check: bool, a: Array) -> Any:
-    with JaxBackend().context():
-        return _value(rule, a)
+def _run(a: Array, *, adapter: Any, rule: Rule) -> Any:
+    with jax.disable_jit(False):
+        return _compiled(adapter, rule, a)
 
 
-def _jvp(rule: Rule[Any], check: bool, primals: Any, tangents: Any) -> Any:
-    (a,), (da,), ops = primals, tangents, JaxBackend()
+def _jvp(primals: Any, tangents: Any, *, adapter: Any, rule: Rule) -> Any:
+    results, ops = apply(adapter, rule, *primals), adapter()
     with ops.context():
-        factors = differentiable(rule, check, a)
-        R = require_full_rank(ops, a.shape[-2], factors.R) if check else factors.R
-        return factors, _tangent(rule, factors._replace(R=R), da)
+        return results, _tangents(adapter, rule, rule.linearise(ops, results), *tangents)
 
 
-differentiable = jax.custom_jvp(_factorise, nondiff_argnums=(0, 1))
-differentiable.defjvp(_jvp)
+def _batch(args: Any, axes: Any, *, adapter: Any, rule: Rule) -> Any:
+    results = apply(adapter, rule, jnp.moveaxis(args[0], axes[0], 0))
+    return results, (0,) * len(results)
+
+
+_primitive.def_impl(_run)
+_primitive.def_abstract_eval(_types)
+mlir.register_lowering(_primitive, partial(_lower, False))
+mlir.register_lowering(_primitive, partial(_lower, True), platform="cpu")
+ad.primitive_jvps[_primitive] = _jvp
+batching.primitive_batchers[_primitive] = _batch

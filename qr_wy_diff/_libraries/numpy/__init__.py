@@ -29,3 +29,8 @@ class _Chooser(StackedBackend):
 
 
 NUMPY = _Chooser()
+
+
+def backend(x: Array) -> Backend:
+    """Return the adapter. It chooses its variant once it is shown the matrix."""
+    return NUMPY

@@ -1,1 +1,10 @@
 """All that concerns PyTorch."""
+
+from ..._protocol.backend import Backend
+from ..._types import Array
+from .operators import TorchBackend
+
+
+def backend(x: Array) -> Backend:
+    """Return the adapter for the device of `x`."""
+    return TorchBackend(x.device)

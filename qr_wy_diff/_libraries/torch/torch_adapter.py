@@ -1,6 +1,6 @@
 """The PyTorch adapter. No verb writes in place, so that all of them can be transformed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -8,27 +8,27 @@ import array_api_compat.torch as xp
 import torch
 
 from ..._protocol.backend import Backend
-from ..._protocol.matrices import Tall, Triangular
+from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.signs import Reflections, thin_factors, unpack
 from ..._types import QR, Array
+from .precision import is_reduced
+
+#: The kinds of device that have ``geqrf``. Others go through ``linalg.qr``.
+_WITH_GEQRF = ("cpu", "cuda")
 
 
-def _geqrf(a: Array) -> Any:
-    if torch.compiler.is_compiling():
-        from .traced_geqrf import geqrf
+class TorchVerbs(Backend):
+    """The verbs for tensors on one device."""
 
-        return geqrf(a)
-    return torch.geqrf(a)
-
-
-class TorchBackend(Backend):
-    """Tensors on one device."""
-
-    framework = "torch"
+    has_autodiff = True
 
     def __init__(self, device: Any) -> None:
         super().__init__(xp, device)
-        self.cheap_reads = device.type == "cpu" and not torch.compiler.is_compiling()
+        kind = device.type
+        self.cheap_reads = kind == "cpu" and not torch.compiler.is_compiling()
+        self._autocast = torch.amp.is_autocast_available(
+            kind
+        ) and torch.is_autocast_enabled(kind)
 
     def context(self) -> AbstractContextManager[Any]:
         # Autocast would run the products in half precision.
@@ -42,10 +42,18 @@ class TorchBackend(Backend):
             torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32
         )
 
-    def admit(self, arrays: Sequence[Array]) -> Sequence[Array]:
-        if any(x.layout != torch.strided or x.is_nested for x in arrays):
-            raise TypeError("Sparse and nested tensors are not supported. Pass dense ones.")
-        return arrays
+    def admit(self, name: str, x: Array) -> Array:
+        if x.layout != torch.strided or x.is_nested:
+            raise TypeError(f"{name} is a sparse or nested tensor. Pass dense ones.")
+        if x.dtype not in (torch.float16, torch.bfloat16):
+            return x
+        if not self._autocast:
+            raise TypeError(
+                f"{name} has the unsupported dtype {x.dtype}, since half precision is too "
+                f"coarse to factorise in. Pass {name}.float(), or call under "
+                "torch.autocast, which converts it."
+            )
+        return x.float()
 
     def from_host(self, x: Array, dtype: Any) -> Array:
         return torch.tensor(x, dtype=dtype, device=self.device)
@@ -54,7 +62,11 @@ class TorchBackend(Backend):
         return x.numpy(force=True)
 
     def read(self, x: Array) -> int | None:
-        if x.is_meta or torch.compiler.is_compiling():
+        if (
+            torch.compiler.is_compiling()
+            or x.is_meta
+            or torch._C._len_torch_dispatch_stack()
+        ):
             return None
         try:
             return int(x)
@@ -66,16 +78,20 @@ class TorchBackend(Backend):
     def constant(self, x: Array) -> Array:
         return x.detach()
 
+    def pushforward(self, function: Callable[[Array], Array], x: Array, dx: Array) -> Array:
+        return torch.func.jvp(function, (x,), (dx,))[1]
+
     def finish(self, x: Array) -> Array:
         return x.resolve_conj() if x.is_complex() else x
 
     def copy(self, x: Array) -> Array:
         return x.clone()
 
-    # The default spellings of these four fail when autograd batches over cotangents.
+    # The default spellings of these four fail when autograd batches over its directions.
 
     def adjoint(self, x: Array) -> Array:
-        return x.transpose(-2, -1).conj()
+        x = x.transpose(-2, -1)
+        return torch.complex(x.real, -x.imag) if x.is_complex() else x
 
     def concat(self, blocks: Sequence[Array], axis: int) -> Array:
         return torch.cat(blocks, axis)
@@ -88,11 +104,25 @@ class TorchBackend(Backend):
         return x.narrow(-2, 0, k)
 
     def householder(self, a: Array) -> Reflections:
-        return unpack(self, *_geqrf(a))
+        if self.device.type not in _WITH_GEQRF:
+            return super().householder(a)
+        return unpack(self, *torch.geqrf(a))
 
-    def thin_qr(self, a: Array) -> QR:
-        h, tau = _geqrf(a)
+    def thin_qr(self, a: Array) -> QR | Reflections:
+        if self.device.type not in _WITH_GEQRF:
+            return self.householder(a)
+        h, tau = torch.geqrf(a)
         return thin_factors(self, h, tau, torch.linalg.householder_product)
+
+    def mul(
+        self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
+    ) -> Tall:
+        x, c = dense(x), dense(c)
+        if x.dtype in (torch.float32, torch.complex64) and is_reduced(self.device.type):
+            # The setting is the whole program's, so it stays. It spares double precision.
+            double = torch.complex128 if x.is_complex() else torch.float64
+            return (x.to(double) @ c.to(double)).to(x.dtype)
+        return x @ c
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         return torch.linalg.solve_triangular(t.matrix, b, upper=not t.lower)

@@ -1,0 +1,18 @@
+"""Whether PyTorch has been told to multiply float32 matrices in a shorter format."""
+
+import torch
+
+
+def is_reduced(device_type: str) -> bool:
+    """Return whether float32 products on this kind of device lose precision."""
+    if device_type not in ("cpu", "cuda"):
+        return False
+    backend = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
+    setting = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
+    if setting is None:
+        return bool(torch.get_float32_matmul_precision() != "highest")
+    return setting not in ("none", "ieee")
+
+
+# What torch.compiler.assume_constant_result does, less the seconds to import the compiler.
+is_reduced._dynamo_marked_constant = True  # type: ignore[attr-defined]
