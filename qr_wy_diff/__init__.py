@@ -15,7 +15,7 @@ from ._api.reflections import (
     qr_wy_jvp,
     qr_wy_vjp,
 )
-from ._types import QR, CompactWY, Factored, RankDeficientError
+from ._types import QR, CompactWY, Factored, PivotedQR, RankDeficientError
 from ._varpro import VarProResult, varpro
 
 __version__ = "0.1.0"
@@ -24,6 +24,7 @@ __all__ = [
     "QR",
     "CompactWY",
     "Factored",
+    "PivotedQR",
     "RankDeficientError",
     "VarProResult",
     "apply_q",
@@ -45,5 +46,5 @@ __all__ = [
 ]
 
 # Tracebacks and pickles then name the public module, which will not move.
-for _public in (QR, CompactWY, Factored, RankDeficientError, VarProResult):
+for _public in (QR, CompactWY, Factored, PivotedQR, RankDeficientError, VarProResult):
     _public.__module__ = __name__

@@ -68,6 +68,11 @@ def epsilon(bits: int) -> float:
     return 2.0**-52 if bits == 64 else 2.0**-23
 
 
+def epsilon_of(ops: Backend, x: Array) -> float:
+    """Return the machine epsilon of a floating array."""
+    return epsilon(64 if x.dtype in (ops.xp.float64, ops.xp.complex128) else 32)
+
+
 def flag(ops: Backend, found: Array, fault: Fault, earlier: Array | None = None) -> Array:
     """Return `fault` for each matrix where `found`, unless it has an earlier one."""
     codes = ops.xp.astype(found, ops.xp.int32) * int(fault)
@@ -81,7 +86,7 @@ def first_fault(ops: Backend, earlier: Array | None, later: Array | None) -> Arr
     return ops.xp.where(earlier != 0, earlier, later)
 
 
-def rank_faults(ops: Backend, m: int, R: Array) -> Array | None:
+def rank_faults(ops: Backend, m: int, R: Array, rtol: float | None = None) -> Array | None:
     """Find matrices that are not finite or have a dependent column, or return None.
 
     NaN and infinity in a matrix reach its R, so R alone is examined. Column j counts as
@@ -89,33 +94,48 @@ def rank_faults(ops: Backend, m: int, R: Array) -> Array | None:
     two large columns, which inherits their rounding errors. So a column with
     ``|r_jj| <= sqrt(eps) ||a_j||`` is also compared with the size of the terms in its
     best approximation by the earlier columns. Scaling a column changes neither test.
+
+    With `rtol`, a column also counts if ``|r_jj| <= rtol ||a_j||``, or is `negligible`.
     """
-    return None if 0 in R.shape else ops.examine(_rank_faults, R, m)
+    return None if 0 in R.shape else ops.examine(_rank_faults, R, m, rtol)
 
 
-def _rank_faults(ops: Backend, R: Array, m: int) -> Array | None:
+def negligible(ops: Backend, R: Array, rtol: float) -> Array:
+    """Return which columns may be mere rounding errors of the largest, or underflow."""
     xp = ops.xp
-    eps = epsilon(64 if R.dtype in (xp.float64, xp.complex128) else 32)
+    size = xp.max(xp.abs(R), axis=-2)
+    level = min(rtol, epsilon_of(ops, R) ** (5 / 6)) * xp.max(size, axis=-1, keepdims=True)
+    return size <= level + float(xp.finfo(R.dtype).smallest_normal)
+
+
+def _rank_faults(ops: Backend, R: Array, m: int, rtol: float | None) -> Array | None:
+    xp, eps = ops.xp, epsilon_of(ops, R)
     k, n = R.shape[-2:]
-    unit = R[..., :k] * (1 / ops.diagonal(R))[..., None, :]
+    unit = (R[..., :k] if n > k else R) * (1 / ops.diagonal(R))[..., None, :]
     # ||a_j||^2 / |r_jj|^2, which is NaN or overflows only for a column that fails.
     excess = ops.column_squares(unit)
-    limit = 1 / (16 * m * eps * eps)
-    clear = (excess < limit) & (excess < 1 / eps)
+    passes = excess < 1 / (16 * m * eps * eps)
+    if rtol is not None:
+        passes = passes & (excess * rtol**2 < 1) & ~negligible(ops, R, rtol)[..., :k]
+    clear = passes & (excess < 1 / eps)
     if n > k:
         clear = clear & xp.all(xp.isfinite(R), axis=-1)
 
     def diagnose() -> Array:
-        inverse = ops.invert(upper(unit / xp.sqrt(excess)[..., None, :])).matrix
-        terms = xp.sum(xp.abs(inverse), axis=-2)
+        length = xp.astype(xp.sqrt(excess), R.dtype)[..., None, :]
+        sound = xp.where(passes[..., None, :], unit / length, ops.identity(unit))
+        terms = xp.sum(xp.abs(ops.invert(upper(sound)).matrix), axis=-2)
         cancelled = (excess >= 1 / eps) & (terms * (2 * eps * (1.0 * m) ** 0.25) >= 1)
-        dependent = ~(excess < limit) | cancelled
+        dependent = ~passes | cancelled
         column = xp.astype(xp.argmax(xp.astype(dependent, xp.int32), axis=-1), xp.int32)
         found = xp.astype(xp.any(dependent, axis=-1), xp.int32)
-        size = xp.max(xp.abs(R[..., :k]), axis=-2)
-        underflow = (size > 0) & (size < float(xp.finfo(R.dtype).smallest_normal))
         faults = flag(ops, _anywhere(ops, ~xp.isfinite(R)), Fault.NOT_FINITE)
-        faults = flag(ops, xp.any(dependent & underflow, axis=-1), Fault.TOO_SMALL, faults)
+        if rtol is None:
+            size = xp.max(xp.abs(R[..., :k]), axis=-2)
+            tiny = (
+                dependent & (size > 0) & (size < float(xp.finfo(R.dtype).smallest_normal))
+            )
+            faults = flag(ops, xp.any(tiny, axis=-1), Fault.TOO_SMALL, faults)
         return first_fault(ops, faults, found * (column + int(Fault.DEPENDENT)))
 
     return ops.unless_all(clear, diagnose)
@@ -192,7 +212,9 @@ def report(ops: Backend, name: str, faults: Array | None, columns: int, x: Array
         f"{name} is rank deficient: column {fault - Fault.DEPENDENT} is zero or, to "
         "working precision, a combination of the columns before it, so the factors have "
         "no derivative. Remove that column, regularise the matrix, or use a higher "
-        "precision."
+        "precision. If your result depends on the factors only through products such as "
+        "Q @ R or R.T @ R, it does have a derivative: pass allow_singular=True to qr, "
+        "qr_jvp or qr_vjp."
     )
 
 

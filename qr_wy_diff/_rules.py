@@ -8,10 +8,13 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ._checks import require_full_rank
+from ._dependence import PseudoInverse, divide_factors, trailing_inverse, warn_if_arbitrary
 from ._formulas.factors import factorise_thin, factorise_wy
+from ._formulas.singular import Split, singular_jvp, singular_vjp
 from ._formulas.thin import thin_jvp, thin_vjp
 from ._formulas.wy import wy_jvp, wy_vjp
 from ._protocol.backend import Backend
+from ._protocol.columns import column_order
 from ._protocol.matrices import Tall
 from ._protocol.rule import Output, Rule
 from ._types import QR, Array, CompactWY
@@ -71,5 +74,49 @@ class WY(_FullRank):
         return wy_vjp(ops, point, CompactWY(*cotangents))
 
 
+@dataclass(frozen=True)
+class Singular(Thin):
+    """The thin factors, with derivatives at dependent columns too."""
+
+    rtol: float
+
+    def linearise(self, ops: Backend, results: tuple[Array, ...]) -> Any:
+        return divide_factors(ops, QR(*results), self.rtol, self.check)
+
+    def jvp(self, ops: Backend, point: Any, dA: Tall) -> QR:
+        if not isinstance(point, Split):
+            return super().jvp(ops, point, dA)
+        return singular_jvp(ops, point, trailing_inverse(ops, point, self.rtol), dA)
+
+    def vjp(self, ops: Backend, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
+        if not isinstance(point, Split):
+            return super().vjp(ops, point, cotangents)
+        bars = QR(*cotangents)
+        G = None if bars.Q is None else trailing_inverse(ops, point, self.rtol)
+        if self.audits(ops, point):
+            warn_if_arbitrary(ops, point, G, bars)
+        return singular_vjp(ops, point, G, bars)
+
+    def audits(self, ops: Backend, point: Any) -> bool:
+        if not (self.check and isinstance(point, Split)):
+            return False
+        return ops.read(ops.xp.any(point.trailing)) is not None
+
+
+@dataclass(frozen=True)
+class Pivots(Rule):
+    """The order of the columns under column pivoting."""
+
+    constant = True
+
+    def outputs(self, m: int, n: int) -> tuple[Output, ...]:
+        return (Output((n,), "int64"),)
+
+    def value(self, ops: Backend, A: Tall) -> tuple[Array]:
+        return (column_order(ops, A) if 0 in A.shape else ops.pivots(A),)
+
+
 #: The rules by the names that saved programs hold. A name and its fields never change.
-RULES: dict[str, type[Rule]] = {rule.__name__: rule for rule in (Thin, WY)}
+RULES: dict[str, type[Rule]] = {
+    rule.__name__: rule for rule in (Thin, WY, Singular, Pivots, PseudoInverse)
+}

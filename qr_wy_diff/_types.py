@@ -23,6 +23,22 @@ class QR(NamedTuple):
     R: Array
 
 
+class PivotedQR(NamedTuple):
+    """The factors of ``A[:, P] = Q @ R``, from column pivoting.
+
+    Attributes
+    ----------
+    Q, R : array
+        As in `QR`. The diagonal of R falls in magnitude.
+    P : array of integers, shape (..., n)
+        The order of the columns.
+    """
+
+    Q: Array
+    R: Array
+    P: Array
+
+
 class Factored(NamedTuple):
     """The factored form ``Q = H_1 ... H_k``, ``H_j = I - tau_j y_j y_j^H``.
 
@@ -62,5 +78,6 @@ class CompactWY(NamedTuple):
 class RankDeficientError(LinAlgError):
     """The first ``min(m, n)`` columns are dependent, so no derivative exists.
 
-    The message names the first dependent column and, in a batch, the matrix.
+    The message names the first dependent column and, in a batch, the matrix. `qr` and
+    its derivatives take ``allow_singular=True`` for such input.
     """

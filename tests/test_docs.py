@@ -12,7 +12,12 @@ import qr_wy_diff as qd
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-NEEDS = {"dask": ["dask", "zarr"], "autodiff": ["jax", "torch"], "varpro": ["matplotlib"]}
+NEEDS = {
+    "dask": ["dask", "zarr"],
+    "autodiff": ["jax", "torch"],
+    "singular": ["jax", "torch"],
+    "varpro": ["matplotlib"],
+}
 
 
 def run_examples(text, name, names):

@@ -222,3 +222,10 @@ def test_integers_and_lists_take_the_default_float(xp):
     value, tangent = xp.call(qd.qr_jvp, a, [[1, 0], [0, 0], [0, 0.5]])
     expected = qd.qr_jvp(a * 1.0, np.array([[1, 0], [0, 0], [0, 0.5]]))
     assert_close((*value, *tangent), (*expected[0], *expected[1]), 100 * eps(value.Q.dtype))
+
+
+def test_columns_of_mere_rounding_errors_are_reflected_stably(xp):
+    shape = (400, 7, 2) if xp.batches else (7, 2)
+    a = random(shape) @ random((2, 4))
+    Q, R = xp.call(qd.qr, a)
+    assert_close((Q @ R, Q.mT @ Q), (a, np.broadcast_to(np.eye(4), R.shape)), 1e-14)

@@ -289,3 +289,14 @@ def test_inference_mode_and_the_tracer_of_torchscript():
         torch.autograd.grad(f(a.requires_grad_()), a) for f in (traced, loss)
     )
     assert_close(host(found), host(expected))
+
+
+def test_second_derivatives_of_complement_jvp():
+    a, da, dq = (tensor((5, 2), seed=seed) for seed in range(3))
+
+    def total(t):
+        return qd.complement_jvp(qd.qr(a + t * da, "complete").Q, dq * (1 + t)).sin().sum()
+
+    first, t = func.grad(total), torch.zeros((), dtype=torch.float64)
+    expected = (first(t + 1e-6) - first(t - 1e-6)).item() / 2e-6
+    assert func.hessian(total)(t).item() == pytest.approx(expected, rel=1e-6)

@@ -1,6 +1,7 @@
 """The tests of options and shapes, which need no values."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 from .._protocol.backend import Backend
@@ -63,3 +64,21 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if not (isinstance(value, str) and value in choices):
         listed = ", ".join(repr(choice) for choice in choices)
         raise ValueError(f"{name}={value!r} is not known. Use one of {listed}.")
+
+
+def check_rtol(rtol: Any, allow_singular: bool) -> None:
+    """Require a usable threshold for dependent columns, or None."""
+    if rtol is None:
+        return
+    if not allow_singular:
+        raise ValueError(
+            "rtol is given, but has no effect without allow_singular=True. Pass both, or "
+            "neither."
+        )
+    if isinstance(rtol, bool) or not isinstance(rtol, Real):
+        raise TypeError(
+            f"rtol is a {type(rtol).__name__}. Pass a plain number, which under jit must "
+            "be static."
+        )
+    if not 0 <= float(rtol) < 1:
+        raise ValueError(f"rtol is {rtol}. Pass a relative size in [0, 1), or None.")

@@ -1,75 +1,64 @@
 """The explicit factors Q and R: `qr`, `qr_jvp` and `qr_vjp`."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
-from .._formulas import complement
-from .._formulas.factors import complete_q, thin_q
-from .._formulas.thin import thin_jvp, thin_vjp
-from .._protocol.matrices import Tall
-from .._types import QR, Array, CompactWY
-from .arguments import check_choice
+from .._types import QR, Array, PivotedQR
+from .arguments import check_choice, check_rtol
+from .factorisation import Factorisation, Mode, Options
 from .problem import Problem
 
-Mode: TypeAlias = Literal["reduced", "complete", "r"]
+_WithQ: TypeAlias = Literal["reduced", "complete"]
+_Pullback: TypeAlias = Callable[[Any], Array]
 
 
-class _Factorisation:
-    """The thin factors, and the way from them to what a mode returns."""
+class _Plain(TypedDict, total=False):
+    """The options that do not change the type of the result."""
 
-    def __init__(self, problem: Problem, mode: Mode, positive: bool) -> None:
-        self.problem, self.mode = problem, mode
-        ops = problem.ops
-        #: Present only when Q has a complement to be returned.
-        self.wy: CompactWY | None = None
-        if mode == "complete" and problem.m > problem.n:
-            problem.allow_square("The complete Q")
-            self.wy = Y, T, R = problem.wy()
-            self.thin = QR(thin_q(ops, Y, T), R)
-        else:
-            self.thin = problem.thin()
-        self.signs: Array | None = None
-        if positive:
-            pivots = ops.constant(ops.diagonal(self.thin.R))
-            real = ops.xp.real(pivots) if problem.is_complex else pivots
-            self.signs = 1 - 2 * ops.xp.astype(real < 0, pivots.dtype)
-
-    def flip_q(self, Q: Tall) -> Tall:
-        return Q if self.signs is None else Q * self.signs[..., None, :]
-
-    def flip_r(self, R: Array) -> Array:
-        if self.signs is None:
-            return R
-        return self.problem.ops.triu(R * self.signs[..., :, None])
-
-    def complement(self) -> complement.Complement | None:
-        if self.wy is None:
-            return None
-        return complement.complement_from_wy(self.problem.ops, self.wy.Y, self.wy.T)
-
-    def present(self, thin: QR, extend: Callable[[Tall], Array] | None) -> QR | Array:
-        """Return thin factors or tangents in the mode's form; `extend` completes Q."""
-        problem, R = self.problem, self.flip_r(thin.R)
-        if self.mode == "r":
-            return problem.ops.finish(R)
-        Q = self.flip_q(thin.Q)
-        if extend is not None:
-            Q, R = extend(Q), problem.ops.embed(R, problem.m)
-        return problem.finish(QR(Q, R))
-
-    def value(self) -> QR | Array:
-        ops, wy = self.problem.ops, self.wy
-        extend = None if wy is None else partial(complete_q, ops, wy.Y, wy.T)
-        return self.present(self.thin, extend)
+    positive: bool
+    allow_singular: bool
+    rtol: float | None
 
 
-def _problem(a: Any, mode: Mode, check: bool | None = None, **others: Any) -> Problem:
-    check_choice("mode", mode, ("reduced", "complete", "r"))
+class _Checked(_Plain, total=False):
+    check: bool
+
+
+def _problem(a: Any, options: Options, check: bool | None = None, **others: Any) -> Problem:
+    check_choice("mode", options.mode, ("reduced", "complete", "r"))
+    check_rtol(options.rtol, options.allow_singular)
     return Problem(a, check, **others)
 
 
-def qr(a: Any, mode: Mode = "reduced", *, positive: bool = False) -> Any:
+@overload
+def qr(
+    a: Any, mode: Literal["r"], *, pivoting: Literal[True], **options: Unpack[_Plain]
+) -> tuple[Array, Array]: ...
+@overload
+def qr(
+    a: Any, mode: Literal["r"], *, pivoting: Literal[False] = ..., **options: Unpack[_Plain]
+) -> Array: ...
+@overload
+def qr(
+    a: Any, mode: _WithQ = ..., *, pivoting: Literal[True], **options: Unpack[_Plain]
+) -> PivotedQR: ...
+@overload
+def qr(
+    a: Any, mode: _WithQ = ..., *, pivoting: Literal[False] = ..., **options: Unpack[_Plain]
+) -> QR: ...
+@overload
+def qr(
+    a: Any, mode: Mode = ..., *, pivoting: bool = ..., **options: Unpack[_Plain]
+) -> Any: ...
+def qr(
+    a: Any,
+    mode: Mode = "reduced",
+    *,
+    positive: bool = False,
+    pivoting: bool = False,
+    allow_singular: bool = False,
+    rtol: float | None = None,
+) -> Any:
     """Compute the QR factorisation.
 
     On JAX arrays and PyTorch tensors, the framework's autodiff works in every mode.
@@ -84,11 +73,22 @@ def qr(a: Any, mode: Mode = "reduced", *, positive: bool = False) -> Any:
     positive : bool, optional
         Flip signs so that the diagonal of R is non-negative. The last m - k columns of
         Q do not change. By default the signs are LAPACK's.
+    pivoting : bool, optional
+        Factorise ``a[:, P]``, taking at each step the column with the largest remainder,
+        as `scipy.linalg.qr` does. P is locally constant.
+    allow_singular : bool, optional
+        Give derivatives at dependent columns too. From the first such column on, the
+        factors are then arbitrary up to a rotation, and the tangent of R is not
+        triangular. A result that the rotation leaves unchanged, such as ``R.T @ R``, gets
+        its true derivative. The values are the same either way.
+    rtol : float, optional
+        With `allow_singular`, column j counts as dependent if ``|r_jj| <= rtol ||a_j||``.
+        The default is eps ** (2/3).
 
     Returns
     -------
-    QR or array
-        The factors, or R in mode "r".
+    QR, PivotedQR, array or tuple
+        The factors, or R in mode "r". With `pivoting`, a `PivotedQR`, or (R, P).
 
     See Also
     --------
@@ -105,13 +105,62 @@ def qr(a: Any, mode: Mode = "reduced", *, positive: bool = False) -> Any:
     array([[-5.],
            [ 0.]])
     """
-    problem = _problem(a, mode)
+    options = Options(mode, positive, pivoting, allow_singular, rtol)
+    problem = _problem(a, options)
     with problem.ops.context():
-        return _Factorisation(problem, mode, positive).value()
+        return Factorisation(problem, options).value()
 
 
+@overload
 def qr_jvp(
-    a: Any, da: Any, mode: Mode = "reduced", *, positive: bool = False, check: bool = True
+    a: Any,
+    da: Any,
+    mode: Literal["r"],
+    *,
+    pivoting: Literal[True],
+    **options: Unpack[_Checked],
+) -> tuple[tuple[Array, Array], Array]: ...
+@overload
+def qr_jvp(
+    a: Any,
+    da: Any,
+    mode: Literal["r"],
+    *,
+    pivoting: Literal[False] = ...,
+    **options: Unpack[_Checked],
+) -> tuple[Array, Array]: ...
+@overload
+def qr_jvp(
+    a: Any,
+    da: Any,
+    mode: _WithQ = ...,
+    *,
+    pivoting: Literal[True],
+    **options: Unpack[_Checked],
+) -> tuple[PivotedQR, QR]: ...
+@overload
+def qr_jvp(
+    a: Any,
+    da: Any,
+    mode: _WithQ = ...,
+    *,
+    pivoting: Literal[False] = ...,
+    **options: Unpack[_Checked],
+) -> tuple[QR, QR]: ...
+@overload
+def qr_jvp(
+    a: Any, da: Any, mode: Mode = ..., *, pivoting: bool = ..., **options: Unpack[_Checked]
+) -> tuple[Any, Any]: ...
+def qr_jvp(
+    a: Any,
+    da: Any,
+    mode: Mode = "reduced",
+    *,
+    positive: bool = False,
+    pivoting: bool = False,
+    allow_singular: bool = False,
+    rtol: float | None = None,
+    check: bool = True,
 ) -> tuple[Any, Any]:
     """Compute the QR factorisation and its derivative in the direction `da`.
 
@@ -122,9 +171,7 @@ def qr_jvp(
     da : array_like, shape (..., m, n)
         The direction. Its batch axes broadcast with those of `a`, so shape (d, m, n)
         gives d directions from one factorisation.
-    mode : {"reduced", "complete", "r"}, optional
-        As in `qr`.
-    positive : bool, optional
+    mode, positive, pivoting, allow_singular, rtol
         As in `qr`.
     check : bool, optional
         Test that the derivative exists. False skips the tests, and with them every
@@ -132,15 +179,15 @@ def qr_jvp(
 
     Returns
     -------
-    value : QR or array
+    value
         The result of `qr`, with the batch shape of `a`.
     tangent : QR or array
-        Its derivative, with the broadcast batch shape.
+        The derivative of Q and R, or of R in mode "r", with the broadcast batch shape.
 
     Raises
     ------
     RankDeficientError
-        If the first min(m, n) columns of `a` are dependent.
+        If the first min(m, n) columns of `a` are dependent, without `allow_singular`.
     ValueError
         If `a` is not finite or holds invalid factors.
 
@@ -151,42 +198,77 @@ def qr_jvp(
     array([[-0.128,  0.096],
            [ 0.096,  0.128]])
     """
-    problem = _problem(a, mode, check, da=da)
-    ops = problem.ops
-    with ops.context():
+    options = Options(mode, positive, pivoting, allow_singular, rtol)
+    problem = _problem(a, options, bool(check), da=da)
+    with problem.ops.context():
         dA = problem.tangent()
-        factors = _Factorisation(problem, mode, positive)
-        tangent = thin_jvp(ops, problem.checked(factors.thin), dA)
-        extend = None
-        if (terms := factors.complement()) is not None:
-            extend = partial(complement.complement_jvp, ops, terms, tangent.Q)
-        return factors.value(), factors.present(tangent, extend)
+        return Factorisation(problem, options).jvp(dA)
 
 
+@overload
 def qr_vjp(
-    a: Any, mode: Mode = "reduced", *, positive: bool = False, check: bool = True
-) -> tuple[Any, Callable[[Any], Array]]:
+    a: Any, mode: Literal["r"], *, pivoting: Literal[True], **options: Unpack[_Checked]
+) -> tuple[tuple[Array, Array], _Pullback]: ...
+@overload
+def qr_vjp(
+    a: Any,
+    mode: Literal["r"],
+    *,
+    pivoting: Literal[False] = ...,
+    **options: Unpack[_Checked],
+) -> tuple[Array, _Pullback]: ...
+@overload
+def qr_vjp(
+    a: Any, mode: _WithQ = ..., *, pivoting: Literal[True], **options: Unpack[_Checked]
+) -> tuple[PivotedQR, _Pullback]: ...
+@overload
+def qr_vjp(
+    a: Any,
+    mode: _WithQ = ...,
+    *,
+    pivoting: Literal[False] = ...,
+    **options: Unpack[_Checked],
+) -> tuple[QR, _Pullback]: ...
+@overload
+def qr_vjp(
+    a: Any, mode: Mode = ..., *, pivoting: bool = ..., **options: Unpack[_Checked]
+) -> tuple[Any, _Pullback]: ...
+def qr_vjp(
+    a: Any,
+    mode: Mode = "reduced",
+    *,
+    positive: bool = False,
+    pivoting: bool = False,
+    allow_singular: bool = False,
+    rtol: float | None = None,
+    check: bool = True,
+) -> tuple[Any, _Pullback]:
     """Compute the QR factorisation and its pullback, for gradients.
 
     Parameters
     ----------
     a : array_like, shape (..., m, n), Factored or CompactWY
         The matrix, or its factors.
-    mode : {"reduced", "complete", "r"}, optional
-        As in `qr`.
-    positive : bool, optional
+    mode, positive, pivoting, allow_singular, rtol
         As in `qr`.
     check : bool, optional
         As in `qr_jvp`.
 
     Returns
     -------
-    value : QR or array
+    value
         The result of `qr`.
     pullback : callable
         ``pullback((Q_bar, R_bar))``, or ``pullback(R_bar)`` in mode "r", returns the
         cotangent of `a`. None stands for zero, and entries of R_bar below the diagonal
-        have no effect. It may be called any number of times.
+        have no effect, except from the first dependent column on. It may be called any
+        number of times.
+
+    Warns
+    -----
+    RuntimeWarning
+        From the pullback, with `allow_singular` and `check`, if the cotangents depend on
+        the arbitrary part of the factors.
 
     Raises
     ------
@@ -202,30 +284,9 @@ def qr_vjp(
     >>> np.allclose(pullback(np.diag(1 / np.diag(R))), np.linalg.pinv(a).T)
     True
     """
-    problem = _problem(a, mode, check)
-    ops, m, n, k = problem.ops, problem.m, problem.n, problem.k
-    with ops.context():
-        factors = _Factorisation(problem, mode, positive)
-        kept, terms = problem.kept(factors.thin), factors.complement()
-        value = factors.value()
-    width = k if terms is None else m
-    shapes = {"Q_bar": (m, width), "R_bar": (width, n)}
-
-    def pullback(cotangents: Any) -> Array:
-        if mode == "r":
-            if isinstance(cotangents, tuple):
-                raise TypeError('In mode "r" the pullback takes R_bar alone, not a tuple.')
-            cotangents = None, cotangents
-        with ops.context():
-            Q_bar, R_bar = problem.cotangents(cotangents, shapes)
-            if R_bar is not None:
-                R_bar = factors.flip_r(ops.load_small(R_bar[..., :k, :]))
-            if Q_bar is not None and terms is None:
-                Q_bar = factors.flip_q(ops.load(Q_bar))
-            elif Q_bar is not None and terms is not None:
-                left = ops.load(Q_bar[..., :k])
-                rest = complement.complement_vjp(ops, terms, Q_bar[..., k:])
-                Q_bar = factors.flip_q(left) + rest
-            return ops.finish(thin_vjp(ops, kept, QR(Q_bar, R_bar)))
-
-    return value, pullback
+    options = Options(mode, positive, pivoting, allow_singular, rtol)
+    problem = _problem(a, options, bool(check))
+    with problem.ops.context():
+        factors = Factorisation(problem, options)
+        pullback = factors.pullback()
+        return factors.value(), pullback

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._libraries import NUMPY, backend_for, home, library
 from .._protocol.backend import Backend
-from .._types import QR, Array, CompactWY, Factored
+from .._types import QR, Array, CompactWY, Factored, PivotedQR
 from .arguments import check_size
 
 
@@ -21,7 +21,7 @@ def _as_array(name: str, x: Any) -> tuple[Array, bool]:
                 "the masked entries and pass a plain array."
             )
         return _as_array(name, np.asarray(x))
-    if isinstance(x, QR | Factored | CompactWY):
+    if isinstance(x, QR | PivotedQR | Factored | CompactWY):
         raise TypeError(
             f"{name} is a {type(x).__name__}, which is not accepted here. Pass an array."
         )

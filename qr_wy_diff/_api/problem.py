@@ -6,9 +6,8 @@ from typing import Any, TypeVar
 from .._checks import epsilon, factor_faults, report, require_full_rank
 from .._formulas.factors import t_factor, thin_q
 from .._protocol.matrices import Tall
-from .._protocol.rule import Rule
-from .._rules import WY, Thin
-from .._types import QR, Array, CompactWY, Factored
+from .._rules import WY, Pivots, Thin
+from .._types import QR, Array, CompactWY, Factored, PivotedQR
 from .arguments import broadcast_batches, check_axes, check_matrix, check_size
 from .operands import Operands
 
@@ -26,16 +25,19 @@ class Problem:
 
     def __init__(self, a: Any, check: bool | None = None, **others: Any) -> None:
         self.given = isinstance(a, Factored | CompactWY)
-        if isinstance(a, QR):
+        if isinstance(a, QR | PivotedQR):
             raise TypeError(
-                "a is a QR, which does not hold the reflections. Pass the matrix, or the "
-                "result of qr_wy or qr_factored."
+                f"a is a {type(a).__name__}, which does not hold the reflections. Pass the "
+                "matrix, or the result of qr_wy or qr_factored."
             )
         parts = {f"a.{k}": x for k, x in a._asdict().items()} if self.given else {"a": a}
         self.operands = operands = Operands(parts | others)
         self.is_complex = operands.is_complex(*parts, "da")
-        self._names, self._check = list(parts), check
-        self._faults: Array | None = None
+        self._names, self.check = list(parts), check
+        #: What is wrong with given factors, if that is still to be reported.
+        self.faults: Array | None = None
+        self._matrix: Tall | None = None
+        self.eps = epsilon(operands.bits)
 
         lead = operands[self._names[0]]
         check_matrix(self._names[0], lead)
@@ -69,8 +71,21 @@ class Problem:
     def _get(self, name: str) -> Array:
         return self.operands.get(name, self.is_complex)
 
-    def _apply(self, rule: Rule) -> tuple[Any, ...]:
-        return self.ops.apply(rule, self.ops.load(self._get("a")))
+    def matrix(self) -> Tall:
+        """Return the matrix, loaded. It must not have been given as factors."""
+        if self._matrix is None:
+            self._matrix = self.ops.load(self._get("a"))
+        return self._matrix
+
+    def pivot(self) -> Array:
+        """Put the columns of the matrix in the order of pivoting, and return that order."""
+        ops = self.ops
+        if self.given:
+            Q, R = self.thin()
+            self._matrix, self.given = ops.mul(Q, R), False
+        (P,) = ops.apply(Pivots(), self.matrix())
+        self._matrix = ops.take_columns(self.matrix(), P)
+        return P
 
     def tangent(self) -> Tall:
         """Return ``da``, checked and loaded."""
@@ -82,32 +97,32 @@ class Problem:
         """Return the compact WY form. Its Y may be the caller's own array."""
         ops = self.ops
         if not self.given:
-            return CompactWY(*self._apply(WY(self._check is not False)))
+            return CompactWY(*ops.apply(WY(self.check is not False), self.matrix()))
         Y = ops.load(self._get("a.Y"))
         T, R = (ops.copy(ops.load_small(self._get(name))) for name in self._names[1:])
         if self._names[1] == "a.tau":
             T = t_factor(ops, Y, T)
         factors = CompactWY(Y, T, R)
-        if self._check or (self._check is None and ops.cheap_reads):
+        if self.check or (self.check is None and ops.cheap_reads):
             eps = epsilon(self.operands.matrix_bits)
-            self._faults = factor_faults(ops, factors, eps)
-            if not self._check:
-                report(ops, "a", self._faults, 0, R)
+            self.faults = factor_faults(ops, factors, eps)
+            if not self.check:
+                report(ops, "a", self.faults, 0, R)
         return factors
 
-    def thin(self) -> QR:
+    def thin(self, rule: Thin | None = None) -> QR:
         """Return the thin factors."""
         ops = self.ops
         if not self.given:
-            return QR(*self._apply(Thin(self._check is not False)))
+            return QR(*ops.apply(rule or Thin(self.check is not False), self.matrix()))
         Y, T, R = self.wy()
         return QR(thin_q(ops, Y, T), R)
 
     def checked(self, factors: _Factors) -> _Factors:
         """Return the factors as derivatives may use them, or raise."""
-        if not self._check:
+        if not self.check:
             return factors
-        R = require_full_rank(self.ops, self.m, factors.R, self._faults)
+        R = require_full_rank(self.ops, self.m, factors.R, self.faults)
         return factors if R is factors.R else factors._replace(R=R)
 
     def kept(self, factors: _Factors) -> _Factors:
@@ -116,7 +131,7 @@ class Problem:
 
     def finish(self, result: _Result) -> _Result:
         """Return a result as arrays of the caller's type."""
-        return type(result)(*map(self.ops.finish, result))
+        return type(result)(*self.ops.finish_all(result))
 
     def allow_square(self, what: str) -> None:
         """Refuse an m x m result that the library cannot index."""

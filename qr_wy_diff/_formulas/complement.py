@@ -49,10 +49,23 @@ def complement_from_q(ops: Algebra, Q_mn: Tall) -> Complement:
     return Complement(ops.mul(D, inverse), ops.mul(D, -ops.adjoint(inverse)))  # (33), (31)
 
 
-def rebuild_complement(ops: Algebra, Q_mn: Tall, complement: Complement) -> Array:
-    """Return the Q_mp of the n reflections that give Q_mn."""
+def rebuild_complement(
+    ops: Algebra, Q_mn: Tall, complement: Complement, left: Tall | None = None
+) -> Array:
+    """Return the Q_mp of the n reflections that give Q_mn, with `left` in front."""
     D = ops.add_top(Q_mn, -ops.identity(Q_mn))
-    return ops.outer([(D, complement.Z)], Q_mn.shape[-1], identity=True)
+    return ops.outer([(D, complement.Z)], Q_mn.shape[-1], left=left, identity=True)
+
+
+def complement_times(
+    ops: Algebra, Q_mn: Tall, complement: Complement, X: Tall, adjoint: bool
+) -> Tall:
+    """Return Q_mp X_p, or else Q_mp^H X in the last p rows. Q_mp is I_mp + D Z_pn^H."""
+    D, Z = ops.add_top(Q_mn, -ops.identity(Q_mn)), complement.Z
+    if adjoint:
+        return ops.add_product(X, Z, ops.inner(D, X))
+    X = ops.with_top(X, ops.zeros((Z.shape[-1], X.shape[-1]), X))
+    return ops.add_product(X, D, ops.inner(Z, X))
 
 
 def complement_jvp(

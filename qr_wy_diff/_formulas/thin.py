@@ -74,14 +74,15 @@ def r_vjp(
     if n > k:
         R_rest_bar = ops.zeros((k, n - k), R) if R_bar is None else R_bar[..., k:]
         Omega_bar = -ops.mul(R_rest_bar, ops.adjoint(R[..., k:]))
-        E_bar = Omega_bar + _psi_vjp(ops, Psi_bar - Omega_bar)  # (14)
+        E_bar = Omega_bar + psi_vjp(ops, Psi_bar - Omega_bar)  # (14)
     else:
-        E_bar = _psi_vjp(ops, Psi_bar)
+        E_bar = psi_vjp(ops, Psi_bar)
     A_bar = ops.divide(lift(B_bar, E_bar), R_nn_H, reuse=True)  # (10), (9)
     return ops.stack_columns(A_bar, lift(None, R_rest_bar)) if n > k else A_bar
 
 
-def _psi_vjp(ops: Algebra, Psi_bar: Array) -> Array:
+def psi_vjp(ops: Algebra, Psi_bar: Array) -> Array:
+    """Return the cotangent of E."""
     half = ops.half_triu(Psi_bar)
     return half + ops.adjoint(half)  # (11)
 

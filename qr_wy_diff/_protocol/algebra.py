@@ -36,6 +36,11 @@ class Algebra(SmallAlgebra):
         """Return ``x @ t^-1``."""
         return self.mul(x, self.invert(t), reuse=reuse)
 
+    def take_columns(self, x: Tall, order: Array) -> Tall:
+        """Return `x` with its columns in the given order, one for each matrix."""
+        x, index = self.xp.broadcast_arrays(x, order[..., None, :])
+        return self.xp.take_along_axis(x, index, axis=-1)
+
     # The first rows of a tall matrix
 
     def top(self, x: Tall, k: int) -> Array:
@@ -74,7 +79,7 @@ class Algebra(SmallAlgebra):
         m = X.shape[-2]
         out = self.mul(X, self.adjoint(W[..., k:, :]))
         if identity:
-            out = out + self.xp.eye(m, m - k, k=-k, dtype=X.dtype, device=self.device)
+            out = out + self.stack_rows(self.zeros((k, m - k), out), self.identity(out))
         return out if left is None else self.stack_columns(left, out)
 
     def apply_complement(self, wide: Array, x: Tall, *, adjoint: bool = False) -> Tall:

@@ -31,7 +31,8 @@ def _reflection(ops: Algebra, x: Array, noise: Array) -> tuple[Array, Array, Arr
     x, norm, scale = _scale_columns(ops, x)
     alpha = x[..., :1, :]
     real = xp.real(alpha) if ops.is_complex(x) else alpha
-    is_noise = (real != 0) & (xp.abs(real) * scale < noise)
+    # Where the whole column is noise, overruling a large pivot would cancel in the gap.
+    is_noise = (real != 0) & (xp.abs(real) * scale < noise) & (2 * xp.abs(real) < norm)
     beta = xp.where(xp.signbit(real) & ~is_noise, norm, -norm)
     beta = xp.astype(beta, x.dtype, copy=False)
     is_zero = norm == 0
@@ -39,6 +40,10 @@ def _reflection(ops: Algebra, x: Array, noise: Array) -> tuple[Array, Array, Arr
     tau = xp.where(is_zero, 2.0, -gap / xp.where(is_zero, 1.0, beta))
     y = ops.stack_rows(xp.ones_like(alpha), x[..., 1:, :] / gap)
     return y, tau, beta * scale
+
+
+def _reflect(ops: Algebra, y: Array, tau: Array, x: Array) -> Array:
+    return x - y * (ops.adjoint(tau) * ops.inner(y, x))
 
 
 def by_columns(ops: Algebra, a: Array) -> Reflections:
@@ -62,7 +67,7 @@ def by_columns(ops: Algebra, a: Array) -> Reflections:
         else:
             noise = column_noise[..., j : j + 1] * exposure[..., :1, :]
             y, tau_j, beta = _reflection(ops, x, noise)
-            rest = rest - y * (ops.adjoint(tau_j) * ops.inner(y, rest))
+            rest = _reflect(ops, y, tau_j, rest)
         Y.append(ops.stack_rows(ops.zeros((j, 1), a), y))
         R.append(ops.stack_columns(ops.zeros((1, j), a), beta, rest[..., :1, :]))
         tau.append(tau_j)
@@ -71,3 +76,21 @@ def by_columns(ops: Algebra, a: Array) -> Reflections:
             a = rest[..., 1:, :]
     taus = ops.stack_columns(*tau)[..., 0, :]
     return Reflections(ops.stack_columns(*Y), taus, ops.stack_rows(*R))
+
+
+def column_order(ops: Algebra, a: Array) -> Array:
+    """Return the order of the columns under pivoting, by the exchanges of ``geqp3``."""
+    xp = ops.xp
+    *batch, m, n = a.shape
+    rest = xp.broadcast_to(xp.arange(n, device=ops.device), (*batch, 1, n))
+    chosen = []
+    for j in range(0 if 0 in batch else min(m, n - 1)):
+        best = xp.argmax(column_norms(ops, a), axis=-1)
+        index = xp.arange(n - j, device=ops.device)
+        exchange = xp.where(index == 0, best, xp.where(index == best, 0, index))
+        a, rest = ops.take_columns(a, exchange), ops.take_columns(rest, exchange)
+        y, tau, _ = _reflection(ops, a[..., :1], xp.zeros_like(xp.abs(a[..., :1, :1])))
+        a = _reflect(ops, y, tau, a[..., 1:])[..., 1:, :]
+        chosen.append(rest[..., :1])
+        rest = rest[..., 1:]
+    return xp.concat([*chosen, rest], axis=-1)[..., 0, :]

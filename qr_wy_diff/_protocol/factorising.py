@@ -2,7 +2,7 @@
 
 from .._types import QR, Array
 from .algebra import Algebra
-from .columns import by_columns
+from .columns import by_columns, column_order
 from .matrices import Tall
 from .signs import Reflections
 
@@ -29,6 +29,16 @@ class Factorising(Algebra):
     def thin_qr(self, a: Tall) -> QR | Reflections:
         """Return the thin factors if there is a quicker way to them than by Y and T."""
         return self.householder(a)
+
+    def pivots(self, a: Tall) -> Array:
+        """Return the order of the columns under pivoting. R alone decides it."""
+        m, n = a.shape[-2:]
+        return column_order(self, self.householder(a).R if m > n else a)
+
+    def svd(self, a: Array) -> tuple[Array, Array, Array]:
+        """Return U, the singular values and V^H of a finite small matrix."""
+        U, s, V_H = self.xp.linalg.svd(a, full_matrices=False)
+        return U, s, V_H
 
     def orthogonalise(self, a: Array) -> tuple[Array, Array | None, Array]:
         """Return (U, W, R): a thin QR ``(U @ W) @ R`` of one block, with any signs.

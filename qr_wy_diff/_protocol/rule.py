@@ -48,6 +48,10 @@ class Rule(ABC):
         """Return the cotangent of the matrix."""
         raise TypeError(f"{self} has no derivative.")
 
+    def audits(self, ops: Any, point: Any) -> bool:
+        """Return whether `vjp` reads the cotangents at this point, to warn about them."""
+        return False
+
 
 @dataclass(frozen=True)
 class Inverse(Rule):

@@ -1,6 +1,6 @@
 """Taking the caller's arrays in, giving results back, and reading values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -61,6 +61,10 @@ class Transfer:
     def finish(self, x: Tall | Array) -> Array:
         """Return any result as an array of the caller's type."""
         return x
+
+    def finish_all(self, results: Sequence[Tall | Array]) -> list[Array]:
+        """Finish several results, which lets them share a pass over their sources."""
+        return [self.finish(x) for x in results]
 
     def copy(self, x: Tall | Array) -> Tall | Array:
         """Return a value that later writes to `x` do not reach."""

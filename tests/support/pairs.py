@@ -36,13 +36,25 @@ def ours(xp, a):
         -Y @ T @ Y[:2].mT @ factors.R,
         a * tau[0],
         qd.apply_q(a, a**2, adjoint=True)[:2].sum(0)[None] * a,
+        xp.cos(qd.qr(a, pivoting=True).Q[:, :1]) * a,
+        *_singular_terms(xp, a),
     ]
     return _total(terms)
 
 
+def _singular(xp, a):
+    return xp.concatenate([a[:, :1], 2 * a[:, :1] * a[0, 1], xp.sin(a[:, 1:])], 1)
+
+
+def _singular_terms(xp, a):
+    Q, R = qd.qr(_singular(xp, a), allow_singular=True)
+    return xp.sin(Q @ R)[:, 1:], a @ (R.mT @ R)[1:, 1:]
+
+
 def theirs(xp, a):
-    """Compute the same through the framework's own thin QR."""
-    Q, R = xp.linalg.qr(a)
+    """Compute the same through the framework's own thin QR, or with no QR at all."""
+    (Q, R), S = xp.linalg.qr(a), _singular(xp, a)
+    longer = xp.where((a[:, 0] ** 2).sum() > (a[:, 1] ** 2).sum(), a[:, :1], a[:, 1:])
     terms = [
         xp.sin(Q) @ R,
         a @ (R * xp.sign(xp.diagonal(R))[:, None]),
@@ -50,6 +62,9 @@ def theirs(xp, a):
         a - xp.concatenate([R, 0 * R]),
         a * (1 - Q[0, 0]),
         (Q.mT @ a**2).sum(0)[None] * a,
+        xp.cos(xp.linalg.qr(longer)[0]) * a,
+        xp.sin(S)[:, 1:],
+        a @ (S.mT @ S)[1:, 1:],
     ]
     return _total(terms)
 

@@ -198,23 +198,41 @@ class DaskBackend(Backend):
                 s.top = top
         return source.top
 
+    def _compress(self, a: Combination) -> tuple[Source, Array]:
+        """Return a basis of the lower rows, and `a` with those rows in that basis."""
+        ((source, C),) = a.terms
+        if source.factors is None:
+            sources, reduced = self._run_pass([], factorise=source)
+            R_low: Array = reduced.R
+            tasks = blocks.basis_tasks(self._adapter, self.local, reduced, self.rows.skips)
+            self._basis = basis = self.rows.basis(source, tasks)
+            identity = self.xp.eye(R_low.shape[0], dtype=a.dtype)
+            basis.products[basis] = blocks.Product(identity, None)
+            for other, projection in zip(sources[1:], reduced.projections, strict=True):
+                other.products[basis] = blocks.Product(projection, None)
+            source.factors = basis, R_low
+        basis, R_low = source.factors
+        return basis, self.stack_rows(
+            a.top, R_low if C is None else self.local.mul(R_low, C)
+        )
+
     def householder(self, a: Tall) -> Reflections:
         if not isinstance(a, Combination):
             return self.local.householder(a)
-        source, n = a.terms[0][0], a.shape[-1]
-        sources, reduced = self._run_pass([], factorise=source)
-        R_low: Array = reduced.R
-        identity = self.xp.eye(R_low.shape[0], dtype=a.dtype)
-        basis = self.rows.basis(
-            source, blocks.basis_tasks(self._adapter, self.local, reduced, self.rows.skips)
-        )
-        basis.products[basis] = blocks.Product(identity, None)
-        for other, projection in zip(sources[1:], reduced.projections, strict=True):
-            other.products[basis] = blocks.Product(projection, None)
-        self._basis = basis
         # See Backend.householder for why these reflections are those of the whole matrix.
-        Y, tau, R, _ = by_columns(self.local, self.stack_rows(a.top, R_low))
+        (basis, small), n = self._compress(a), a.shape[-1]
+        Y, tau, R, _ = by_columns(self.local, small)
         return Reflections(Combination(self, [(basis, Y[n:])], Y[:n]), tau, R)
+
+    def pivots(self, a: Tall) -> Array:
+        return self.local.pivots(self._compress(a)[1] if isinstance(a, Combination) else a)
+
+    def take_columns(self, x: Tall, order: Array) -> Tall:
+        take = self.local.take_columns
+        if not isinstance(x, Combination):
+            return take(x, order)
+        terms = [(s, take(self.identity(x) if C is None else C, order)) for s, C in x.terms]
+        return Combination(self, terms, take(x.top, order))
 
     def expect_inner(self, x: Tall, w: Tall) -> None:
         if isinstance(x, Combination):
@@ -224,15 +242,17 @@ class DaskBackend(Backend):
         local = self.local
         if not isinstance(x, Combination):
             return local.inner(x, w)
-        missing = [(s, t) for s, _ in x.terms for t, _ in w.terms if s not in t.products]
-        if missing:
+        # A basis always stands on the left of a stored product.
+        pairs = [(t, s) if t.is_basis else (s, t) for s, _ in x.terms for t, _ in w.terms]
+        if missing := [(s, t) for s, t in pairs if s not in t.products]:
             # The formulas put Y or Q on the left of their first inner product.
             self._basis = self._basis or missing[0][0]
             self._run_pass(missing)
         total = local.inner(x.top, w.top)
         for s, C in x.terms:
             for t, D in w.terms:
-                term, scale = t.products[s]
+                term, scale = s.products[t] if t.is_basis else t.products[s]
+                term = local.adjoint(term) if t.is_basis else term
                 term = term if C is None else local.inner(C, term)
                 term = term if scale is None else term * scale
                 total = total + (term if D is None else local.mul(term, D))

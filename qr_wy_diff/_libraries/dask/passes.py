@@ -32,6 +32,8 @@ class Source:
     top: Array | None = None
     #: ``left^H @ self`` over the rows below the top, by left source.
     products: dict["Source", blocks.Product] = field(default_factory=dict)
+    #: An orthonormal basis of the rows below the top, and their coordinates in it.
+    factors: tuple["Source", Array] | None = None
 
     def key(self, i: int) -> tuple[Any, ...]:
         return (self.array.name, *(0,) * (self.array.ndim - 2), i, 0)

@@ -19,10 +19,10 @@ from ..._protocol.backend import Backend
 from ..._protocol.matrices import Tall, Triangular
 from ..._protocol.rule import Inverse, Output, Rule
 from ..._protocol.signs import Reflections, thin_factors, unpack
-from ..._types import QR, Array, CompactWY, Factored
+from ..._types import QR, Array, CompactWY, Factored, PivotedQR
 from . import primitives
 
-for _result in QR, Factored, CompactWY:
+for _result in QR, PivotedQR, Factored, CompactWY:
     jax.export.register_namedtuple_serialization(
         _result, serialized_name=f"qr_wy_diff.{_result.__name__}"
     )
@@ -138,7 +138,20 @@ class JaxBackend(Backend):
         h, tau = self.lapack(_geqrf, a)
         return thin_factors(self, h, tau, partial(self.lapack, householder_product))
 
+    def pivots(self, a: Array) -> Array:
+        if not self._on_cpu:
+            return super().pivots(a)
+        geqp3 = partial(jax.lax.linalg.qr, pivoting=True, full_matrices=False)
+        return self.lapack(lambda x: geqp3(x)[2], a).astype(int)
+
+    def svd(self, a: Array) -> Any:
+        return self.lapack(super().svd, a)
+
     # Algebra
+
+    def take_columns(self, x: Tall, order: Array) -> Tall:
+        x, index = self.same_batch([x, order[..., None, :]])
+        return jnp.take_along_axis(x, index, -1, mode="promise_in_bounds")
 
     def invert(self, t: Triangular) -> Triangular:
         if 0 in t.matrix.shape:

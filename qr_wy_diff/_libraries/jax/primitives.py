@@ -14,6 +14,7 @@ from jax.interpreters import ad, batching, mlir
 
 from ..._protocol.rule import Rule
 from ..._types import Array
+from .watching import watch
 
 _primitive = Primitive("qr_wy_diff")
 _primitive.multiple_results = True
@@ -82,7 +83,17 @@ def _run(a: Array, *, adapter: Any, rule: Rule) -> Any:
 def _jvp(primals: Any, tangents: Any, *, adapter: Any, rule: Rule) -> Any:
     results, ops = apply(adapter, rule, *primals), adapter()
     with ops.context():
-        return results, _tangents(adapter, rule, rule.linearise(ops, results), *tangents)
+        point = rule.linearise(ops, results)
+        tangents = _tangents(adapter, rule, point, *tangents)
+        if not isinstance(results[0], jax.core.Tracer) and rule.audits(ops, point):
+            tangents = watch(partial(_audit, ops, rule, point), tangents)
+        return results, tangents
+
+
+def _audit(ops: Any, rule: Rule, point: Any, cotangents: Any) -> None:
+    # JAX's complex cotangents are the conjugates of ours.
+    with ops.context():
+        rule.vjp(ops, point, tuple(None if x is None else x.conj() for x in cotangents))
 
 
 def _batch(args: Any, axes: Any, *, adapter: Any, rule: Rule) -> Any:

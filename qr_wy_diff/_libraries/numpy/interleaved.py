@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._protocol.columns import by_columns
+from ..._protocol.columns import by_columns, column_order
 from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.signs import Reflections
 from ..._types import Array
@@ -39,6 +39,9 @@ class InterleavedBackend(StackedBackend):
 
     def householder(self, a: Array) -> Reflections:
         return by_columns(self, a)
+
+    def pivots(self, a: Array) -> Array:
+        return column_order(self, a)
 
     def mul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False

@@ -9,7 +9,7 @@ from ..._protocol.backend import Backend
 from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.signs import Reflections, unpack
 from ..._types import Array
-from . import tall
+from . import blas, tall
 
 # Below this many entries, building a mask costs more than using it.
 _SMALL = 256 * 256
@@ -88,6 +88,18 @@ class StackedBackend(Backend):
     def householder(self, a: Array) -> Reflections:
         h, tau = np.linalg.qr(a, mode="raw")
         return unpack(self, h.mT, tau)
+
+    def pivots(self, a: Array) -> Array:
+        m, n = a.shape[-2:]
+        # geqp3 is slower than the plain factorisation, so it gets as few rows as possible.
+        a = self.householder(a).R if m > 2 * n and m * n > 2**12 else a
+        geqp3, order = blas.routine("geqp3", a), np.empty((*a.shape[:-2], n), np.intp)
+        for index in np.ndindex(a.shape[:-2]):
+            order[index] = geqp3(a[index], 2 * n + 32 * (n + 1))[1] - 1
+        return order
+
+    def take_columns(self, x: Tall, order: Array) -> Tall:
+        return x.take(order, -1) if order.ndim == 1 else super().take_columns(x, order)
 
     def orthogonalise(self, a: Array) -> tuple[Array, Array | None, Array]:
         return tall.orthogonalise(self, a) or super().orthogonalise(a)

@@ -17,7 +17,7 @@ from torch.utils._pytree import _register_namedtuple
 
 from ..._protocol.rule import Rule
 from ..._rules import RULES
-from ..._types import QR, Array, CompactWY, Factored
+from ..._types import QR, Array, CompactWY, Factored, PivotedQR
 from .torch_adapter import TorchVerbs
 
 
@@ -102,5 +102,5 @@ torch.library.register_vmap("qr_wy_diff::rule", _batch, lib=_library)
 _operator = torch.ops.qr_wy_diff.rule.default
 
 # A saved program may return these.
-for _result in QR, Factored, CompactWY:
+for _result in QR, PivotedQR, Factored, CompactWY:
     _register_namedtuple(_result, serialized_type_name=f"qr_wy_diff.{_result.__name__}")

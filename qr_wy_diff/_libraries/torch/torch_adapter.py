@@ -11,6 +11,7 @@ from ..._protocol.backend import Backend
 from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.signs import Reflections, thin_factors, unpack
 from ..._types import QR, Array
+from ..numpy import NUMPY
 from .precision import is_reduced
 
 #: The kinds of device that have ``geqrf``. Others go through ``linalg.qr``.
@@ -87,6 +88,10 @@ class TorchVerbs(Backend):
     def copy(self, x: Array) -> Array:
         return x.clone()
 
+    def identity(self, like: Array) -> Array:
+        # The default writes in place, which torch.func.linearize drops.
+        return torch.eye(like.shape[-1], dtype=like.dtype, device=self.device)
+
     # The default spellings of these four fail when autograd batches over its directions.
 
     def adjoint(self, x: Array) -> Array:
@@ -114,6 +119,17 @@ class TorchVerbs(Backend):
         h, tau = torch.geqrf(a)
         return thin_factors(self, h, tau, torch.linalg.householder_product)
 
+    def pivots(self, a: Array) -> Array:
+        if self.device.type != "cpu":
+            return super().pivots(a)
+        host = self.to_host(a)
+        with NUMPY.context():
+            return torch.from_numpy(NUMPY.plan(host).pivots(host))
+
+    def take_columns(self, x: Tall, order: Array) -> Tall:
+        x, index = self.same_batch([x, order.unsqueeze(-2)])
+        return x.gather(-1, index.expand(x.shape))
+
     def mul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
@@ -128,7 +144,8 @@ class TorchVerbs(Backend):
         return torch.linalg.solve_triangular(t.matrix, b, upper=not t.lower)
 
     def solve_general(self, a: Array, b: Array) -> Array:
-        return torch.linalg.solve_ex(*self.same_batch([a, b])).result
+        # Forward mode over a derivative of torch.linalg.solve gives wrong numbers.
+        return self.mul(torch.linalg.inv_ex(a).inverse, b)
 
     def divide(self, x: Tall, t: Triangular, *, reuse: bool = False) -> Tall:
         if 0 in x.shape or 0 in t.matrix.shape:

@@ -1,0 +1,183 @@
+"""The way from the thin factors to what `qr` returns, and the same for its derivatives."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from .._checks import rank_faults
+from .._dependence import default_rtol, divide_factors, trailing_columns
+from .._formulas import complement
+from .._formulas.factors import complete_q, thin_q
+from .._formulas.singular import Split, singular_jvp
+from .._formulas.thin import r_jvp
+from .._protocol.matrices import Tall
+from .._rules import Singular, Thin
+from .._types import QR, Array, CompactWY, PivotedQR
+from .problem import Problem
+
+Mode: TypeAlias = Literal["reduced", "complete", "r"]
+
+
+class Options(NamedTuple):
+    """The options that `qr` and its derivatives share."""
+
+    mode: Mode
+    positive: bool
+    pivoting: bool
+    allow_singular: bool
+    rtol: float | None
+
+
+class Factorisation:
+    """The factors of one call."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self._problem, self._mode = problem, options.mode
+        self._ops = ops = problem.ops
+        self._rule = Thin(problem.check is not False)
+        if options.allow_singular:
+            rtol = default_rtol(problem.eps) if options.rtol is None else options.rtol
+            self._rule = Singular(problem.check is not False, float(rtol))
+
+        #: Whether Q has a complement to be returned.
+        self._extended = options.mode == "complete" and problem.m > problem.n
+        if self._extended:
+            problem.allow_square("The complete Q")
+        self._P = problem.pivot() if options.pivoting else None
+        self._wy: CompactWY | None = None
+        # A framework could not differentiate the reflections of a singular matrix.
+        if self._extended and not (options.allow_singular and ops.has_autodiff):
+            self._wy = Y, T, R = problem.wy()
+            self._thin = QR(thin_q(ops, Y, T), R)
+        else:
+            self._thin = problem.thin(self._rule)
+
+        self._signs: Array | None = None
+        if options.positive:
+            pivots = ops.constant(ops.diagonal(self._thin.R))
+            real = ops.xp.real(pivots) if problem.is_complex else pivots
+            self._signs = 1 - 2 * ops.xp.astype(real < 0, pivots.dtype)
+
+    def _flip_q(self, Q: Tall) -> Tall:
+        return Q if self._signs is None else Q * self._signs[..., None, :]
+
+    def _flip_r(self, R: Array) -> Array:
+        # Adding zero clears the signs that the zeros below the diagonal would get.
+        return R if self._signs is None else R * self._signs[..., :, None] + 0.0
+
+    def _complement(self) -> complement.Complement:
+        if self._wy is None:
+            return complement.complement_from_q(self._ops, self._thin.Q)
+        return complement.complement_from_wy(self._ops, self._wy.Y, self._wy.T)
+
+    def _point(self) -> Any:
+        """Return the factors as the derivative formulas take them, or raise."""
+        problem, rule = self._problem, self._rule
+        if not isinstance(rule, Singular):
+            return problem.checked(self._thin)
+        return divide_factors(self._ops, self._thin, rule.rtol, rule.check, problem.faults)
+
+    def _lower_r(self, terms: complement.Complement, X: Tall, trailing: Array) -> Tall:
+        """Return Q_mp^H X in the trailing columns, where R may leave its first k rows."""
+        product = complement.complement_times(self._ops, self._thin.Q, terms, X, True)
+        return product * self._ops.xp.astype(trailing, X.dtype)
+
+    def _extend_r(self, R: Array, lower: Tall | None) -> Tall:
+        ops, R = self._ops, self._flip_r(R)
+        return ops.embed(R, self._problem.m) if lower is None else ops.with_top(lower, R)
+
+    def _value(self) -> tuple[Tall | None, Array]:
+        ops, problem, (Q, R) = self._ops, self._problem, self._thin
+        if not self._extended:
+            return None if self._mode == "r" else self._flip_q(Q), self._flip_r(R)
+        if self._wy is not None:
+            Q = complete_q(ops, self._wy.Y, self._wy.T, self._flip_q(Q))
+            return Q, self._extend_r(R, None)
+        assert isinstance(self._rule, Singular)
+        terms, lower = self._complement(), None
+        faults = rank_faults(ops, problem.m, R, self._rule.rtol)
+        if faults is not None and not problem.given:
+            # Zero, with the derivative that the framework must see.
+            lower = self._lower_r(terms, problem.matrix(), trailing_columns(ops, faults, R))
+            lower = lower - ops.constant(lower)
+        Q = complement.rebuild_complement(ops, Q, terms, self._flip_q(Q))
+        return Q, self._extend_r(R, lower)
+
+    def _present(self, parts: list[Array]) -> Any:
+        if self._P is None:
+            return parts[0] if self._mode == "r" else QR(*parts)
+        P = self._ops.finish(self._ops.copy(self._P))
+        return (*parts, P) if self._mode == "r" else PivotedQR(parts[0], parts[1], P)
+
+    def value(self) -> Any:
+        """Return the result of `qr`."""
+        return self._present(self._ops.finish_all(self._value()[self._mode == "r" :]))
+
+    def jvp(self, dA: Tall) -> tuple[Any, Any]:
+        """Return the results of `qr_jvp`."""
+        ops, point = self._ops, self._point()
+        if self._P is not None:
+            dA = ops.take_columns(dA, self._P)
+        if self._mode == "r":
+            if isinstance(point, Split):
+                dR = singular_jvp(ops, point, None, dA, with_q=False).R
+            else:
+                dR = r_jvp(ops, point.R, dA, lambda X: ops.inner(point.Q, X)).dR
+            return self.value(), ops.finish(self._flip_r(dR))
+
+        dQ, dR = self._rule.jvp(ops, point, dA)
+        if self._extended:
+            terms, lower = self._complement(), None
+            if isinstance(point, Split):
+                rest = ops.add_product(dA, dQ, -point.R)
+                lower = self._lower_r(terms, rest, point.trailing)
+            dQ = complement.complement_jvp(ops, terms, dQ, self._flip_q(dQ))
+            dR = self._extend_r(dR, lower)
+        else:
+            dQ, dR = self._flip_q(dQ), self._flip_r(dR)
+        Q, R, dQ, dR = ops.finish_all((*self._value(), dQ, dR))
+        return self._present([Q, R]), QR(dQ, dR)
+
+    def pullback(self) -> Callable[[Any], Array]:
+        """Return the pullback of `qr_vjp`."""
+        ops, problem, point = self._ops, self._problem, self._point()
+        point = point._replace(Q=ops.copy(point.Q), R=ops.copy(point.R))
+        terms = self._complement() if self._extended else None
+        width = problem.m if self._extended else problem.k
+        shapes = {"Q_bar": (problem.m, width), "R_bar": (width, problem.n)}
+
+        def pullback(cotangents: Any) -> Array:
+            if self._mode == "r":
+                if isinstance(cotangents, tuple):
+                    raise TypeError(
+                        'In mode "r" the pullback takes R_bar alone, not a tuple.'
+                    )
+                cotangents = None, cotangents
+            with ops.context():
+                A_bar = self._pull(point, terms, *problem.cotangents(cotangents, shapes))
+                if self._P is not None:
+                    A_bar = ops.take_columns(A_bar, ops.xp.argsort(self._P, axis=-1))
+                return ops.finish(A_bar)
+
+        return pullback
+
+    def _pull(
+        self,
+        point: Any,
+        terms: complement.Complement | None,
+        Q_bar: Array | None,
+        R_bar: Array | None,
+    ) -> Tall:
+        ops, k = self._ops, self._problem.k
+        thin_bar = rest_bar = None
+        if Q_bar is not None:
+            thin_bar = self._flip_q(ops.load(Q_bar if terms is None else Q_bar[..., :k]))
+            if terms is not None:
+                thin_bar = thin_bar + complement.complement_vjp(ops, terms, Q_bar[..., k:])
+        if R_bar is not None:
+            if terms is not None and isinstance(point, Split):
+                lower = ops.load(ops.native.where(ops.finish(point.trailing), R_bar, 0))
+                rest_bar = complement.complement_times(ops, point.Q, terms, lower, False)
+                thin_bar = ops.add_product(thin_bar, rest_bar, -ops.adjoint(point.R))
+            R_bar = self._flip_r(ops.load_small(R_bar[..., :k, :]))
+        A_bar = self._rule.vjp(ops, point, (thin_bar, R_bar))
+        return A_bar if rest_bar is None else A_bar + rest_bar

@@ -1,0 +1,116 @@
+"""What ``allow_singular`` needs besides its formula: the division, G and the warning."""
+
+import warnings
+from dataclasses import dataclass
+
+from ._checks import Fault, epsilon_of, first_fault, negligible, rank_faults, report
+from ._formulas.singular import Split, free_entries, trailing_block
+from ._protocol.backend import Backend
+from ._protocol.columns import column_norms
+from ._protocol.rule import Inverse
+from ._types import QR, Array
+
+
+def default_rtol(eps: float) -> float:
+    """Return the threshold that the manual's sweep of nearly dependent columns chose."""
+    return float(eps ** (2 / 3))
+
+
+def trailing_columns(ops: Backend, faults: Array, R: Array) -> Array:
+    """Return, as a row, which columns are at or after the first dependent one."""
+    xp, (k, n) = ops.xp, R.shape[-2:]
+    p = xp.where(faults >= int(Fault.DEPENDENT), faults - int(Fault.DEPENDENT), k)
+    return xp.arange(n, dtype=p.dtype, device=ops.device) >= p[..., None, None]
+
+
+def divide_factors(
+    ops: Backend, factors: QR, rtol: float, check: bool, earlier: Array | None = None
+) -> QR | Split:
+    """Return the factors, divided unless they are known to have full rank.
+
+    With `check`, raise for input that is not finite, and for the `earlier` faults.
+    """
+    Q, R = factors
+    found = rank_faults(ops, Q.shape[-2], R, rtol)
+    faults = first_fault(ops, earlier, found)
+    if faults is None or ((check or ops.cheap_reads) and ops.all_true(faults == 0)):
+        return factors
+    if check:
+        fatal = ops.xp.where(faults < int(Fault.DEPENDENT), faults, 0)
+        R = report(ops, "a", fatal, 0, R)
+    return Split(Q, R, trailing_columns(ops, faults, R))
+
+
+@dataclass(frozen=True)
+class PseudoInverse(Inverse):
+    """A generalised inverse that drops the singular values up to one.
+
+    With the singular vectors U and V of the rest held fixed, V (U^H A V)^-1 U^H remains a
+    generalised inverse while the rank is kept, and has the derivative of any inverse.
+    """
+
+    def value(self, ops: Backend, A: Array) -> tuple[Array]:
+        xp, zero = ops.xp, ops.xp.zeros_like(A)
+
+        def invert() -> Array:
+            U, s, V_H = ops.svd(xp.where(xp.isfinite(A), A, zero))
+            weights = xp.astype(s > 1, s.dtype) / xp.where(s > 1, s, 1.0)
+            return ops.adjoint(ops.mul(U * xp.astype(weights, A.dtype)[..., None, :], V_H))
+
+        G = ops.unless_all(ops.column_squares(A) * A.shape[-1] <= 1, invert)
+        return (zero if G is None else G,)
+
+
+def trailing_inverse(ops: Backend, split: Split, rtol: float) -> Array | None:
+    """Return the G of the formula, or None for a square Q, which needs none."""
+    xp, (Q, R, _) = ops.xp, split
+    m, k = Q.shape[-2:]
+    if m == k:
+        return None
+    # Each column in units of its own threshold, so that its scale does not matter.
+    fixed, eps = ops.constant(R), epsilon_of(ops, R)
+    noise = 4 * eps * (1.0 * m) ** 0.5
+    counts = ~negligible(ops, fixed, rtol)[..., None, :]
+    norms = xp.where(counts, column_norms(ops, fixed), 1.0)
+    weights = xp.astype(xp.astype(counts, norms.dtype) / norms, R.dtype)
+    X = xp.where(trailing_block(ops, split), R * weights, ops.zeros((1, 1), R))
+    (G,) = ops.apply(PseudoInverse(), X / (rtol + noise))
+    return G / (rtol + noise) * xp.matrix_transpose(weights)
+
+
+def warn_if_arbitrary(ops: Backend, split: Split, G: Array | None, cotangents: QR) -> None:
+    """Warn if the cotangents pair with a change of the factors that leaves A as it is.
+
+    Two kinds of change do. The last columns of Q can turn among themselves, and those
+    that no row of R uses can leave the range of a tall Q.
+    """
+    xp, (Q, R, _), k = ops.xp, split, split.R.shape[-2]
+    Q_bar, R_bar = (None if x is None else ops.constant(x) for x in cotangents)
+    zero = ops.zeros((1, 1), R)
+
+    def size(x: Array) -> Array:
+        return xp.sum(xp.abs(x), axis=(-2, -1))
+
+    turn, scale = zero, size(zero)
+    if R_bar is not None:
+        R_bar = free_entries(ops, split, R_bar)
+        turn = -ops.mul(R_bar, ops.adjoint(R))
+        scale = size(column_norms(ops, R_bar) * column_norms(ops, R))
+    if Q_bar is not None:
+        M, gram = ops.inner(Q, Q_bar), ops.inner(Q_bar, Q_bar)
+        turn, scale = turn + M, scale + xp.sqrt(size(ops.diagonal(gram)[..., None]))
+    block = trailing_block(ops, split)[..., :k]
+    largest = xp.max(xp.abs(xp.where(block, turn - ops.adjoint(turn), zero)), axis=(-2, -1))
+    if Q_bar is not None and G is not None:
+        unused = xp.where(block, ops.identity(R) - ops.mul(R, G), zero)
+        outside = ops.inner(unused, ops.mul(gram - ops.inner(M, M), unused))
+        largest = largest + xp.sqrt(xp.max(xp.abs(outside), axis=(-2, -1)))
+    if ops.read(xp.any(largest > epsilon_of(ops, R) ** 0.25 * scale)):
+        warnings.warn(
+            "a has dependent columns, and the cotangent depends on the part of Q and R "
+            "that they leave arbitrary, so there is no true gradient. Use the factors "
+            "from the first dependent column on only through products such as Q @ R or "
+            "R.T @ R, or lower rtol if that column is not meant to count as dependent.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
