@@ -71,7 +71,7 @@ ALWAYS = [("backward", "export"), ("jvp", "export"), ("functionalize", "grad")]
 
 @pytest.mark.parametrize(("outer", "inner"), pairs.sample(TRANSFORMATIONS, 8, ALWAYS))
 def test_pair(outer, inner):
-    def run(function):
+    def run(function, outer=outer):
         torch.compiler.reset()
         nested = TRANSFORMATIONS[outer](
             TRANSFORMATIONS[inner](lambda a: function(torch, a))
@@ -82,4 +82,7 @@ def test_pair(outer, inner):
         expected = run(pairs.theirs)
     except Exception as error:
         pytest.skip(f"PyTorch refuses: {str(error)[:60]}")
+    if outer == "linearize" and inner in ("backward", "grad"):
+        # Over a gradient, linearize gives wrong numbers for PyTorch's own QR.
+        expected = run(pairs.theirs, "dual")
     assert_close(run(pairs.ours), expected, 1e-9)

@@ -88,9 +88,14 @@ class TorchVerbs(Backend):
     def copy(self, x: Array) -> Array:
         return x.clone()
 
+    # A tensor made from nothing turns into a broken constant when a jvp is exported, and
+    # the default identity writes in place, which torch.func.linearize drops.
+
+    def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
+        return like.new_zeros(shape)
+
     def identity(self, like: Array) -> Array:
-        # The default writes in place, which torch.func.linearize drops.
-        return torch.eye(like.shape[-1], dtype=like.dtype, device=self.device)
+        return (like.new_zeros(like.shape[-1]) + 1).diag_embed()
 
     # The default spellings of these four fail when autograd batches over its directions.
 
