@@ -22,7 +22,7 @@ from .support.common import (
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
-blocks = pytest.importorskip("qr_wy_diff._libraries.dask.blocks")
+tasks = pytest.importorskip("qr_wy_diff._libraries.dask.tasks")
 
 
 def computed(result):
@@ -127,11 +127,12 @@ def test_workers_that_round_differently(monkeypatch, dtype, whole_rank):
         a[:, 3] = a[:, 2] - a[:, 0]
     rng = np.random.default_rng(0)
 
-    def orthogonalise(self, x):
-        U, R = np.linalg.qr(x * (1 + 2e-16 * rng.standard_normal(x.shape)))
-        return U, None, R
+    exact = np.linalg.qr
 
-    monkeypatch.setattr(type(NUMPY), "orthogonalise", orthogonalise)
+    def rounded(x, mode="reduced"):
+        return exact(x * (1 + 2e-16 * rng.standard_normal(x.shape)), mode)
+
+    monkeypatch.setattr(np.linalg, "qr", rounded)
     with dask.config.set(scheduler="synchronous"):
         Q, R = computed(qd.qr(da.from_array(a, (25, 4))))
     assert_close(adjoint(Q) @ Q, np.eye(4), 1e-14)
@@ -142,7 +143,7 @@ def test_workers_that_round_differently(monkeypatch, dtype, whole_rank):
 def test_alignment_is_accurate_for_graded_factors(dtype):
     first = np.linalg.qr(conditioned((6, 6), 1e14, dtype)).R
     second = np.linalg.qr(random((6, 6), dtype)).Q @ first
-    W = blocks.align(NUMPY, second, first)
+    W = tasks.align(NUMPY, second, first)
     assert_close((W @ first, adjoint(W) @ W), (second, np.eye(6)), 1e-14)
 
 

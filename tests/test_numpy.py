@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 import qr_wy_diff as qd
-from qr_wy_diff._libraries import NUMPY
-from qr_wy_diff._libraries.numpy.tall import orthogonalise
 
 from .support.common import (
     DOUBLE,
@@ -102,18 +100,6 @@ def test_the_cholesky_path_keeps_the_accuracy_of_reflections(shape, cond):
     assert_close(Q.T @ Q, np.eye(shape[1]), 30 * eps(float))
     residual, size = (np.linalg.norm(x, axis=0) for x in (Q @ R - a, a))
     assert (residual <= 10 * eps(float) * size).all()
-
-
-def test_the_sample_is_used_only_where_it_is_representative():
-    ops = NUMPY.plan(np.empty((1, 1)))
-    with ops.context():
-        used = {
-            name
-            for name, a in tall_matrices("float64").items()
-            if orthogonalise(ops, a) is not None
-        }
-    assert {"ill conditioned", "Vandermonde", "tiny", "huge"} <= used
-    assert used.isdisjoint({"heavy tails", "rare indicator"})
 
 
 @pytest.mark.parametrize("first", [0.0, -0.0])

@@ -174,7 +174,7 @@ def apply_q_jvp(
         dC = None if dc is None else product.load(operands, "dc", da=batch)
         ops.expect_inner(dA, C)
         factors = problem.checked(problem.wy())
-        value, tangent = apply_jvp(ops, factors, C, dA, dC, product.adjoint)
+        value, tangent = ops.finish_all(apply_jvp(ops, factors, C, dA, dC, product.adjoint))
         return product.finish(value), product.finish(tangent)
 
 
@@ -215,8 +215,7 @@ def apply_q_vjp(
     product = _Product(problem, adjoint, side)
     with ops.context():
         C = ops.copy(product.load(operands, "c"))
-        factors = problem.wy()
-        kept = problem.kept(factors) if problem.given else problem.checked(factors)
+        kept = problem.kept(problem.wy())
         value = product.finish(apply(ops, kept, C, product.adjoint))
 
     def pullback(out_bar: Any) -> tuple[Array, Array]:
@@ -226,7 +225,8 @@ def apply_q_vjp(
             else:
                 G = product.load(operands.later({"out_bar": out_bar}), "out_bar")
             A_bar, C_bar = apply_vjp(ops, kept, C, G, product.adjoint)
-            a_bar, c_bar = ops.finish(A_bar), product.finish(C_bar)
+            a_bar, c_bar = ops.finish_all([A_bar, C_bar])
+            c_bar = product.finish(c_bar)
             if product.is_complex and not operands.is_complex("c"):
                 c_bar = ops.native.real(c_bar)
             # Unlike a_bar, c_bar does not yet have the batch axes of c.

@@ -12,13 +12,13 @@ from typing import Any
 import array_api_compat
 
 from .._types import Array
-from .factorising import Factorising
+from .chunks import Chunks
 from .matrices import Tall
 from .rule import Rule
 from .transfer import Transfer
 
 
-class Backend(Transfer, Factorising):
+class Backend(Transfer, Chunks):
     """One library and one device."""
 
     #: Whether the library differentiates by itself, and so has `pushforward`.

@@ -4,8 +4,8 @@ from .._types import Array
 from .algebra import Algebra
 from .signs import Reflections
 
-#: A pivot below this many times its estimated rounding error counts as zero.
-PIVOT_NOISE = 16
+# A pivot below this many times its estimated rounding error counts as zero.
+_PIVOT_NOISE = 16
 
 
 def _scale_columns(ops: Algebra, x: Array) -> tuple[Array, Array, Array]:
@@ -46,6 +46,14 @@ def _reflect(ops: Algebra, y: Array, tau: Array, x: Array) -> Array:
     return x - y * (ops.adjoint(tau) * ops.inner(y, x))
 
 
+def has_noisy_pivot(ops: Algebra, found: Reflections) -> bool:
+    """Return whether rounding may have chosen a sign that `by_columns` would not."""
+    xp, (_, tau, R, _) = ops.xp, found
+    pivots = (xp.real(tau) - 1) * xp.abs(ops.diagonal(R))
+    noise = _PIVOT_NOISE * float(xp.finfo(R.dtype).eps) * xp.sum(xp.abs(R), axis=-2)
+    return bool(xp.any((pivots <= noise)[..., 1:]))
+
+
 def by_columns(ops: Algebra, a: Array) -> Reflections:
     """Factorise one column at a time, each step acting on the whole batch at once.
 
@@ -56,7 +64,7 @@ def by_columns(ops: Algebra, a: Array) -> Reflections:
     xp = ops.xp
     m, n = a.shape[-2:]
     eps = float(xp.finfo(a.dtype).eps)
-    column_noise = PIVOT_NOISE * eps * column_norms(ops, a)
+    column_noise = _PIVOT_NOISE * eps * column_norms(ops, a)
     # Errors reach row i only through the i-th entries of the earlier vectors.
     exposure = xp.zeros_like(xp.abs(a[..., :1]))
     Y, tau, R = [], [], []

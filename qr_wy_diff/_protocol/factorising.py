@@ -39,11 +39,3 @@ class Factorising(Algebra):
         """Return U, the singular values and V^H of a finite small matrix."""
         U, s, V_H = self.xp.linalg.svd(a, full_matrices=False)
         return U, s, V_H
-
-    def orthogonalise(self, a: Array) -> tuple[Array, Array | None, Array]:
-        """Return (U, W, R): a thin QR ``(U @ W) @ R`` of one block, with any signs.
-
-        W is None in place of the identity.
-        """
-        U, R = self.xp.linalg.qr(a)
-        return U, None, R

@@ -1,18 +1,46 @@
-"""The calls that the in-memory benchmark times, and the check of their results."""
+"""The calls that the in-memory benchmark times, and the check of their results.
 
-from functools import partial
+The package is imported only inside the contenders that use it.
+"""
+
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
+from functools import cache, partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-import qr_wy_diff as qd
+FIRST_RELEASE = "b6f6e1f"
+
+
+@cache
+def first_release():
+    """Return a temporary folder that holds the package as it was first released."""
+    command = ["git", "archive", FIRST_RELEASE, "qr_wy_diff"]
+    archive = subprocess.check_output(command, cwd=Path(__file__).parents[2])
+    folder = tempfile.TemporaryDirectory()
+    tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder.name, filter="data")
+    return folder
+
+
+def package(folder=None):
+    if folder is not None:
+        sys.path.insert(0, folder)
+    import qr_wy_diff
+
+    assert folder is None or qr_wy_diff.__file__.startswith(folder)
+    return qr_wy_diff
 
 
 class Case(NamedTuple):
-    #: "reduced", "complete", "wy", or "residual" for Q_mp^T y.
+    #: "reduced", "complete", "r", "wy", or "residual" for Q_mp^T y.
     mode: str
     shape: tuple[int, ...]
-    #: "jvp", "vjp", or "value" for no derivative.
+    #: "jvp", "vjp", "grad" for the gradient of a loss, or "value" for no derivative.
     kind: str = "jvp"
     cond: float = 1.0
 
@@ -39,52 +67,70 @@ class Case(NamedTuple):
         """Return the function to differentiate, in terms of some library's QR."""
         if self.mode == "residual":
             return lambda a: (qr(a, "complete")[0][:, self.shape[1] :].T @ y,)
-        return qd.qr_wy if self.mode == "wy" else lambda a: tuple(qr(a, self.mode))
+        if self.mode == "r":
+            return lambda a: (qr(a, "r"),)
+        return package().qr_wy if self.mode == "wy" else lambda a: tuple(qr(a, self.mode))
+
+    def cotangents(self):
+        *batch, m, n = self.shape
+        k = m if self.mode == "complete" else n
+        shapes = {"residual": [(m - n,)], "r": [(n, n)], "wy": [(m, n), (n, n), (n, n)]}
+        return weights((*batch, *x) for x in shapes.get(self.mode, [(m, k), (k, n)]))
 
 
-def weights(parts):
-    """Return fixed cotangents for a tuple of results."""
+def weights(shapes):
     rng = np.random.default_rng(1)
-    return tuple(rng.standard_normal(tuple(x.shape)) for x in parts)
+    return tuple(rng.standard_normal(tuple(shape)) for shape in shapes)
 
 
 def contract(parts):
-    return np.array([np.vdot(w, x) for w, x in zip(weights(parts), parts, strict=True)])
+    pairs = zip(weights(x.shape for x in parts), parts, strict=True)
+    return np.array([np.vdot(w, x) for w, x in pairs])
+
+
+def _lapack_residual(y, a):
+    from scipy.linalg.lapack import dgeqrf, dormqr
+
+    h, tau, *_ = dgeqrf(a)
+    return (dormqr("L", "T", h, tau, y[:, None], 64)[0][a.shape[1] :, 0],)
 
 
 def checker(case):
-    """Return a test of a summary against central differences of NumPy's QR."""
+    """Return a test of a summary against central differences of LAPACK's QR."""
     a, da, y = case.data()
-    f = case.function(np.linalg.qr, y)
     if case.kind == "value":
         return lambda summary: np.allclose(summary, contract(np.linalg.qr(a, "r")[None]))
+    f = case.function(np.linalg.qr, y)
+    f = partial(_lapack_residual, y) if case.mode == "residual" else f
     # The step is small enough that no pivot of a large batch changes its sign.
     step = 1e-8 if case.cond == 1 else 1e-5
     expected = (contract(f(a + step * da)) - contract(f(a - step * da))) / (2 * step)
-    size = np.abs(expected).sum() if case.kind == "vjp" else np.abs(expected)
-    if case.kind == "vjp":
-        expected = expected.sum()
+    size = np.abs(expected)
+    if case.kind != "jvp":
+        expected, size = expected.sum(), size.sum()
     return lambda summary: bool(np.all(np.abs(summary - expected) <= 1e-3 * size))
 
 
 def _summariser(case, da):
-    if case.kind == "vjp":
+    if case.kind != "jvp":
         return lambda result: np.vdot(np.asarray(result[1][0]), da)
+    if case.mode == "r":
+        return lambda result: contract([np.reshape(result[1], case.shape[1:] * 2)])
     return lambda result: contract([np.asarray(x) for x in result[1]])
 
 
-def ours(case):
-    a, da, y = case.data()
+def ours(case, folder=None, options=None):
+    qd, (a, da, y) = package(folder), case.data()
     if case.kind == "value":
         return lambda: qd.qr_wy(a), lambda factors: contract([factors.R])
-    jvp, vjp = partial(qd.qr_jvp, mode=case.mode), partial(qd.qr_vjp, mode=case.mode)
+    jvp, vjp = (partial(f, mode=case.mode, **options or {}) for f in (qd.qr_jvp, qd.qr_vjp))
     if case.mode == "wy":
         jvp, vjp = qd.qr_wy_jvp, qd.qr_wy_vjp
     if case.mode == "residual":
-        jvp, vjp = _residual_derivatives(y, a.shape[1])
+        jvp, vjp = _residual_derivatives(qd, y, a.shape[1])
     if case.kind == "jvp":
         return lambda: jvp(a, da), _summariser(case, da)
-    bars = weights(vjp(a)[0])
+    bars = case.cotangents()
 
     def run():
         value, pullback = vjp(a)
@@ -93,7 +139,7 @@ def ours(case):
     return run, _summariser(case, da)
 
 
-def _residual_derivatives(y, n):
+def _residual_derivatives(qd, y, n):
     def jvp(a, da):
         return [(x[n:],) for x in qd.apply_q_jvp(a, y, da, adjoint=True)]
 
@@ -104,44 +150,42 @@ def _residual_derivatives(y, n):
     return jvp, vjp
 
 
-def _framework(case, transforms, convert, qr):
-    """Return a derivative by a framework's own jvp or vjp, and its arguments."""
+def _framework(case, transforms, gradient, convert, qr):
+    """Return a derivative by a framework's own autodiff, and its arguments."""
     a, da, y = case.data()
     f = case.function(qr, convert(y))
     if case.kind == "jvp":
         return lambda x, dx: transforms.jvp(f, (x,), (dx,)), convert(a), convert(da), da
 
+    def loss(x, bars):
+        return sum((part * bar).sum() for part, bar in zip(f(x), bars, strict=True))
+
     def reverse(x, bars):
+        if case.kind == "grad":
+            return None, (gradient(loss)(x, bars),)
         value, pullback = transforms.vjp(f, x)
         return value, pullback(bars)
 
-    bars = weights(case.function(qd.qr, y)(a))
-    return reverse, convert(a), tuple(map(convert, bars)), da
+    return reverse, convert(a), tuple(map(convert, case.cotangents())), da
 
 
-def in_jax(case, own_rule=True):
+def in_jax(case, options=None):
+    """With `options`, JAX differentiates our QR in place of its own."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    qr = jax.numpy.linalg.qr if own_rule else qd.qr
-    derivative, *args, da = _framework(case, jax, jax.numpy.asarray, qr)
+    qr = jax.numpy.linalg.qr if options is None else partial(package().qr, **options)
+    derivative, *args, da = _framework(case, jax, jax.grad, jax.numpy.asarray, qr)
     jitted = jax.jit(derivative)
     return lambda: jax.block_until_ready(jitted(*args)), _summariser(case, da)
 
 
-def in_torch(case, own_rule=True):
+def in_torch(case, options=None):
     import torch
 
-    qr = torch.linalg.qr if own_rule else qd.qr
-    derivative, *args, da = _framework(case, torch.func, torch.tensor, qr)
+    def gradient(loss):
+        return lambda x, bars: torch.autograd.grad(loss(x.requires_grad_(), bars), x)[0]
+
+    qr = torch.linalg.qr if options is None else partial(package().qr, **options)
+    derivative, *args, da = _framework(case, torch.func, gradient, torch.tensor, qr)
     return lambda: derivative(*args), _summariser(case, da)
-
-
-def gemm(n):
-    from scipy.linalg.blas import dgemm
-
-    a = np.asfortranarray(np.random.default_rng(0).standard_normal((n, n)))
-    out = np.empty_like(a)
-    return lambda: dgemm(
-        1.0, a, a, c=out, overwrite_c=True
-    ), lambda c: c[0, 0] - a[0] @ a[:, 0]

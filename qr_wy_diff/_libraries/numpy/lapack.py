@@ -4,17 +4,16 @@ NumPy and SciPy each bring a BLAS with its own threads, and alternating between 
 makes them compete. So NumPy's is used only for products too small to be threaded.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..._protocol.columns import PIVOT_NOISE
 from ..._protocol.matrices import Tall, Triangular, dense, upper
 from ..._protocol.signs import Reflections, restore_skipped, skipped
 from ..._types import QR, Array
 from . import blas
-from .stacked import ONE_THREAD, StackedBackend, set_unit_lower
-from .tall import orthogonalise
+from .stacked import StackedBackend, set_unit_lower
+from .sweeps import ONE_THREAD
 
 # The size from which a triangular kernel beats a general product with twice the work.
 _TRIANGULAR_FROM = 64
@@ -38,6 +37,8 @@ def _plain(*arrays: Array) -> bool:
 class LapackBackend(StackedBackend):
     """The adapter for a single matrix. Its other operands may have batch axes."""
 
+    drops_columns = True
+
     def _writable(self, x: Array, reuse: bool) -> Array:
         return x if reuse and x.flags.forc else self.copy(x)
 
@@ -45,7 +46,7 @@ class LapackBackend(StackedBackend):
         h, T, _ = blas.routine("geqrt", a)(block, blas.column_order(a), True)
         return h, T
 
-    def _direct(self, a: Array) -> Reflections:
+    def householder(self, a: Array) -> Reflections:
         m, n = a.shape
         k = min(m, n)
         h, T = self._geqrt(a, k)
@@ -65,36 +66,6 @@ class LapackBackend(StackedBackend):
         k = len(tau)
         return blas.routine("orgqr", h)(h[:, :k], tau, _BLOCK * k, h.shape[1] == k)[0]
 
-    def _compress(self, a: Array) -> tuple[Reflections, Callable[[Array], Array]] | None:
-        """Return the reflections of 2n rows that stand for `a`, and the way back to m.
-
-        See `Backend.householder` for why they are those of the whole matrix.
-        """
-        n = a.shape[1]
-        found = orthogonalise(self, a, skip=n)
-        if found is None:
-            return None
-        U, W, R_low = found
-        small = self._direct(np.vstack([a[:n], R_low]))
-        # The sign of a pivot that is zero by structure must come from the entries of a.
-        pivots = (small.tau.real - 1) * np.abs(small.R.diagonal())
-        noise = PIVOT_NOISE * np.finfo(a.dtype).eps * np.abs(small.R).max(axis=0)
-        if (pivots <= noise)[1:].any():
-            return None
-
-        def expand(x: Array) -> Array:
-            out = self.mul(U, upper(self.mul(upper(W), upper(x[n:]))), reuse=U is not a)
-            out[:n] = x[:n]
-            return out
-
-        return small, expand
-
-    def householder(self, a: Array) -> Reflections:
-        if (compressed := self._compress(a)) is None:
-            return self._direct(a)
-        small, expand = compressed
-        return small._replace(Y=expand(small.Y))
-
     def thin_qr(self, a: Array) -> QR | Reflections:
         m, n = a.shape
         k = min(m, n)
@@ -104,11 +75,8 @@ class LapackBackend(StackedBackend):
         elif k >= 256 and m <= 2 * n:
             h, T = self._geqrt(a, _BLOCK)
             tau = T[np.arange(k) % _BLOCK, np.arange(k)]
-        elif (compressed := self._compress(a)) is not None:
-            small, expand = compressed
-            return QR(expand(self._orgqr(small.Y, small.tau)), small.R)
         else:
-            return self._direct(a)
+            return self.householder(a)
         tau, R = self._tau_and_r(h, tau)
         return QR(self._orgqr(h, tau), R)
 
@@ -174,12 +142,18 @@ class LapackBackend(StackedBackend):
             return out
         return blas.gemm(x, dense(c), self._writable(base, reuse), 1.0)
 
+    def multiply_into(self, out: Array, x: Array, c: Array | Triangular, add: bool) -> None:
+        if not _plain(out, x, dense(c)):
+            super().multiply_into(out, x, c, add)
+        elif add or not isinstance(c, Triangular):
+            blas.gemm(x, dense(c), out, float(add))
+        else:
+            out[...] = x
+            blas.triangular("trmm", out, c)
+
     def inner(self, x: Tall, w: Tall) -> Array:
         if x.size * w.shape[-1] <= _TINY or not _plain(x, w):
             return self.mul(self.adjoint(x), w)
-        if x.shape[1] * w.shape[1] <= 400 and len(x) >= 2**14:
-            # BLAS divides the result among its threads, and here that only slows it.
-            return super().inner(x, w)
         return blas.gram(x) if x is w else blas.inner(x, w)
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:

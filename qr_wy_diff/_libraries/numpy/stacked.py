@@ -1,20 +1,21 @@
 """NumPy alone: its own routines loop over a batch in C, and they release the GIL."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..._protocol.backend import Backend
+from ..._protocol.chunks import Basis, Chain, Pairs, Sum
 from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.signs import Reflections, unpack
 from ..._types import Array
-from . import blas, tall
+from . import basis, blas
+from .sweeps import Sweep
 
 # Below this many entries, building a mask costs more than using it.
 _SMALL = 256 * 256
-#: The multiplications up to which OpenBLAS keeps a product on the calling thread.
-ONE_THREAD = 2**18
 
 
 @lru_cache(maxsize=64)
@@ -45,20 +46,6 @@ def set_unit_lower(x: Array) -> None:
     np.einsum("ii->i", x)[...] = 1
 
 
-def _block_height(x: Array, other: Array) -> int:
-    """Return the rows of `x` per block for a product on one thread, or 0 for no blocks."""
-    if x.ndim != 2 or other.ndim != 2:
-        return 0
-    height = ONE_THREAD // max(x.shape[1] * other.shape[1], 64)
-    return height if 64 <= height <= len(x) // 2 else 0
-
-
-def _blocks(x: Array, height: int) -> tuple[Array, Array]:
-    """Return a stack of the whole blocks of rows, as a view, and the rows left over."""
-    count = len(x) // height
-    return x[: count * height].reshape(count, height, x.shape[1]), x[count * height :]
-
-
 def _holds(x: Array, result: Array) -> bool:
     """Return whether the batch axes of `result` fit into those of `x`."""
     return bool(result.ndim == 2 or result.shape[:-2] == x.shape[:-2])
@@ -69,9 +56,13 @@ class StackedBackend(Backend):
 
     cheap_reads = True
     max_entries = 2**31 - 1
+    #: Whether a basis may leave out columns that are mere rounding errors. A Dask chunk's
+    #: may not, since the next worker to see it could judge them otherwise.
+    drops_columns = False
 
-    def __init__(self) -> None:
+    def __init__(self, threads: int = 1) -> None:
         super().__init__(np)
+        self._threads = threads
 
     def default_float(self) -> Any:
         return np.float64
@@ -101,30 +92,43 @@ class StackedBackend(Backend):
     def take_columns(self, x: Tall, order: Array) -> Tall:
         return x.take(order, -1) if order.ndim == 1 else super().take_columns(x, order)
 
-    def orthogonalise(self, a: Array) -> tuple[Array, Array | None, Array]:
-        return tall.orthogonalise(self, a) or super().orthogonalise(a)
+    # The chunks of a tall matrix
 
-    # Tall products go block by block. Each block stays in cache, and on the calling thread,
-    # so BLAS does not compete with Dask's threads.
+    def products(self, pairs: Pairs) -> list[Array]:
+        if not pairs:
+            return []
+        chains = [x for pair in pairs for x in pair]
+        width = max(w.X.shape[-1] for _, w in pairs)
+        return Sweep(self, self._threads, chains, width).products(pairs)
 
-    def mul(
-        self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
-    ) -> Tall:
-        x, c = dense(x), dense(c)
-        if not (height := _block_height(x, c)):
-            return x @ c
-        out = np.empty((len(x), c.shape[1]), x.dtype)
-        for part, target in zip(_blocks(x, height), _blocks(out, height), strict=True):
-            np.matmul(part, c, out=target)
-        return out
+    def sums(self, height: int, wanted: Sequence[Sum]) -> list[Array]:
+        outputs, skip = [], wanted[0].top.shape[-2]
+        for top, terms in wanted:
+            shape = (*top.shape[:-2], skip + height, top.shape[-1])
+            outputs.append((np.empty if terms else np.zeros)(shape, top.dtype))
+            outputs[-1][..., :skip, :] = top
+        if chains := [chain for _, terms in wanted for chain, _ in terms]:
+            sweep = Sweep(self, self._threads, chains, max(x.shape[-1] for x in outputs))
+            sweep.sums(wanted, [x[..., skip:, :] for x in outputs])
+        return outputs
 
-    def inner(self, x: Tall, w: Tall) -> Array:
-        if not (height := _block_height(x, w)):
-            return super().inner(x, w)
-        parts = zip(_blocks(x, height), _blocks(w, height), strict=True)
-        stack, rest = (self.adjoint(x_part) @ w_part for x_part, w_part in parts)
-        double = np.promote_types(x.dtype, np.float64)
-        return (stack.sum(axis=0, dtype=double) + rest).astype(x.dtype)
+    def orthogonalise(
+        self, a: Array, others: Sequence[Chain] = (), pairs: Pairs = ()
+    ) -> tuple[Basis, Array, list[Array]]:
+        tall = len(a) >= 4 * a.shape[1] and a.size >= 2**13
+        found = basis.orthogonalise(self, a, others, pairs) if tall else None
+        if found is None or (len(found[1]) < a.shape[1] and not self.drops_columns):
+            return super().orthogonalise(a, others, pairs)
+        return found
+
+    def multiply_into(self, out: Array, x: Array, c: Array | Triangular, add: bool) -> None:
+        """Write ``x @ c`` to `out`, or add it."""
+        if add:
+            out += x @ dense(c)
+        else:
+            np.matmul(x, dense(c), out=out)
+
+    # Algebra
 
     def add_product(
         self, base: Tall | None, x: Tall, c: Array | Triangular, *, reuse: bool = False

@@ -129,7 +129,7 @@ class TorchVerbs(Backend):
             return super().pivots(a)
         host = self.to_host(a)
         with NUMPY.context():
-            return torch.from_numpy(NUMPY.plan(host).pivots(host))
+            return torch.from_numpy((ops := NUMPY.plan(host)).pivots(ops.load(host)))
 
     def take_columns(self, x: Tall, order: Array) -> Tall:
         x, index = self.same_batch([x, order.unsqueeze(-2)])

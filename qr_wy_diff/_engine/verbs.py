@@ -1,0 +1,221 @@
+"""The backend whose tall matrices are symbolic."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+from .._protocol.backend import Backend
+from .._protocol.columns import by_columns, has_noisy_pivot
+from .._protocol.matrices import Tall, Triangular, dense
+from .._protocol.signs import Reflections
+from .._protocol.small import SmallAlgebra
+from .._types import Array
+from .passes import Pair, Product, Reduced, Runner, Source, Term
+
+_DELEGATED = [name for name in vars(SmallAlgebra) if name[0] != "_"]
+_DELEGATED += ["all_true", "default_float", "read", "svd", "to_host"]
+
+
+class Combination:
+    """A tall matrix: explicit top rows, and below them a sum of `terms`.
+
+    A coefficient of None is the identity. A top of None is that of the only source.
+    """
+
+    def __init__(self, ops: Engine, terms: Iterable[Term], top: Array | None) -> None:
+        self._ops, self._top = ops, top
+        self.terms: list[Term] = []
+        for source, C in terms:
+            for i, (other, D) in enumerate(self.terms):
+                if other is source and C is not None and D is not None:
+                    self.terms[i] = source, C + D
+                    break
+            else:
+                self.terms.append((source, C))
+        like = self.terms[0][0].array if top is None else top
+        self.dtype = like.dtype
+        self.shape = (*like.shape[:-2], ops.runner.m, like.shape[-1])
+
+    @property
+    def top(self) -> Array:
+        return self._ops.read_top(self.terms[0][0]) if self._top is None else self._top
+
+    def __add__(self, other: Combination) -> Combination:
+        return Combination(self._ops, self.terms + other.terms, self.top + other.top)
+
+    def __mul__(self, row: Array | float) -> Combination:
+        identity = self._ops.identity(self)
+        terms = [(s, (identity if C is None else C) * row) for s, C in self.terms]
+        return Combination(self._ops, terms, self.top * row)
+
+
+class Engine(Backend):
+    """The backend of one call. Plain arrays go to `local`, and passes to `runner`."""
+
+    runner: Runner
+
+    def __init__(self, local: Backend, runner: Runner | None) -> None:
+        super().__init__(local.xp, local.device)
+        self.local = local
+        if runner is not None:
+            self.runner = runner
+        for name in _DELEGATED:
+            if getattr(type(self), name) is getattr(Backend, name):
+                setattr(self, name, getattr(local, name))
+        #: The sources that no pass has read yet, and the left side of their products.
+        self._unread: list[Source] = []
+        self._basis: Source | None = None
+        self._expected: list[tuple[Source, Source]] = []
+        #: For each factorised source, a basis of its lower rows and their coordinates.
+        self._factors: dict[Source, tuple[Source, Array]] = {}
+
+    # Arrays in and out
+
+    def context(self) -> AbstractContextManager[Any]:
+        return self.local.context()
+
+    def load(self, x: Array) -> Tall:
+        source = self.runner.source(x)
+        self._unread.append(source)
+        return Combination(self, [(source, None)], None)
+
+    def finish(self, x: Tall | Array) -> Array:
+        return self.finish_all([x])[0]
+
+    def finish_all(self, results: Sequence[Tall | Array]) -> list[Array]:
+        tall = [(x.top, x.terms) for x in results if isinstance(x, Combination)]
+        done = iter(self.runner.combine(tall) if tall else ())
+        return [next(done) if isinstance(x, Combination) else x for x in results]
+
+    def copy(self, x: Tall | Array) -> Tall | Array:
+        if not isinstance(x, Combination):
+            return self.local.copy(x)
+        for source, _ in x.terms:
+            self.runner.protect(source)
+        return x
+
+    # Passes
+
+    def _run_pass(
+        self, wanted: Sequence[tuple[Source, Source]], factorise: Source | None = None
+    ) -> tuple[list[Source], Reduced]:
+        """Find the `wanted` products, and all that can be foreseen of unread sources."""
+        unread, expected = self._unread, self._expected
+        self._unread, self._expected = [], []
+        wanted = [*wanted, *expected]
+        if self._basis is not None:
+            wanted += [(self._basis, s) for s in unread if s is not self._basis]
+        wanted = list(dict.fromkeys(wanted))
+        first = [] if factorise is None else [factorise]
+        sources = list(dict.fromkeys([*first, *unread, *(s for p in wanted for s in p)]))
+        pairs = [
+            Pair(sources.index(x), sources.index(w), x is not self._basis)
+            for x, w in wanted
+        ]
+        reduced = self.runner.reduce(sources, pairs, factorise is not None)
+        for source, top in zip(sources, reduced.tops, strict=True):
+            source.top = top
+        for (x, w), product in zip(wanted, reduced.products, strict=True):
+            w.products[x.token] = product
+        return sources, reduced
+
+    def read_top(self, source: Source) -> Array:
+        """Return the top rows of a source, reading them if need be."""
+        if source.top is None and self._basis is not None and source in self._unread:
+            self._run_pass([])
+        if source.top is None:
+            sources = list(dict.fromkeys([source, *self._unread]))
+            tops = self.runner.reduce(sources, [], False).tops
+            for s, top in zip(sources, tops, strict=True):
+                s.top = top
+        return source.top
+
+    def _compress(self, a: Combination) -> tuple[Source, Array]:
+        """Return a basis of the lower rows, and `a` with those rows in that basis."""
+        ((source, C),) = a.terms
+        if source not in self._factors:
+            sources, reduced = self._run_pass([], factorise=source)
+            R_low: Array = reduced.R
+            self._basis = basis = self.runner.basis(source, reduced)
+            basis.products[basis.token] = Product(self.identity(self.adjoint(R_low)))
+            for other, projection in zip(sources[1:], reduced.projections, strict=True):
+                other.products[basis.token] = Product(projection)
+            self._factors[source] = basis, R_low
+        basis, R_low = self._factors[source]
+        R_low = R_low if C is None else self.local.mul(R_low, C)
+        return basis, self.stack_rows(a.top, R_low)
+
+    def householder(self, a: Tall) -> Reflections:
+        if not isinstance(a, Combination):
+            return self.local.householder(a)
+        # See Factorising.householder for why these are the reflections of the whole matrix.
+        (basis, small), n = self._compress(a), a.shape[-1]
+        # A square matrix would have its last reflection skipped, hence the row of zeros.
+        rows = small.shape[0]
+        small = small if rows > n else self.local.embed(small, n + 1)
+        found = self.local.householder(small)
+        if has_noisy_pivot(self.local, found):
+            found = by_columns(self.local, small)
+        return found._replace(Y=Combination(self, [(basis, found.Y[n:rows])], found.Y[:n]))
+
+    def thin_qr(self, a: Tall) -> Any:
+        return self.householder(a) if isinstance(a, Combination) else self.local.thin_qr(a)
+
+    def pivots(self, a: Tall) -> Array:
+        return self.local.pivots(self._compress(a)[1] if isinstance(a, Combination) else a)
+
+    def expect_inner(self, x: Tall, w: Tall) -> None:
+        if isinstance(x, Combination):
+            self._expected.append((x.terms[0][0], w.terms[0][0]))
+
+    def inner(self, x: Tall, w: Tall) -> Array:
+        local = self.local
+        if not isinstance(x, Combination):
+            return local.inner(x, w)
+        # A basis always stands on the left of a stored product.
+        pairs = [(t, s) if t.is_basis else (s, t) for s, _ in x.terms for t, _ in w.terms]
+        if missing := [(s, t) for s, t in pairs if s.token not in t.products]:
+            # The formulas put Y or Q on the left of their first inner product.
+            self._basis = self._basis or missing[0][0]
+            self._run_pass(missing)
+        total = local.inner(x.top, w.top)
+        for s, C in x.terms:
+            for t, D in w.terms:
+                term, scale = s.products[t.token] if t.is_basis else t.products[s.token]
+                term = local.adjoint(term) if t.is_basis else term
+                term = term if C is None else local.inner(C, term)
+                term = term if scale is None else term * scale
+                total = total + (term if D is None else local.mul(term, D))
+        return total
+
+    # Verbs that change only the top and the coefficients
+
+    def mul(
+        self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
+    ) -> Tall:
+        if not isinstance(x, Combination):
+            return self.local.mul(x, c)
+        terms = [(s, dense(c) if C is None else self.local.mul(C, c)) for s, C in x.terms]
+        return Combination(self, terms, self.local.mul(x.top, c))
+
+    def take_columns(self, x: Tall, order: Array) -> Tall:
+        take = self.local.take_columns
+        if not isinstance(x, Combination):
+            return take(x, order)
+        terms = [(s, take(self.identity(x) if C is None else C, order)) for s, C in x.terms]
+        return Combination(self, terms, take(x.top, order))
+
+    def with_top(self, x: Tall, block: Array, *, reuse: bool = False) -> Tall:
+        if not isinstance(x, Combination):
+            return self.local.with_top(x, block)
+        return Combination(self, x.terms, self.same_batch([block, x.top])[0])
+
+    def top(self, x: Tall, k: int) -> Array:
+        return x.top if isinstance(x, Combination) else self.local.top(x, k)
+
+    def embed(self, block: Array, m: int) -> Tall:
+        if m == block.shape[-2] or not hasattr(self, "runner"):
+            return self.local.embed(block, m)
+        return Combination(self, [], block)

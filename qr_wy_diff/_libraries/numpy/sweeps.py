@@ -1,0 +1,183 @@
+"""Reading the rows of tall arrays once, in slabs that stay in cache, on several threads.
+
+A narrow slab is viewed as a stack of blocks so small that BLAS keeps each product on the
+calling thread. One ``matmul`` then does the whole stack without the GIL, our threads do
+not compete with those of BLAS, and no setting has to change. Where the matrices are too
+wide for that, a single thread hands whole slabs to BLAS.
+"""
+
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..._protocol.chunks import Chain, Pairs, Sum
+from ..._protocol.matrices import Triangular, upper
+from ..._types import Array
+
+#: The multiplications up to which OpenBLAS keeps a real product on the calling thread.
+ONE_THREAD = 2**18
+_SLAB_ENTRIES = 2**17
+_WIDE_SLAB_ROWS = 4096
+# Below this many slabs for each, another thread costs more than it saves.
+_SLABS_PER_THREAD = 2
+
+_T = TypeVar("_T")
+
+
+def in_threads(work: Callable[[int], _T], count: int, threads: int) -> list[_T]:
+    """Return ``work(i)`` for each i in order. The caller is one of the threads.
+
+    No thread outlives the call, so there is nothing for ``fork`` to break. An exception
+    in any of them, KeyboardInterrupt included, ends the others after their current item.
+    """
+    if threads <= 1:
+        return [work(i) for i in range(count)]
+    results: list[Any] = [None] * count
+    waiting = iter(range(count))
+    errors: list[BaseException] = []
+
+    def serve() -> None:
+        try:
+            with np.errstate(all="ignore"):
+                for i in waiting:
+                    if errors:
+                        return
+                    results[i] = work(i)
+        except BaseException as error:
+            errors.append(error)
+
+    started = []
+    try:
+        for _ in range(threads - 1):
+            helper = threading.Thread(target=serve, name="qr_wy_diff")
+            try:
+                helper.start()
+            except RuntimeError:  # The process may have no more threads.
+                break
+            started.append(helper)
+        serve()
+    except BaseException as error:
+        errors.append(error)
+    for helper in started:
+        helper.join()
+    if errors:
+        raise errors[0]
+    return results
+
+
+def block_height(x: Array) -> int:
+    """Return the rows of a block of `x`, or 0 if it is too wide for blocks."""
+    limit = ONE_THREAD // (8 if x.dtype.kind == "c" else 1)
+    height = min(limit // max(x.shape[-1] ** 2, 1), 1024) // 8 * 8
+    return height if height >= 32 else 0
+
+
+class Sweep:
+    """One reading of some chains of equal height. The first decides the blocks.
+
+    A chain with steps must round the same way at each reading, or its columns would not
+    stay orthogonal. So its blocks depend on nothing but its own shape.
+    """
+
+    def __init__(self, ops: Any, threads: int, chains: Iterable[Chain], width: int) -> None:
+        arrays = {id(c.X): c.X for c in sorted(chains, key=lambda c: not c.steps)}
+        lead, *_ = arrays.values()
+        m, self._ops, self._height = lead.shape[-2], ops, block_height(lead)
+        per_row = max(max(x.size // max(m, 1) for x in arrays.values()), 1)
+        if height := self._height if m * per_row > _SLAB_ENTRIES // 4 else 0:
+            step, whole = (
+                max(_SLAB_ENTRIES // (per_row * height), 1) * height,
+                m - m % height,
+            )
+        else:
+            step, whole = _WIDE_SLAB_ROWS, m
+        self._slabs = [slice(i, min(i + step, whole)) for i in range(0, whole, step)]
+        if whole < m or not m:
+            self._slabs.append(slice(whole, m))
+        narrow = height and height * lead.shape[-1] * width <= ONE_THREAD
+        self._threads = min(threads, len(self._slabs) // _SLABS_PER_THREAD) if narrow else 1
+
+    def _view(self, x: Array, rows: slice) -> Array:
+        """Return a slab, with an axis for its blocks if it has any."""
+        x, height = x[..., rows, :], self._height
+        if not height:
+            return x
+        count = (rows.stop - rows.start) // height
+        shape = (count, height) if count else (1, rows.stop - rows.start)
+        return x.reshape(*x.shape[:-2], *shape, x.shape[-1])
+
+    def _small(self, C: Any) -> Any:
+        """Return a small matrix with the axis that `_view` adds."""
+        return C[..., None, :, :] if self._height and C.ndim > 2 else C
+
+    def _reader(self, rows: slice) -> Callable[[Chain], Array]:
+        """Return the function from a chain to its slab, which evaluates each once."""
+        done: dict[int, Array] = {}
+
+        def read(chain: Chain) -> Array:
+            if id(chain) not in done:
+                X = self._view(chain.X, rows)
+                if chain.steps or not _suits_blas(X):
+                    X = np.require(X, requirements=["C", "A"])
+                done[id(chain)] = self._ops.evaluate(Chain(X, chain.steps))
+            return done[id(chain)]
+
+        return read
+
+    def products(self, pairs: Pairs) -> list[Array]:
+        """Return the inner products, summed in double precision and in a fixed order."""
+        dtype = pairs[0][0].X.dtype
+        double = np.promote_types(dtype, np.float64)
+
+        def slab(rows: slice) -> list[Array]:
+            read = self._reader(rows)
+            found = [self._ops.inner(read(x), read(w)) for x, w in pairs]
+            return [x.sum(-3, double) if self._height else x.astype(double) for x in found]
+
+        def group(i: int) -> list[Array]:
+            totals = slab(self._slabs[i])
+            for rows in self._slabs[i + groups :: groups]:
+                for total, part in zip(totals, slab(rows), strict=True):
+                    total += part
+            return totals
+
+        # Few groups, so that the partial sums take no room. One thread needs just one.
+        groups = min(len(self._slabs), 64 if self._height else 1)
+        parts = zip(*in_threads(group, groups, self._threads), strict=True)
+        return [sum(part[1:], part[0]).astype(dtype, copy=False) for part in parts]
+
+    def sums(self, wanted: Sequence[Sum], outputs: Sequence[Array]) -> None:
+        """Write the sum of the terms of each of `wanted` to its output."""
+        jobs = [
+            (out, chain, self._coefficient(C), i > 0)
+            for out, (_, terms) in zip(outputs, wanted, strict=True)
+            for i, (chain, C) in enumerate(terms)
+        ]
+
+        def slab(i: int) -> None:
+            rows = self._slabs[i]
+            read = self._reader(rows)
+            for out, chain, C, add in jobs:
+                target = self._view(out, rows)
+                if C is not None:
+                    self._ops.multiply_into(target, read(chain), C, add)
+                elif add:
+                    target += read(chain)
+                else:
+                    target[...] = read(chain)
+
+        in_threads(slab, len(self._slabs), self._threads)
+
+    def _coefficient(self, C: Array | None) -> Array | Triangular | None:
+        if C is None or self._height:
+            return C if C is None else self._small(np.ascontiguousarray(C))
+        is_upper = C.ndim == 2 and len(C) == C.shape[1] and not self._ops.tril(C, -1).any()
+        return upper(C) if is_upper else C
+
+
+def _suits_blas(x: Array) -> bool:
+    """Return whether ``matmul`` can pass `x` to BLAS, and not to its own slow loop."""
+    rows, columns = x.strides[-2:]
+    return bool(x.flags.aligned and min(rows, columns) == x.itemsize)

@@ -1,0 +1,72 @@
+"""What a pass over a tall matrix does with one chunk of its rows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+from .._types import Array
+from .factorising import Factorising
+from .matrices import Triangular
+
+
+class Chain(NamedTuple):
+    """The matrix ``(X @ steps[0]) @ ...``, left undone. A triangular step divides."""
+
+    X: Array
+    steps: tuple[Array | Triangular, ...] = ()
+
+
+class Basis(NamedTuple):
+    """Orthonormal columns ``U @ W``. W is well conditioned, or None for the identity."""
+
+    U: Chain
+    W: Array | None
+
+
+class Sum(NamedTuple):
+    """The rows `top`, and below them a sum of products. None is the identity."""
+
+    top: Array
+    terms: Sequence[tuple[Chain, Array | None]]
+
+
+Pairs: TypeAlias = Sequence[tuple[Chain, Chain]]
+
+
+class Chunks(Factorising):
+    """The verbs for a chunk. Each takes all its work at once, to read the rows once."""
+
+    def evaluate(self, chain: Chain) -> Array:
+        """Return the matrix that `chain` stands for."""
+        X = chain.X
+        for step in chain.steps:
+            if isinstance(step, Triangular):
+                X = self.solve(Triangular(step.matrix.mT, not step.lower), X.mT).mT
+            else:
+                X = self.mul(X, step)
+        return X
+
+    def products(self, pairs: Pairs) -> list[Array]:
+        """Return the inner product of each pair."""
+        return [self.inner(self.evaluate(x), self.evaluate(w)) for x, w in pairs]
+
+    def sums(self, height: int, wanted: Sequence[Sum]) -> list[Array]:
+        """Return each sum as a new array, with `height` rows below its top."""
+        results = []
+        for top, terms in wanted:
+            out = self.zeros((*top.shape[:-2], height, top.shape[-1]), top)
+            for chain, C in terms:
+                X = self.evaluate(chain)
+                out = out + X if C is None else self.add_product(out, X, C, reuse=True)
+            results.append(self.stack_rows(top, out) if top.shape[-2] else out)
+        return results
+
+    def orthogonalise(
+        self, a: Array, others: Sequence[Chain] = (), pairs: Pairs = ()
+    ) -> tuple[Basis, Array, list[Array]]:
+        """Return a basis and an R, not always triangular, whose product is `a`.
+
+        The list holds the inner products of the basis's U with `others`, then of `pairs`.
+        """
+        U, R = self.xp.linalg.qr(a) if a.shape[0] else (a[:, :0], a)
+        basis = Basis(Chain(U), None)
+        return basis, R, self.products([*((basis.U, x) for x in others), *pairs])
