@@ -114,14 +114,18 @@ def _rank_faults(ops: Backend, R: Array, m: int, rtol: float | None) -> Array | 
     unit = (R[..., :k] if n > k else R) * (1 / ops.diagonal(R))[..., None, :]
     # ||a_j||^2 / |r_jj|^2, which is NaN or overflows only for a column that fails.
     excess = ops.column_squares(unit)
-    passes = excess < 1 / (16 * m * eps * eps)
+    noise = 16 * m * eps * eps
+    clear = excess < 1 / (eps + noise + (rtol or 0) ** 2)
     if rtol is not None:
-        passes = passes & (excess * rtol**2 < 1) & ~negligible(ops, R, rtol)[..., :k]
-    clear = passes & (excess < 1 / eps)
+        counts = ~negligible(ops, R, rtol)[..., :k]
+        clear = clear & counts
     if n > k:
         clear = clear & xp.all(xp.isfinite(R), axis=-1)
 
     def diagnose() -> Array:
+        passes = excess < 1 / noise
+        if rtol is not None:
+            passes = passes & (excess * rtol**2 < 1) & counts
         length = xp.astype(xp.sqrt(excess), R.dtype)[..., None, :]
         sound = xp.where(passes[..., None, :], unit / length, ops.identity(unit))
         terms = xp.sum(xp.abs(ops.invert(upper(sound)).matrix), axis=-2)

@@ -9,6 +9,8 @@ from .._protocol.backend import Backend
 from .._types import QR, Array, CompactWY, Factored, PivotedQR
 from .arguments import check_size
 
+_DOUBLE = np.dtype("float64")
+
 
 def _as_array(name: str, x: Any) -> tuple[Array, bool]:
     """Return `x` as an array, and whether it was plain data such as a nested list."""
@@ -59,6 +61,13 @@ def _number_kind(xp: Any, name: str, x: Array) -> tuple[int, bool]:
     )
 
 
+def _all_double(named: dict[str, Any]) -> bool:
+    for x in named.values():
+        if type(x) is not np.ndarray or x.dtype is not _DOUBLE or not 0 < x.size < 2**31:
+            return False
+    return True
+
+
 def _describe(x: Array) -> str:
     name, device = home(x)
     text = f"a dask array of {name} chunks" if library(x) == "dask" else f"a {name} array"
@@ -80,9 +89,14 @@ class Operands:
         self._complex: set[str] = set()
         self._lead: tuple[str, Array] | None = None if earlier is None else earlier._lead
         self.ops: Backend = NUMPY if earlier is None else earlier.ops
-        precisions = self._take(named, may_change_backend=earlier is None)
         self.bits: int
         self.matrix_bits: int
+        if earlier is None and _all_double(named):
+            # The commonest call has nothing to settle, and a small one is mostly overhead.
+            self._arrays, self._lead = named, next(iter(named.items()))
+            self.bits = self.matrix_bits = 64
+            return
+        precisions = self._take(named, may_change_backend=earlier is None)
         if earlier is not None:
             self.bits, self.matrix_bits = earlier.bits, earlier.matrix_bits
             return

@@ -90,7 +90,8 @@ class Problem:
     def tangent(self) -> Tall:
         """Return ``da``, checked and loaded."""
         batch = check_axes("da", self.operands["da"], (self.m, self.n), "a")
-        broadcast_batches({"a": self.batch, "da": batch})
+        if batch != self.batch:
+            broadcast_batches({"a": self.batch, "da": batch})
         return self.ops.load(self._get("da"))
 
     def wy(self) -> CompactWY:

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from .._protocol.backend import Backend
-from .._protocol.columns import by_columns, has_noisy_pivot
+from .._protocol.columns import by_columns, noisy_pivots
 from .._protocol.matrices import Tall, Triangular, dense
 from .._protocol.signs import Reflections
 from .._protocol.small import SmallAlgebra
@@ -156,7 +156,7 @@ class Engine(Backend):
         rows = small.shape[0]
         small = small if rows > n else self.local.embed(small, n + 1)
         found = self.local.householder(small)
-        if has_noisy_pivot(self.local, found):
+        if self.read(self.xp.any(noisy_pivots(self.local, found))):
             found = by_columns(self.local, small)
         return found._replace(Y=Combination(self, [(basis, found.Y[n:rows])], found.Y[:n]))
 

@@ -61,6 +61,8 @@ def home(x: Array) -> tuple[str | None, Any]:
 
 def backend_for(x: Array) -> Backend:
     """Return the adapter for the library and the device of `x`."""
+    if type(x) is np.ndarray:
+        return NUMPY
     name = library(x)
     if name != "dask":
         return _adapter(name)(x)

@@ -46,12 +46,12 @@ def _reflect(ops: Algebra, y: Array, tau: Array, x: Array) -> Array:
     return x - y * (ops.adjoint(tau) * ops.inner(y, x))
 
 
-def has_noisy_pivot(ops: Algebra, found: Reflections) -> bool:
-    """Return whether rounding may have chosen a sign that `by_columns` would not."""
+def noisy_pivots(ops: Algebra, found: Reflections) -> Array:
+    """Return where, after the first column, rounding may have chosen the sign."""
     xp, (_, tau, R, _) = ops.xp, found
     pivots = (xp.real(tau) - 1) * xp.abs(ops.diagonal(R))
     noise = _PIVOT_NOISE * float(xp.finfo(R.dtype).eps) * xp.sum(xp.abs(R), axis=-2)
-    return bool(xp.any((pivots <= noise)[..., 1:]))
+    return (pivots <= noise)[..., 1:]
 
 
 def by_columns(ops: Algebra, a: Array) -> Reflections:
@@ -64,7 +64,7 @@ def by_columns(ops: Algebra, a: Array) -> Reflections:
     xp = ops.xp
     m, n = a.shape[-2:]
     eps = float(xp.finfo(a.dtype).eps)
-    column_noise = _PIVOT_NOISE * eps * column_norms(ops, a)
+    column_noise = _PIVOT_NOISE * eps * xp.sum(xp.abs(a), axis=-2, keepdims=True)
     # Errors reach row i only through the i-th entries of the earlier vectors.
     exposure = xp.zeros_like(xp.abs(a[..., :1]))
     Y, tau, R = [], [], []

@@ -61,5 +61,5 @@ def thin_factors(
 ) -> QR:
     """Return the thin factors from the output of ``geqrf``, by the library's ``orgqr``."""
     k = tau.shape[-1]
-    tau, R = restore_skipped(ops, h.shape[-2], tau, h[..., :k, :])
+    tau, R = restore_skipped(ops, h.shape[-2], tau, ops.top(h, k))
     return QR(orgqr(h[..., :k], tau), R)

@@ -64,7 +64,7 @@ class Transfer:
 
     def finish_all(self, results: Sequence[Tall | Array]) -> list[Array]:
         """Finish several results, which lets them share a pass over their sources."""
-        return [self.finish(x) for x in results]
+        return [*map(self.finish, results)]
 
     def copy(self, x: Tall | Array) -> Tall | Array:
         """Return a value that later writes to `x` do not reach."""

@@ -23,7 +23,8 @@ def first_release():
     command = ["git", "archive", FIRST_RELEASE, "qr_wy_diff"]
     archive = subprocess.check_output(command, cwd=Path(__file__).parents[2])
     folder = tempfile.TemporaryDirectory()
-    tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder.name, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder.name, filter="data")
     return folder
 
 

@@ -16,11 +16,11 @@ import numpy as np
 from jax.lax.linalg import householder_product, triangular_solve
 
 from ..._protocol.backend import Backend
-from ..._protocol.matrices import Tall, Triangular
+from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.rule import Inverse, Output, Rule
 from ..._protocol.signs import Reflections, thin_factors, unpack
 from ..._types import QR, Array, CompactWY, Factored, PivotedQR
-from . import primitives
+from . import cpu, primitives
 
 for _result in QR, PivotedQR, Factored, CompactWY:
     jax.export.register_namedtuple_serialization(
@@ -34,6 +34,9 @@ class _SquareInverse(Inverse):
     lower: bool | None
 
     def value(self, ops: "JaxBackend", A: Array) -> tuple[Array]:
+        if self.lower is not None and ops.unrolls(A):
+            return (cpu.unrolled_inverse(A, self.lower),)
+
         def invert(x: Array) -> Array:
             if self.lower is None:
                 return jnp.linalg.inv(x)
@@ -134,9 +137,20 @@ class JaxBackend(Backend):
     def householder(self, a: Array) -> Reflections:
         return unpack(self, *self.lapack(_geqrf, a))
 
-    def thin_qr(self, a: Array) -> QR:
-        h, tau = self.lapack(_geqrf, a)
-        return thin_factors(self, h, tau, partial(self.lapack, householder_product))
+    def thin_qr(self, a: Array) -> QR | Reflections:
+        def by_reflections() -> QR:
+            h, tau = self.lapack(_geqrf, a)
+            return thin_factors(self, h, tau, partial(self.lapack, householder_product))
+
+        if self.unrolls(a):
+            return self.householder(a)
+        if self._on_cpu and cpu.is_tall(a):
+            return cpu.cholesky_qr(self, a, by_reflections)
+        return by_reflections()
+
+    def unrolls(self, a: Array) -> bool:
+        """Return whether to spell out the work on `a`. Only the value of a rule does."""
+        return self._on_cpu and cpu.is_many_and_tiny(a)
 
     def pivots(self, a: Array) -> Array:
         if not self._on_cpu:
@@ -148,6 +162,12 @@ class JaxBackend(Backend):
         return self.lapack(super().svd, a)
 
     # Algebra
+
+    def mul(
+        self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
+    ) -> Tall:
+        x, c = dense(x), dense(c)
+        return cpu.unrolled_product(x, c) if self.unrolls(c) else x @ c
 
     def take_columns(self, x: Tall, order: Array) -> Tall:
         x, index = self.same_batch([x, order[..., None, :]])
@@ -161,12 +181,14 @@ class JaxBackend(Backend):
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         # The inverse from the other side, for the reason that `invert` gives.
-        return self.invert(Triangular(t.matrix.mT, not t.lower)).matrix.mT @ b
+        return self.mul(self.invert(Triangular(t.matrix.mT, not t.lower)).matrix.mT, b)
 
     def solve_general(self, a: Array, b: Array) -> Array:
         return a @ b if 0 in a.shape else self.apply(_SquareInverse(None), a)[0] @ b
 
     def same_batch(self, blocks: Sequence[Array]) -> Sequence[Array]:
+        if all(x.shape[:-2] == blocks[0].shape[:-2] for x in blocks):
+            return blocks
         # Broadcasting against a real operand also copies its sharding, where that is typed.
         marks = sum(jnp.zeros_like(self.constant(x).sum((-2, -1)), "int8") for x in blocks)
         mask = (marks == 0)[..., None, None]  # type: ignore[index]

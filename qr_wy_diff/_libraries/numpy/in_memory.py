@@ -15,6 +15,8 @@ from ..._protocol.chunks import Basis
 from ..._protocol.matrices import Tall
 from ..._types import Array
 from .lapack import LapackBackend
+from .stacked import StackedBackend
+from .sweeps import block_height
 
 # Beyond this, the threads would wait for the GIL and for memory.
 _MOST_THREADS = 8
@@ -34,7 +36,7 @@ def _allowed_threads() -> int:
 def is_tall(a: Array) -> bool:
     """Return whether two passes over `a` are quicker than LAPACK's reflections."""
     m, n = a.shape
-    return bool(m >= 8 * n and m * n >= 2**14)
+    return bool(m >= 16 * n and m * n >= 2**17 and (n > 4 or m >= 2**16))
 
 
 class _Sweeps(Runner):
@@ -84,7 +86,9 @@ class TallBackend(Engine):
     max_entries = LapackBackend.max_entries
 
     def __init__(self, a: Array, threads: int = _MOST_THREADS) -> None:
-        local = LapackBackend(min(threads, _allowed_threads()))
+        # SciPy's triangular routines would wake BLAS's threads, to spin beside ours.
+        variant = StackedBackend if block_height(a) else LapackBackend
+        local = variant(min(threads, _allowed_threads()))
         super().__init__(local, _Sweeps(local, *a.shape))
 
     def outer(

@@ -33,7 +33,13 @@ class InterleavedBackend(StackedBackend):
     """The adapter for large batches of tiny matrices."""
 
     def load(self, x: Array) -> Tall:
-        return np.asfortranarray(x)
+        if x.flags.f_contiguous:
+            return x
+        # In pieces that stay in cache while they are read across.
+        out, step = _empty(x.shape, x), max(2**13 * len(x) // max(x.size, 1), 64)
+        for start in range(0, len(x), step):
+            out[start : start + step] = x[start : start + step]
+        return out
 
     load_small = load
 

@@ -22,8 +22,8 @@ _TINY = 2**15
 # The size from which it pays to split a triangle, or a product with one into strips.
 _SPLIT_FROM = 400
 _STRIP = 512
-# LAPACK's block size, where T is not wanted.
-_BLOCK = 64
+# LAPACK's block size, where the whole of T is not wanted.
+_BLOCK = 96
 
 
 def _plain(*arrays: Array) -> bool:
@@ -36,8 +36,6 @@ def _plain(*arrays: Array) -> bool:
 
 class LapackBackend(StackedBackend):
     """The adapter for a single matrix. Its other operands may have batch axes."""
-
-    drops_columns = True
 
     def _writable(self, x: Array, reuse: bool) -> Array:
         return x if reuse and x.flags.forc else self.copy(x)
@@ -62,23 +60,35 @@ class LapackBackend(StackedBackend):
             return restore_skipped(self, len(h), tau, top)
         return tau, self.triu(top)
 
-    def _orgqr(self, h: Array, tau: Array) -> Array:
-        k = len(tau)
-        return blas.routine("orgqr", h)(h[:, :k], tau, _BLOCK * k, h.shape[1] == k)[0]
-
     def thin_qr(self, a: Array) -> QR | Reflections:
         m, n = a.shape
         k = min(m, n)
         # For tiny and for nearly square matrices, the whole of T costs more than it saves.
         if m * n * k <= _TINY:
             h, tau, _, _ = blas.routine("geqrf", a)(a)
-        elif k >= 256 and m <= 2 * n:
-            h, T = self._geqrt(a, _BLOCK)
-            tau = T[np.arange(k) % _BLOCK, np.arange(k)]
-        else:
+            tau, R = self._tau_and_r(h, tau)
+            return QR(blas.routine("orgqr", h)(h[:, :k], tau, k, n == k)[0], R)
+        if k < 256 or m > 2 * n:
             return self.householder(a)
-        tau, R = self._tau_and_r(h, tau)
-        return QR(self._orgqr(h, tau), R)
+        h, T = self._geqrt(a, _BLOCK)
+        own_tau = T[np.arange(k) % _BLOCK, np.arange(k)]
+        tau, R = self._tau_and_r(h, own_tau)
+        set_unit_lower(h[:k, :k])
+        Q = self._accumulate(h[:, :k], T)
+        # A reflection that LAPACK skipped, and we do not, negates its column.
+        Q[:, tau != own_tau] *= -1
+        return QR(Q, R)
+
+    def _accumulate(self, Y: Array, T: Array) -> Array:
+        """Return the thin Q from blocks of reflections. ``orgqr`` would rebuild each T."""
+        m, k = Y.shape
+        Q = np.eye(m, k, dtype=Y.dtype, order="F")
+        for start in reversed(range(0, k, _BLOCK)):
+            block, rest = slice(start, min(start + _BLOCK, k)), Q[:, start:]
+            Y_j = Y[:, block]
+            W = self.mul(-self.triu(T[: Y_j.shape[1], block]), self.inner(Y_j, rest))
+            blas.gemm(Y_j, W, rest, 1.0)
+        return Q
 
     def _upper_product(self, a: Array, b: Array) -> Array:
         """Multiply upper triangles, in half the work of treating one as full."""
@@ -100,7 +110,7 @@ class LapackBackend(StackedBackend):
             return a @ b
         if not _plain(a, b):
             return self._batched_product(a, b)
-        if len(b) >= _TRIANGULAR_FROM or (reuse and len(a) >= 2**12):
+        if len(b) >= _TRIANGULAR_FROM or reuse:
             if isinstance(c, Triangular):
                 if (
                     isinstance(x, Triangular)

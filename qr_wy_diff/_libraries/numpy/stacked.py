@@ -56,13 +56,11 @@ class StackedBackend(Backend):
 
     cheap_reads = True
     max_entries = 2**31 - 1
-    #: Whether a basis may leave out columns that are mere rounding errors. A Dask chunk's
-    #: may not, since the next worker to see it could judge them otherwise.
-    drops_columns = False
 
-    def __init__(self, threads: int = 1) -> None:
+    def __init__(self, threads: int | None = None) -> None:
+        """With `threads`, a chunk is a whole matrix, and that many threads may sweep it."""
         super().__init__(np)
-        self._threads = threads
+        self._threads, self._whole = threads or 1, threads is not None
 
     def default_float(self) -> Any:
         return np.float64
@@ -117,7 +115,8 @@ class StackedBackend(Backend):
     ) -> tuple[Basis, Array, list[Array]]:
         tall = len(a) >= 4 * a.shape[1] and a.size >= 2**13
         found = basis.orthogonalise(self, a, others, pairs) if tall else None
-        if found is None or (len(found[1]) < a.shape[1] and not self.drops_columns):
+        # One chunk of many keeps all its columns: two workers might drop different ones.
+        if found is None or (len(found[1]) < a.shape[1] and not self._whole):
             return super().orthogonalise(a, others, pairs)
         return found
 

@@ -84,9 +84,10 @@ class Sweep:
     def __init__(self, ops: Any, threads: int, chains: Iterable[Chain], width: int) -> None:
         arrays = {id(c.X): c.X for c in sorted(chains, key=lambda c: not c.steps)}
         lead, *_ = arrays.values()
-        m, self._ops, self._height = lead.shape[-2], ops, block_height(lead)
+        m, self._ops = lead.shape[-2], ops
+        self._height = height = block_height(lead)
         per_row = max(max(x.size // max(m, 1) for x in arrays.values()), 1)
-        if height := self._height if m * per_row > _SLAB_ENTRIES // 4 else 0:
+        if height:
             step, whole = (
                 max(_SLAB_ENTRIES // (per_row * height), 1) * height,
                 m - m % height,

@@ -6,7 +6,7 @@ it one level at a time, and a traced or exported program holds it and stays diff
 ``torch.func``. Hence the private names here, each of which a test depends on.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -18,6 +18,7 @@ from torch.utils._pytree import _register_namedtuple
 from ..._protocol.rule import Rule
 from ..._rules import RULES
 from ..._types import QR, Array, CompactWY, Factored, PivotedQR
+from . import host
 from .torch_adapter import TorchVerbs
 
 
@@ -25,17 +26,29 @@ class TorchBackend(TorchVerbs):
     """Tensors on one device, with our rules in place of PyTorch's own."""
 
     def apply(self, rule: Rule, a: Array) -> tuple[Array, ...]:
-        fields: tuple[str, ...] = rule.__match_args__
-        options = [float(getattr(rule, field)) for field in fields]
-        return tuple(
-            _operator(a.detach() if rule.constant else a, type(rule).__name__, options)
-        )
+        a = a.detach() if rule.constant else a
+        if host.is_untransformed() and type(a) in host.PLAIN and not a.is_meta:
+            # The dispatcher would take as long as a small factorisation.
+            return _Derivatives.apply(a, rule, _value)  # type: ignore[no-any-return]
+        return tuple(_operator(a, *_spell(rule)))
+
+
+def _spell(rule: Rule) -> tuple[str, list[float]]:
+    """Return a rule as arguments of the operator."""
+    fields: tuple[str, ...] = rule.__match_args__
+    return type(rule).__name__, [float(getattr(rule, field)) for field in fields]
+
+
+def _value(a: Array, rule: Rule) -> Sequence[Array]:
+    if (results := host.value(rule, a)) is not None:
+        return results
+    ops = TorchBackend(a.device)
+    with ops.context():
+        return rule.value(ops, a)
 
 
 def _compute(a: Array, name: str, options: Sequence[float]) -> list[Array]:
-    ops = TorchBackend(a.device)
-    with ops.context():
-        return [x.contiguous() for x in RULES[name](*options).value(ops, a)]
+    return [x.contiguous() for x in _value(a, RULES[name](*options))]
 
 
 def _describe(a: Array, name: str, options: Sequence[float]) -> list[Array]:
@@ -51,34 +64,29 @@ def _batch(info: Any, axes: Any, a: Array, name: str, options: Sequence[float]) 
 
 
 class _Derivatives(_SingleLevelFunction):  # type: ignore[misc]
-    """PyTorch turns autodiff off in `forward` and `jvp`, for every level of nesting.
-
-    An outer level would then see the results as constants, and silently return zero.
-    """
+    """The derivatives of ``compute(a, rule)``, for one level of transformation."""
 
     @staticmethod
-    def forward(
-        ctx: Any, a: Array, name: str, options: Sequence[float], modes: tuple[bool, bool]
-    ) -> Any:
-        with (
-            torch.set_grad_enabled(modes[0]),
-            _set_fwd_grad_enabled(modes[1]),
-            torch._C._AutoDispatchBelowAutograd(),
-        ):
-            results = _operator(a, name, options)
-        ctx.rule, ctx.device = RULES[name](*options), a.device
+    def forward(ctx: Any, a: Array, rule: Rule, compute: Callable[..., Any]) -> Any:
+        results = tuple(compute(a, rule))
+        ctx.rule, ctx.device = rule, a.device
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*results)
         ctx.save_for_forward(*results)
-        return tuple(results)
+        return results
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> Any:
-        rule, ops, a_bar = ctx.rule, TorchBackend(ctx.device), None
-        if any(x is not None for x in cotangents):
+        if all(x is None for x in cotangents):
+            return None, None, None
+        rule, results, a_bar = ctx.rule, ctx.saved_tensors, None
+        if not torch.is_grad_enabled() and host.is_untransformed():
+            a_bar = host.vjp(rule, results, cotangents)
+        if a_bar is None:
+            ops = TorchBackend(ctx.device)
             with ops.context():
-                a_bar = rule.vjp(ops, rule.linearise(ops, ctx.saved_tensors), cotangents)
-        return a_bar, None, None, None
+                a_bar = rule.vjp(ops, rule.linearise(ops, results), cotangents)
+        return a_bar, None, None
 
     @staticmethod
     def jvp(ctx: Any, da: Array, *_: None) -> Any:
@@ -88,9 +96,20 @@ class _Derivatives(_SingleLevelFunction):  # type: ignore[misc]
 
 
 def _differentiate(a: Array, name: str, options: Sequence[float]) -> list[Array]:
-    modes = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
+    # PyTorch turns autodiff off in forward and jvp, for every level of nesting. Unless it
+    # is turned on again, an outer level sees constants and silently returns zero.
+    reverse, forward = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
+
+    def next_level(a: Array, _: Rule) -> Any:
+        with (
+            torch.set_grad_enabled(reverse),
+            _set_fwd_grad_enabled(forward),
+            torch._C._AutoDispatchBelowAutograd(),
+        ):
+            return _operator(a, name, options)
+
     with enable_single_level_autograd_function():
-        return list(_Derivatives.apply(a, name, options, modes))
+        return list(_Derivatives.apply(a, RULES[name](*options), next_level))
 
 
 _library = torch.library.Library("qr_wy_diff", "DEF")

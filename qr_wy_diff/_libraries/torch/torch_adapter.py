@@ -12,6 +12,7 @@ from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.signs import Reflections, thin_factors, unpack
 from ..._types import QR, Array
 from ..numpy import NUMPY
+from . import host
 from .precision import is_reduced
 
 #: The kinds of device that have ``geqrf``. Others go through ``linalg.qr``.
@@ -79,6 +80,15 @@ class TorchVerbs(Backend):
     def constant(self, x: Array) -> Array:
         return x.detach()
 
+    def examine(
+        self, test: Callable[..., Array | None], x: Array, *options: Any
+    ) -> Array | None:
+        if not host.is_untransformed() or (values := host.view(x)) is None:
+            return super().examine(test, x, *options)
+        with NUMPY.context():
+            found = test(NUMPY, values, *options)
+        return None if found is None else torch.as_tensor(found)
+
     def pushforward(self, function: Callable[[Array], Array], x: Array, dx: Array) -> Array:
         return torch.func.jvp(function, (x,), (dx,))[1]
 
@@ -97,6 +107,18 @@ class TorchVerbs(Backend):
     def identity(self, like: Array) -> Array:
         return (like.new_zeros(like.shape[-1]) + 1).diag_embed()
 
+    def diagonal(self, x: Array) -> Array:
+        return x.diagonal(0, -2, -1)
+
+    def triu(self, x: Array, k: int = 0) -> Array:
+        return x.triu(k)
+
+    def tril(self, x: Array, k: int = 0) -> Array:
+        return x.tril(k)
+
+    def half_triu(self, x: Array) -> Array:
+        return x.triu().lerp(x.triu(1), 0.5)
+
     # The default spellings of these four fail when autograd batches over its directions.
 
     def adjoint(self, x: Array) -> Array:
@@ -107,6 +129,8 @@ class TorchVerbs(Backend):
         return torch.cat(blocks, axis)
 
     def same_batch(self, blocks: Sequence[Array]) -> Sequence[Array]:
+        if all(x.shape[:-2] == blocks[0].shape[:-2] for x in blocks):
+            return blocks
         batch = torch.broadcast_shapes(*(x.shape[:-2] for x in blocks))
         return [x.expand(*batch, *x.shape[-2:]) for x in blocks]
 
@@ -122,14 +146,17 @@ class TorchVerbs(Backend):
         if self.device.type not in _WITH_GEQRF:
             return self.householder(a)
         h, tau = torch.geqrf(a)
+        if self.cheap_reads and a.shape[-2] > a.shape[-1] and tau.all():
+            R = self.top(h, a.shape[-1]).triu()
+            return QR(torch.linalg.householder_product(h, tau), R)
         return thin_factors(self, h, tau, torch.linalg.householder_product)
 
     def pivots(self, a: Array) -> Array:
         if self.device.type != "cpu":
             return super().pivots(a)
-        host = self.to_host(a)
         with NUMPY.context():
-            return torch.from_numpy((ops := NUMPY.plan(host)).pivots(ops.load(host)))
+            R = self.householder(a).R if a.shape[-2] > 2 * a.shape[-1] else a
+            return torch.from_numpy(NUMPY.pivots(self.to_host(R)))
 
     def take_columns(self, x: Tall, order: Array) -> Tall:
         x, index = self.same_batch([x, order.unsqueeze(-2)])

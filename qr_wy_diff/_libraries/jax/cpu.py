@@ -1,0 +1,72 @@
+"""Two factorising steps that XLA's own operations do faster than LAPACK on the CPU."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from ..._protocol.backend import Backend
+from ..._protocol.columns import noisy_pivots
+from ..._protocol.matrices import upper
+from ..._types import QR, Array
+
+
+def _sizes(a: Array) -> tuple[int, int, int]:
+    """Return the number of matrices and their shape, with zeros for symbolic lengths."""
+    count, (m, n) = math.prod(a.shape[:-2]), a.shape[-2:]
+    return (count, m, n) if all(isinstance(x, int) for x in (count, m, n)) else (0, 0, 0)
+
+
+def is_many_and_tiny(a: Array) -> bool:
+    """Return whether a loop of LAPACK calls would be mostly overhead."""
+    count, m, n = _sizes(a)
+    return count >= 64 and m <= 16 and n <= 8
+
+
+def is_tall(a: Array) -> bool:
+    """Return whether `cholesky_qr` is worth trying."""
+    _, m, n = _sizes(a)
+    return a.ndim == 2 and m >= 32 * n and m * n >= 2**17
+
+
+def unrolled_product(x: Array, c: Array) -> Array:
+    """Return ``x @ c`` as elementwise operations, which XLA fuses over the batch."""
+    return sum(x[..., j, None] * c[..., None, j, :] for j in range(x.shape[-1]))
+
+
+def unrolled_inverse(t: Array, lower: bool) -> Array:
+    """Return the inverse of each triangle, by substitution along the whole batch."""
+    n, t = t.shape[-1], jnp.moveaxis(t, (-2, -1), (0, 1))
+    identity = jnp.eye(n, dtype=t.dtype).reshape(n, n, *(1,) * (t.ndim - 2))
+    rows: dict[int, Array] = {}
+    for i in range(n) if lower else reversed(range(n)):
+        rows[i] = (identity[i] - sum(t[i, j] * row for j, row in rows.items())) / t[i, i]
+    return jnp.moveaxis(jnp.stack([rows[i] for i in range(n)]), (0, 1), (-2, -1))
+
+
+def cholesky_qr(ops: Backend, a: Array, by_reflections: Callable[[], QR]) -> QR:
+    """Return the thin factors from the Gram matrix, if that loses no accuracy.
+
+    The rows below the top must hold most of each column, and have a condition number of
+    at most 4 once scaled. Their Cholesky factor then stands for them, as described in
+    `Factorising.householder`, which gives R its signs.
+    """
+    n = a.shape[-1]
+    top, whole = a[:n], ops.inner(a, a)
+    gram = whole - ops.inner(top, top)
+    squares, limit = jnp.diagonal(gram).real, 2.0 ** (jnp.finfo(a.dtype).maxexp // 2)
+    D = jnp.diag(squares).astype(a.dtype)
+    R_low, *proofs = (jnp.linalg.cholesky(x) for x in (gram, gram - D / 4, 4 * D - gram))
+    small = ops.householder(ops.stack_rows(top, ops.adjoint(R_low)))
+    sound = (
+        jnp.isfinite(jnp.stack(proofs)).all()
+        & (2 * squares > jnp.diagonal(whole).real).all()
+        & ((squares > 1 / limit) & (squares < limit)).all()
+        & ~noisy_pivots(ops, small).any()
+    )
+
+    def quotient() -> QR:
+        return QR(ops.divide(a, upper(small.R)), small.R)
+
+    return jax.lax.cond(sound, quotient, by_reflections)  # type: ignore[no-any-return]
