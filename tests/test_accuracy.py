@@ -1,6 +1,7 @@
-"""Errors against the 70-digit reference, as the condition number grows."""
+"""Errors against the 70-digit reference, as the condition number and the scales grow."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import qr_wy_diff as qd
 
 from .support.common import (
     DOUBLE,
+    DTYPES,
     FORMS,
     adjoint,
     assert_close,
@@ -21,6 +23,10 @@ from .support.common import (
 from .support.libraries import LIBRARIES
 from .support.reference import reference
 
+TALL, SQUARE, WIDE = ((shape, "random") for shape in [(12, 5), (5, 5), (4, 6)])
+IN_RANGE = (12, 5), "in range"
+PROBLEMS = [TALL, IN_RANGE, SQUARE, WIDE]
+
 
 @cache
 def hard_case(shape, cond, dtype, direction):
@@ -32,31 +38,73 @@ def hard_case(shape, cond, dtype, direction):
     return a, da, *reference(a, da)
 
 
-@pytest.mark.parametrize("library", ["numpy", "strict", "dask"])
-@pytest.mark.parametrize("dtype", DOUBLE)
-@pytest.mark.parametrize("cond", [1e4, 1e6, 1e8, 1e10, 1e12])
-@pytest.mark.parametrize(
-    ("shape", "direction"),
-    [((12, 5), "random"), ((12, 5), "in range"), ((5, 5), "random"), ((4, 6), "random")],
-    ids=str,
-)
-def test_error_is_within_ten_cond_eps(library, dtype, cond, shape, direction):
-    xp, bound = LIBRARIES[library](), 10 * cond * eps(dtype)
-    a, da, value, tangent = hard_case(shape, cond, dtype, direction)
+def conditions(dtype):
+    return [1e1, 1e2, 1e3, 1e4] if eps(dtype) > 1e-10 else [1e4, 1e6, 1e8, 1e10, 1e12]
+
+
+def check_errors(xp, shape, direction, dtype, conds):
+    """Check one matrix, or a batch with a matrix for each entry of `conds`."""
+    conds = np.asarray(conds)
+    cases = [hard_case(shape, cond, dtype, direction) for cond in conds.ravel().tolist()]
+    bounds = 10 * conds * eps(dtype)
     if direction == "in range":
-        bound *= 5  # Most of dA R^-1 goes into dR, and dQ is the smaller remainder.
+        bounds = 5 * bounds  # Most of dA R^-1 goes into dR, and dQ is the remainder.
+
+    def stack(arrays):
+        return np.reshape(arrays, conds.shape + arrays[0].shape)
+
+    def check(found, exact):
+        assert found.dtype == dtype
+        for i in np.ndindex(conds.shape):
+            assert_close(found[i], exact[i], bounds[i])
+
+    a, da = (stack([case[i] for case in cases]) for i in (0, 1))
     for form in "reduced", "complete", "factored", "wy":
-        exact = select(form, tangent, value)
-        assert_close(xp.call(FORMS[form].jvp, a, da)[1], exact, bound)
+        selected = (select(form, tangent, value) for _, _, value, tangent in cases)
+        exact = [stack(part) for part in zip(*selected, strict=True)]
+        for found, part in zip(xp.call(FORMS[form].jvp, a, da)[1], exact, strict=True):
+            check(found, part)
         if direction == "random":
             pullback = xp.call(FORMS[form].vjp, a)[1]
-            for i, part in enumerate(exact):
-                a_bar = pullback(tuple(x if j == i else None for j, x in enumerate(exact)))
-                size = np.linalg.norm(a_bar) * np.linalg.norm(da)
-                assert abs(pairing(a_bar, da) - pairing(part, part)) <= bound * size
-    Q, dQ, y = value["Q"], tangent["Q"], random(shape[:1], dtype)
-    assert_close(xp.call(qd.omega, a, da), adjoint(Q) @ dQ, bound)
-    assert_close(xp.call(qd.apply_q_jvp, a, y, da, adjoint=True)[1], adjoint(dQ) @ y, bound)
+            for part in exact:
+                a_bar = pullback(
+                    tuple(x.astype(dtype) if x is part else None for x in exact)
+                )
+                for i in np.ndindex(conds.shape):
+                    size = np.linalg.norm(a_bar[i]) * np.linalg.norm(da[i])
+                    gap = pairing(a_bar[i], da[i]) - pairing(part[i], part[i])
+                    assert abs(gap) <= bounds[i] * size
+    Q, dQ = (stack([case[i]["Q"] for case in cases]) for i in (2, 3))
+    y = random((shape[0], 1), dtype)
+    check(xp.call(qd.omega, a, da), adjoint(Q) @ dQ)
+    check(xp.call(qd.apply_q_jvp, a, y, da, adjoint=True)[1], adjoint(dQ) @ y)
+
+
+@pytest.mark.parametrize(
+    ("library", "dtype"),
+    [*product(["numpy"], DTYPES), *product(["strict", "dask"], DOUBLE)],
+)
+@pytest.mark.parametrize(("shape", "direction"), PROBLEMS, ids=str)
+def test_error_is_within_ten_cond_eps(library, dtype, shape, direction):
+    for cond in conditions(dtype):
+        check_errors(LIBRARIES[library](), shape, direction, dtype, cond)
+
+
+@pytest.mark.parametrize("problem", [TALL, IN_RANGE], ids=str)
+def test_error_in_single_precision_on_every_library(xp, problem):
+    check_errors(xp, *problem, "float32", 1e4)
+
+
+@pytest.mark.parametrize(
+    ("problem", "dtype"),
+    [(TALL, "float32"), (IN_RANGE, "float32"), (WIDE, "complex128")],
+    ids=str,
+)
+def test_error_of_each_matrix_of_a_batch(xp, problem, dtype):
+    if not xp.batches:
+        pytest.skip("Dask takes one matrix at a time")
+    # Enough matrices for the adapters that have a path of their own for many.
+    check_errors(xp, *problem, dtype, conditions(dtype) * 16)
 
 
 @pytest.mark.parametrize("form", ["complete", "wy"])
@@ -65,3 +113,26 @@ def test_scaling_the_columns_costs_no_accuracy(xp, form):
     scales = 2.0 ** np.array([-300, 200, 0, -100, 400])
     *rest, dR = xp.call(FORMS[form].jvp, a * scales, da * scales)[1]
     assert_close((*rest, dR / scales), select(form, tangent, value), 100 * eps(float))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+def test_scaling_the_columns_of_a_batch_costs_no_accuracy(xp, dtype):
+    """A pivoted LU in place of a triangular solve loses hundreds of eps here.
+
+    Powers of two scale the exact result exactly. So the unscaled matrices, taken one at a
+    time in double precision, give the expected values.
+    """
+    shape = (32, 64, 32) if xp.batches else (64, 32)
+    a, da = random(shape, dtype), random(shape, dtype, 1)
+    powers = np.random.default_rng(0).integers(-20, 21, (*shape[:-2], 1, 32))
+    scales, double = (2.0**powers).astype(dtype), np.promote_types(dtype, float)
+    for form in FORMS["reduced"], FORMS["wy"]:
+        *bars, R_bar = (random(x.shape, dtype, 2) for x in form.value(a))
+        a_bar = xp.call(form.vjp, a * scales)[1]((*bars, R_bar / scales)) * scales
+        *rest, dR = xp.call(form.jvp, a * scales, da * scales)[1]
+        for i in np.ndindex(shape[:-2]):
+            one = a[i].astype(double)
+            expected = form.vjp(one)[1](tuple(x[i] for x in (*bars, R_bar)))
+            assert_close(a_bar[i], expected, 20 * eps(dtype))
+            found = tuple(x[i] for x in (*rest, dR / scales))
+            assert_close(found, form.jvp(one, da[i])[1], 20 * eps(dtype))

@@ -83,8 +83,17 @@ class SmallAlgebra:
         return self.solve_triangular(t, b)
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
-        """Do the work of `solve` for matrices that are not empty."""
-        return self.solve_general(t.matrix, b)
+        """Do the work of `solve` for matrices that are not empty.
+
+        LU never swaps the rows of an upper triangle, and so amounts to substitution. It
+        would swap those of a lower one, and lose digits where the rows differ in scale.
+        Reversing both axes makes that an upper one.
+        """
+        if not t.lower:
+            return self.solve_general(t.matrix, b)
+        flip = self.xp.flip
+        x = self.solve_general(flip(t.matrix, axis=(-2, -1)), flip(b, axis=-2))
+        return flip(x, axis=-2)
 
     def solve_general(self, a: Array, b: Array) -> Array:
         """Return ``a^-1 @ b`` for a small square `a`, or NaN if one is singular."""

@@ -1,7 +1,8 @@
 """A strict stand-in for CuPy that computes with NumPy. It shows nothing about a GPU.
 
-It has the restrictions of the oldest supported CuPy, refuses to mix with NumPy or to work
-off the current device, counts synchronisations, and records each name and keyword used.
+It has the restrictions of the oldest supported CuPy, computes in the precision of its input,
+refuses to mix with NumPy or to work off the current device, counts synchronisations, and
+records each name and keyword used.
 """
 
 import operator
@@ -154,19 +155,41 @@ def _asarray(obj, dtype=None):
     return _array(obj, dtype, copy=False)
 
 
-def _qr(a, mode="reduced"):
+def _each(routine, *stacks):
+    """Call SciPy on each matrix. NumPy's own linalg would compute float32 in double."""
+    batch = stacks[0].shape[:-2]
+    results = [routine(*(x[i] for x in stacks)) for i in np.ndindex(batch)]
+    return tuple(
+        np.reshape(part, batch + part[0].shape) for part in zip(*results, strict=True)
+    )
+
+
+def _qr(a, mode):
+    if mode != "raw":
+        raise RuntimeError("orgqr is reported to fail on very tall input: do not use it")
     if a.shape[-1] * a.shape[-2] >= 2**31:
         raise RuntimeError("CUSOLVER_STATUS_INVALID_VALUE")
     counts["geqrf"] += int(np.prod(a.shape[:-2]))
-    result = np.linalg.qr(a, mode)
-    return result if mode == "r" else tuple(result)
+    geqrf = scipy.linalg.get_lapack_funcs("geqrf", [a])
+    h, tau = _each(lambda x: geqrf(x)[:2], a)
+    return h.mT, tau
 
 
 def _solve(a, b):
     if a.shape[:-1] != b.shape[:-1]:
         raise ValueError("a must have (..., M, M) shape and b must have (..., M, K)")
-    singular = np.linalg.slogdet(a)[0] == 0
-    return np.linalg.solve(np.where(singular[..., None, None], np.nan, a), b)
+    gesv = scipy.linalg.get_lapack_funcs("gesv", [a, b])
+
+    def solve(a, b):
+        *_, x, singular = gesv(a, b)
+        return (x * np.nan if singular else x,)
+
+    return _each(solve, a, b)[0]
+
+
+def _svd(a, full_matrices=True, compute_uv=True):
+    found = _each(lambda x: scipy.linalg.svd(x, full_matrices, lapack_driver="gesvd"), a)
+    return found if compute_uv else found[1]
 
 
 def _solve_triangular(a, b, lower=False, check_finite=False):
@@ -198,6 +221,7 @@ linalg = _module(
     np.linalg,
     qr=_kernel("cupy.linalg.qr", _qr),
     solve=_kernel("cupy.linalg.solve", _solve),
+    svd=_kernel("cupy.linalg.svd", _svd),
 )
 cuda = _module("cupy.cuda", Device=Device)
 cupy = _module(

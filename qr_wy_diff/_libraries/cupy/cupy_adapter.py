@@ -10,6 +10,7 @@ from typing import Any
 import array_api_compat.cupy as xp
 import cupy
 
+from ..._formulas.factors import factorise_thin
 from ..._protocol.backend import Backend
 from ..._protocol.columns import by_columns
 from ..._protocol.matrices import Tall, Triangular
@@ -21,6 +22,8 @@ def _solve_triangular(a: Array, b: Array, lower: bool) -> Array:
     # Importing this module loads cuBLAS, so it waits until there is work for it.
     from cupyx.scipy.linalg import solve_triangular
 
+    # It takes the type from the matrix alone, and would drop an imaginary part of b.
+    a = a.astype(xp.result_type(a.dtype, b.dtype), copy=False)
     return solve_triangular(a, b, lower=lower, check_finite=False)
 
 
@@ -51,10 +54,15 @@ class CupyBackend(Backend):
         h, tau = cupy.linalg.qr(a, mode="raw")
         return unpack(self, xp.matrix_transpose(h), tau)
 
+    def orthogonalise(self, a: Array) -> tuple[Array, None, Array]:
+        # cuSOLVER's orgqr is reported to overflow its workspace beyond 16,000,000 rows.
+        U, R = factorise_thin(self, a)
+        return U, None, R
+
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         if t.matrix.ndim > 2:
             # solve_triangular takes batches only from CuPy 14.
-            return self.solve_general(t.matrix, b)
+            return super().solve_triangular(t, b)
         if b.ndim > 2:
             return self.mul(self.invert(t), b)
         return _solve_triangular(t.matrix, b, t.lower)
