@@ -9,12 +9,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import array_api_compat
-
 from .._types import Array
 from .chunks import Chunks
 from .matrices import Tall
 from .rule import Rule
+from .standard import namespace_and_device
 from .transfer import Transfer
 
 
@@ -51,10 +50,4 @@ class Backend(Transfer, Chunks):
 
 def generic(x: Array) -> Backend:
     """Return the default backend for the library and the device of `x`."""
-    xp = array_api_compat.array_namespace(x)
-    if not hasattr(xp, "linalg"):
-        raise TypeError(
-            f"{xp.__name__} lacks the Array API's linalg extension, which the "
-            "factorisation needs. Convert the input to NumPy."
-        )
-    return Backend(xp, array_api_compat.device(x))
+    return Backend(*namespace_and_device(x))

@@ -71,14 +71,27 @@ class Strict(Library):
         return np.from_dlpack(x.to_device(self.xp.Device("CPU_DEVICE")))
 
 
+class Dpnp(Library):
+    def __init__(self):
+        self.xp = pytest.importorskip("dpnp")
+
+    def put(self, x):
+        return self.xp.asarray(x)
+
+    def get(self, x):
+        assert type(x) is self.xp.ndarray
+        return self.xp.asnumpy(x)
+
+
 class CuPy(Library):
-    """The real CuPy where there is a GPU, and otherwise the stand-in on its second one."""
+    """The real CuPy where there is a GPU, or else the stand-in, on the last device."""
 
     def __init__(self, device=None):
         import cupy
 
         self.xp = cupy
-        self.device = int(cupy is fake_cupy.cupy) if device is None else device
+        count = 2 if cupy is fake_cupy.cupy else cupy.cuda.runtime.getDeviceCount()
+        self.device = count - 1 if device is None else device
 
     def put(self, x):
         with self.xp.cuda.Device(self.device):
@@ -144,3 +157,6 @@ LIBRARIES = {
     "jax": Jax,
     "torch": Torch,
 }
+# It needs a runtime of its own, so only ``nox -s dpnp`` installs it.
+if importlib.util.find_spec("dpnp"):
+    LIBRARIES["dpnp"] = Dpnp

@@ -1,0 +1,52 @@
+"""Errors that name what a library lacks of the Array API standard."""
+
+from typing import Any
+
+import array_api_compat
+
+from .._types import Array
+
+_VERSION = "2024.12"
+#: What every derivative needs of the ``linalg`` extension.
+_LINALG = ("qr", "solve", "diagonal")
+
+
+def _lacks(library: str, what: str) -> TypeError:
+    return TypeError(
+        f"{library} lacks {what}, which this call needs from the {_VERSION} Array API "
+        "standard. Upgrade that library, or convert the input to NumPy."
+    )
+
+
+class _Namespace:
+    """A library's namespace, which reports a missing name once a call asks for it."""
+
+    def __init__(self, module: Any, library: str, prefix: str = "") -> None:
+        self._module, self.__name__, self._prefix = module, library, prefix
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") and name != "__array_namespace_info__":
+            raise AttributeError(name)
+        if not hasattr(self._module, name):
+            raise _lacks(self.__name__, self._prefix + name)
+        found = getattr(self._module, name)
+        return _Namespace(found, self.__name__, "linalg.") if name == "linalg" else found
+
+
+def namespace_and_device(x: Array) -> tuple[Any, Any]:
+    """Return those of `x`, unless its library is plainly unfit for the generic adapter."""
+    xp = array_api_compat.array_namespace(x)
+    linalg = getattr(xp, "linalg", None)
+    missing = [f"linalg.{name}" for name in _LINALG if not hasattr(linalg, name)]
+    if not hasattr(x, "device"):
+        missing.append("the attribute device of an array")
+    if not missing and getattr(xp, "__array_api_version__", "") < _VERSION:
+        # Many libraries had this before the standard did, so the version does not decide.
+        zero = xp.zeros((), device=x.device)
+        try:
+            xp.where(zero == 0, 1.0, zero)
+        except (TypeError, AttributeError):
+            missing.append("Python scalars as arguments of where")
+    if missing:
+        raise _lacks(xp.__name__, ", ".join(missing))
+    return _Namespace(xp, xp.__name__), x.device
