@@ -36,6 +36,9 @@ def record():
                     xp.call(qd.apply_q_jvp, a, 1j * x, x, x.tolist())
                     xp.call(qd.apply_q_vjp, a, x.mT, side="right")[1](x.mT)
                     xp.call(qd.omega, a, x)
+                options = {"pivoting": True, "allow_singular": True}
+                xp.call(qd.qr_jvp, x * 0, x, **options)
+                xp.call(qd.qr_vjp, x * 0, **options)[1]((None, qd.qr(x, "r") * 0))
                 h, tau = np.linalg.qr(x, mode="raw")
                 xp.call(qd.from_geqrf, h.mT, tau)
                 xp.call(

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 import qr_wy_diff as qd
+from qr_wy_diff._libraries import backend_for
+from qr_wy_diff._protocol.matrices import upper
 
 from .support import fake_cupy
-from .support.common import FORMS, assert_close, parts, pull, random
+from .support.common import FORMS, assert_close, conditioned, error, parts, pull, random
 from .support.libraries import CuPy, Dask, has_gpu
 
 pytestmark = pytest.mark.skipif(has_gpu(), reason="the real CuPy is in use")
@@ -92,3 +94,23 @@ def test_a_matrix_too_large_for_cusolver_is_refused_at_once():
     huge = fake_cupy.cupy.broadcast_to(fake_cupy.cupy.ones(1), (2**26, 32))
     with pytest.raises(ValueError, match="Dask array in chunks of rows"):
         qd.qr(huge)
+
+
+def test_a_real_triangle_keeps_the_imaginary_part_of_the_right_side():
+    xp, t, b = CuPy(device=0), np.triu(random((3, 3))), random((3, 2), "complex128")
+    x = backend_for(xp.put(t)).solve(upper(xp.put(t)), xp.put(b))
+    assert_close(t @ xp.get(x), b)
+
+
+@pytest.mark.parametrize("routine", ["qr", "solve", "svd"])
+def test_the_stand_in_rounds_in_single_precision(routine):
+    """NumPy's own routines compute in double, and so would hide a loss of digits."""
+    a, xp = conditioned((8, 8), 1e5, "float32"), CuPy(device=0)
+    call = {
+        "qr": lambda linalg, x: linalg.qr(x, mode="raw")[0][-1, -1],
+        "solve": lambda linalg, x: linalg.solve(x, x.T),
+        "svd": lambda linalg, x: linalg.svd(x)[1][-1],
+    }[routine]
+    found = xp.get(call(fake_cupy.linalg, xp.put(a)))
+    assert found.dtype == "float32"
+    assert 1e-5 < error(found, np.asarray(call(np.linalg, a))) < 1e-1

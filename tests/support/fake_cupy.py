@@ -1,6 +1,6 @@
 """A strict stand-in for CuPy that computes with NumPy. It shows nothing about a GPU.
 
-It has the restrictions of the oldest supported CuPy, computes in the precision of its input,
+It has the restrictions of the oldest supported CuPy, computes in its input's precision,
 refuses to mix with NumPy or to work off the current device, counts synchronisations, and
 records each name and keyword used.
 """

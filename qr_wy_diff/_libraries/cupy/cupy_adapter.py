@@ -4,6 +4,7 @@ It uses CuPy's public API alone. Only `Backend.read` and `to_host` synchronise.
 """
 
 import math
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -12,6 +13,7 @@ import cupy
 
 from ..._formulas.factors import factorise_thin
 from ..._protocol.backend import Backend
+from ..._protocol.chunks import Basis, Chain, Pairs
 from ..._protocol.columns import by_columns
 from ..._protocol.matrices import Tall, Triangular
 from ..._protocol.signs import Reflections, unpack
@@ -54,10 +56,13 @@ class CupyBackend(Backend):
         h, tau = cupy.linalg.qr(a, mode="raw")
         return unpack(self, xp.matrix_transpose(h), tau)
 
-    def orthogonalise(self, a: Array) -> tuple[Array, None, Array]:
+    def orthogonalise(
+        self, a: Array, others: Sequence[Chain] = (), pairs: Pairs = ()
+    ) -> tuple[Basis, Array, list[Array]]:
         # cuSOLVER's orgqr is reported to overflow its workspace beyond 16,000,000 rows.
-        U, R = factorise_thin(self, a)
-        return U, None, R
+        Q, R = factorise_thin(self, a)
+        U = Chain(Q)
+        return Basis(U, None), R, self.products([*((U, x) for x in others), *pairs])
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         if t.matrix.ndim > 2:
