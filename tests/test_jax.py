@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import qr_wy_diff as qd
 
@@ -25,6 +26,7 @@ from .support.libraries import Jax
 
 jax = Jax().jax
 jnp = pytest.importorskip("jax.numpy")
+export = pytest.importorskip("jax.export")
 check_grads = pytest.importorskip("jax.test_util").check_grads
 
 FUNCTIONS = {name: FORMS[name].value for name in ("reduced", "positive", "factored", "wy")}
@@ -213,8 +215,13 @@ def test_a_sharded_batch(kind):
         return sum(jnp.sum(jnp.sin(x)) for f in FUNCTIONS.values() for x in parts(f(a)))
 
     expected = jax.jit(jax.grad(total))(batch)
-    with jax.set_mesh(jax.make_mesh((2,), ("x",), axis_types=types)):
+    set_mesh = getattr(jax, "set_mesh", None) or jax.sharding.use_mesh
+    with set_mesh(jax.make_mesh((2,), ("x",), axis_types=types)):
         spread = jax.device_put(batch, jax.sharding.PartitionSpec("x"))
+        if kind == "Explicit" and jax.__version_info__ < (0, 10):
+            with pytest.raises(TypeError, match=r"explicit mesh axis.*JAX 0\.10"):
+                qd.qr(spread)
+            return
         found = jax.jit(jax.grad(total))(spread)
         assert found.sharding.is_equivalent_to(spread.sharding, 3)
         assert_close(host(jax.grad(gram_trace)(spread)), 2 * batch)
@@ -228,12 +235,22 @@ def test_export_with_symbolic_lengths(shape):
         return results, jax.grad(gram_trace)(a)
 
     batch = jnp.asarray(random((2, 5, 3)))
-    like = jax.ShapeDtypeStruct(jax.export.symbolic_shape(shape), batch.dtype)
-    stored = jax.export.export(jax.jit(function))(like).serialize()
-    results, gradient = jax.export.deserialize(stored).call(batch)
+    like = jax.ShapeDtypeStruct(export.symbolic_shape(shape), batch.dtype)
+    stored = export.export(jax.jit(function))(like).serialize()
+    results, gradient = export.deserialize(stored).call(batch)
     assert_close(host(gradient), 2 * np.asarray(batch))
     for found, f in zip(results, FUNCTIONS.values(), strict=shape[0] == "b"):
         assert_close(host(found), f(np.asarray(batch)))
+
+
+def test_export_with_pivoting():
+    batch = random((2, 5, 3))
+    like = jax.ShapeDtypeStruct(export.symbolic_shape("b, 5, 3"), batch.dtype)
+    stored = export.export(jax.jit(lambda a: qd.qr(a, pivoting=True)))(like).serialize()
+    found = host(export.deserialize(stored).call(batch))
+    for i, a in enumerate(batch):
+        expected = scipy.linalg.qr(a, mode="economic", pivoting=True)
+        assert_close(tuple(x[i] for x in found), expected)
 
 
 def test_strict_settings_on_a_batch():

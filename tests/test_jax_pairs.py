@@ -11,6 +11,7 @@ from .support.libraries import Jax
 from .support.pairs import A, W
 
 jax = Jax().jax
+pytest.importorskip("jax.export")
 jnp, lax, P = jax.numpy, jax.lax, jax.sharding.PartitionSpec
 
 

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ..._protocol.factorising import Factorising
 from ..._protocol.rule import Rule
+from ..._rules import Pivots
 from ..._types import Array
 from .watching import watch
 
@@ -40,6 +42,12 @@ def batch_sharding(kind: Any, axes: int) -> Any:
 
 
 def _types(a: Any, *, adapter: Any, rule: Rule) -> list[Any]:
+    sharding = batch_sharding(a, 0)
+    if sharding is not None and any(sharding.spec) and jax.__version_info__ < (0, 10):
+        raise TypeError(
+            "a is sharded over an explicit mesh axis, which needs JAX 0.10 or later, but "
+            f"this is {jax.__version__}. Upgrade it, or use AxisType.Auto or shard_map."
+        )
     # Updating the argument's type keeps the mesh axes along which it varies in shard_map.
     types = []
     for axes, dtype in rule.outputs(*a.shape[-2:]):
@@ -56,9 +64,14 @@ def _types(a: Any, *, adapter: Any, rule: Rule) -> list[Any]:
 
 
 def _lower(on_cpu: bool, context: Any, a: Any, *, adapter: Any, rule: Rule) -> Any:
+    exporting = context.module_context.lowering_parameters.for_export
+
     def value(a: Array) -> tuple[Array, ...]:
         ops = adapter(on_cpu)
         with ops.context():
+            if exporting and isinstance(rule, Pivots):
+                # JAX refuses to serialise a call of geqp3.
+                return (Factorising.pivots(ops, a),)
             return tuple(rule.value(ops, a))
 
     # Loops and branches refuse sharded types, and the compiler needs none to partition.
