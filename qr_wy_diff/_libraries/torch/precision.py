@@ -3,6 +3,15 @@
 import torch
 
 
+def _has_autocast(device_type: str) -> bool:
+    return bool(torch.amp.is_autocast_available(device_type))
+
+
+def is_autocasting(device_type: str) -> bool:
+    """Return whether autocast is on for this kind of device."""
+    return _has_autocast(device_type) and bool(torch.is_autocast_enabled(device_type))
+
+
 def is_reduced(device_type: str) -> bool:
     """Return whether float32 products on this kind of device lose precision."""
     if device_type not in ("cpu", "cuda"):
@@ -15,4 +24,5 @@ def is_reduced(device_type: str) -> bool:
 
 
 # What torch.compiler.assume_constant_result does, less the seconds to import the compiler.
-is_reduced._dynamo_marked_constant = True  # type: ignore[attr-defined]
+for _function in _has_autocast, is_reduced:
+    _function._dynamo_marked_constant = True  # type: ignore[attr-defined]
