@@ -1,6 +1,7 @@
 """The project's checks and benchmarks. Plain ``nox`` runs all that CI runs."""
 
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -17,10 +18,19 @@ PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
 BENCHMARK_ENV = {"OPENBLAS_CORETYPE": None, "OPENBLAS_L2_SIZE": None}
 
 
-def install(session, *groups):
-    session.install(
-        "-q", "--no-compile", "-e", ".", *nox.project.dependency_groups(PROJECT, *groups)
-    )
+def group(*names):
+    return nox.project.dependency_groups(PROJECT, *names)
+
+
+def install(session, *requirements):
+    # Most of what pip would compile is never imported.
+    session.install("-q", "--no-compile", *requirements)
+
+
+def pytest(session, *args, env=None):
+    """Run pytest on all cores, or else with the arguments given to nox."""
+    args = (*args, *(session.posargs or ["-n", "auto", "--dist", "worksteal"]))
+    session.run("pytest", "-q", *args, env={"PYTHONUTF8": "1", **(env or {})})
 
 
 def benchmark(session, module, *args):
@@ -30,7 +40,7 @@ def benchmark(session, module, *args):
 @nox.session
 def lint(session):
     """Run ruff's linter and its format check, and check the layers."""
-    session.install("-q", *nox.project.dependency_groups(PROJECT, "lint"))
+    install(session, *group("lint"))
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
     session.run("lint-imports", "--no-cache")
@@ -39,41 +49,73 @@ def lint(session):
 @nox.session
 def types(session):
     """Run mypy on the package."""
-    install(session, "types")
+    install(session, "-e", ".", *group("types"))
     session.run("mypy")
 
 
 @nox.session
 def tests(session):
     """Run the tests and every example in the docs. Arguments go to pytest."""
-    install(session, "test", "backends")
-    session.run("pytest", "-q", *(session.posargs or ["-n", "auto", "--dist", "worksteal"]))
+    install(session, "-e", ".", *group("test", "backends"))
+    pytest(session)
 
 
 @nox.session
-@nox.parametrize("cupy", ["==13.6.0", ">=14"], ids=["oldest", "newest"])
-def cupy_api(session, cupy):
+def quick(session):
+    """Run the tests that need none of Dask, JAX and PyTorch."""
+    install(session, "-e", ".", *group("test"))
+    pytest(session, "-rfE")
+
+
+@nox.session(python="3.11")
+def floors(session):
+    """Run the tests on the oldest releases that pyproject.toml admits."""
+    extras = PROJECT["project"]["optional-dependencies"]
+    oldest = PROJECT["project"]["dependencies"].copy()
+    oldest += [*extras["dask"], *extras["jax"], *extras["torch"]]
+    pins = (requirement.replace(">=", "==") for requirement in oldest)
+    install(session, "-e", ".", *pins, "distributed", *group("test"))
+    pytest(session)
+
+
+@nox.session
+def cupy_api(session):
     """Check the names and keywords in use against the real CuPy. It needs no GPU."""
-    session.install("-q", "-e", ".[dask]", f"cupy-cuda12x{cupy}", "mpmath", "pytest")
-    session.run("python", "-m", "tests.check_cupy_api")
+    if sys.platform != "linux":
+        session.skip("it needs a CuPy that imports without CUDA, as the Linux wheel does")
+    install(session, "-e", ".[dask]", "mpmath", "pytest")
+    for release in "==13.6.0", ">=14":
+        install(session, f"cupy-cuda12x{release}")
+        session.run("python", "-m", "tests.check_cupy_api")
+
+
+@nox.session
+def dpnp(session):
+    """Run the shared tests on dpnp, through the generic adapter, on the CPU."""
+    if sys.platform != "linux":
+        session.skip("it knows where Intel's OpenCL runtime lies on Linux alone")
+    install(session, "-e", ".", "dpnp", "intel-opencl-rt", *group("test"))
+    lib = Path(session.virtualenv.location).resolve() / "lib"
+    env = {"OCL_ICD_FILENAMES": str(lib / "libintelocl.so"), "LD_LIBRARY_PATH": str(lib)}
+    pytest(session, "-k", "dpnp", env=env)
 
 
 @nox.session
 def docs(session):
     """Build the manual into docs/_build."""
-    install(session, "docs")
+    install(session, "-e", ".", *group("docs"))
     session.run("sphinx-build", "-q", "-W", "-E", "docs", "docs/_build")
 
 
 @nox.session
 def build(session):
     """Build the wheel, and run the example from it outside the checkout."""
-    session.install("-q", *nox.project.dependency_groups(PROJECT, "build"))
+    install(session, *group("build"))
     shutil.rmtree(ROOT / "dist", ignore_errors=True)
     session.run("python", "-m", "build", silent=True)
     (wheel,) = (ROOT / "dist").glob("*.whl")
     session.run("pip", "uninstall", "-q", "-y", "qr_wy_diff", silent=True)
-    session.install("-q", str(wheel))
+    install(session, str(wheel))
     with tempfile.TemporaryDirectory() as elsewhere, session.chdir(elsewhere):
         session.run("python", "-m", "qr_wy_diff", silent=True)
 
@@ -81,8 +123,8 @@ def build(session):
 @nox.session
 def gpu(session):
     """Run the benchmark and the tests on a real GPU. Pass "-- cuda13" for CUDA 13."""
-    install(session, "test")
-    session.install("-q", "-e", f".[dask,{(session.posargs or ['cuda12'])[0]}]")
+    cuda = (session.posargs or ["cuda12"])[0]
+    install(session, "-e", f".[dask,{cuda}]", *group("test"))
     benchmark(session, "gpu")
     session.run("pytest", "-q", "-k", "cupy")
 
@@ -90,19 +132,19 @@ def gpu(session):
 @nox.session
 def bench(session):
     """Time the in-memory functions against JAX and PyTorch."""
-    install(session, "test", "backends")
+    install(session, "-e", ".", *group("test", "backends"))
     benchmark(session, "speed", *session.posargs)
 
 
 @nox.session
 def bench_dask(session):
     """Measure the time and the memory of the Dask backend."""
-    session.install("-q", "-e", ".[dask]")
+    install(session, "-e", ".[dask]")
     benchmark(session, "out_of_core", *session.posargs)
 
 
 @nox.session
 def bench_varpro(session):
     """Measure varpro on NIST's problems, on many curves and on Dask."""
-    session.install("-q", "-e", ".[dask]", "pytest")
+    install(session, "-e", ".[dask]", "pytest")
     benchmark(session, "fitting")

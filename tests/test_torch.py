@@ -142,10 +142,23 @@ def test_dependent_columns_raise_or_give_nan(name):
     assert_close(host(found[::2]), host(func.grad(total)(batch[::2])))
 
 
+def skip_unless_pytorch_compiles(backend):
+    try:
+        torch.compile(lambda x: x.sin() + 1, backend=backend)(torch.ones(3))
+    except Exception as error:
+        reason = str(error).partition("\n")[0]
+        pytest.skip(f"torch.compile needs a working C++ compiler: {reason}")
+
+
 @pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
 def test_compile(backend):
     a = tensor((4, 2)).requires_grad_()
     compiled = torch.compile(loss, backend=backend, fullgraph=True)
+    try:
+        compiled(a)
+    except Exception:
+        skip_unless_pytorch_compiles(backend)
+        raise
     found, expected = ((f(a), *torch.autograd.grad(f(a), a)) for f in (compiled, loss))
     assert_close(host(found), host(expected))
     ones = a.new_ones(4, 2, requires_grad=True)
