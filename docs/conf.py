@@ -9,9 +9,13 @@ extensions = [
     "myst_parser",
     "numpydoc",
     "sphinx.ext.autodoc",
+    "sphinx.ext.mathjax",
+    # Ships MathJax with the pages, so that they need no network.
+    "sphinx-mathjax-offline",
 ]
 exclude_patterns = ["_build"]
 default_role = "py:obj"
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 2
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
@@ -19,5 +23,7 @@ plot_formats = [("png", 110)]
 plot_html_show_formats = False
 plot_html_show_source_link = False
 html_theme = "furo"
+html_static_path = ["style.css"]
+html_css_files = ["style.css"]
 html_title = project
 html_show_copyright = False
