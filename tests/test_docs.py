@@ -16,6 +16,7 @@ NEEDS = {
     "dask": ["dask", "zarr"],
     "autodiff": ["jax", "torch"],
     "singular": ["jax", "torch"],
+    "recipes": ["jax", "torch"],
     "varpro": ["matplotlib"],
 }
 
@@ -34,7 +35,7 @@ def test_page(page, tmp_path, monkeypatch):
     for module in NEEDS.get(page.stem, []):
         pytest.importorskip(module)
     monkeypatch.chdir(tmp_path)
-    text = page.read_text()
+    text = page.read_text("utf-8")
     assert "```python" not in text, "only pycon blocks are run"
     assert bool(run_examples(text, page.name, {})) == ("```pycon" in text)
 
@@ -61,9 +62,9 @@ def test_the_example_of_the_readme(capsys):
 
 
 def test_the_table_of_equations_names_real_functions():
-    found = re.findall(r"`(\w+)\.(\w+)`", (ROOT / "docs/mathematics.md").read_text())
+    page = (ROOT / "docs/mathematics.md").read_text("utf-8")
+    found = re.findall(r"`(\w+)\.(\w+)`", page)
     assert len(found) > 15
     for module, function in found:
-        assert (
-            f"def {function}(" in (ROOT / f"qr_wy_diff/_formulas/{module}.py").read_text()
-        )
+        source = (ROOT / f"qr_wy_diff/_formulas/{module}.py").read_text("utf-8")
+        assert f"def {function}(" in source
