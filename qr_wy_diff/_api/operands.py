@@ -23,13 +23,13 @@ def _as_array(name: str, x: Any) -> tuple[Array, bool]:
                 "the masked entries and pass a plain array."
             )
         return _as_array(name, np.asarray(x))
-    if isinstance(x, QR | PivotedQR | Factored | CompactWY):
+    if isinstance(x, (QR, PivotedQR, Factored, CompactWY)):
         raise TypeError(
             f"{name} is a {type(x).__name__}, which is not accepted here. Pass an array."
         )
     if library(x) is not None:
         return x, False
-    if not (isinstance(x, list | tuple | int | float | complex) or hasattr(x, "__array__")):
+    if not (isinstance(x, (list, tuple, int, float, complex)) or hasattr(x, "__array__")):
         raise TypeError(
             f"{name} has the unsupported type {type(x).__name__}. Pass a dense array "
             "or a nested list of numbers."

@@ -24,8 +24,8 @@ class Problem:
     """
 
     def __init__(self, a: Any, check: bool | None = None, **others: Any) -> None:
-        self.given = isinstance(a, Factored | CompactWY)
-        if isinstance(a, QR | PivotedQR):
+        self.given = isinstance(a, (Factored, CompactWY))
+        if isinstance(a, (QR, PivotedQR)):
             raise TypeError(
                 f"a is a {type(a).__name__}, which does not hold the reflections. Pass the "
                 "matrix, or the result of qr_wy or qr_factored."
@@ -143,7 +143,7 @@ class Problem:
         self, values: Any, shapes: Mapping[str, tuple[int, ...]]
     ) -> list[Array | None]:
         """Return a pullback's tuple of cotangents, checked against `shapes`."""
-        if not isinstance(values, tuple | list) or len(values) != len(shapes):
+        if not isinstance(values, (tuple, list)) or len(values) != len(shapes):
             raise TypeError(
                 f"The pullback takes one tuple, ({', '.join(shapes)}). Use None for a "
                 "cotangent that is zero."

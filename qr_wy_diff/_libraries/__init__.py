@@ -34,12 +34,13 @@ def library(x: Any) -> str | None:
     """Return the name of the array library of `x`, or None if it is not an array."""
     if isinstance(x, np.ndarray):
         return "numpy"
-    if isinstance(x, list | tuple | np.generic):
+    if isinstance(x, (list, tuple, np.generic)):
         return None
     # Not compat.is_torch_array, whose cache makes torch.compile warn.
     if "torch" in sys.modules and isinstance(x, sys.modules["torch"].Tensor):
         return "torch"
-    if compat.is_jax_array(x):
+    # Nor compat.is_jax_array, whose older releases miss the tracers of a newer JAX.
+    if "jax" in sys.modules and isinstance(x, sys.modules["jax"].Array):
         return "jax"
     if compat.is_dask_array(x):
         return "dask"
@@ -56,7 +57,7 @@ def home(x: Array) -> tuple[str | None, Any]:
     if name == "dask":
         return home(x._meta)
     # JAX places arrays itself, and a traced array has no device.
-    return name, None if name in ("numpy", "jax") else x.device
+    return name, None if name in ("numpy", "jax") else getattr(x, "device", None)
 
 
 def backend_for(x: Array) -> Backend:

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 from jax.lax.linalg import householder_product, triangular_solve

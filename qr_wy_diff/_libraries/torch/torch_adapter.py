@@ -13,7 +13,7 @@ from ..._protocol.signs import Reflections, thin_factors, unpack
 from ..._types import QR, Array
 from ..numpy import NUMPY
 from . import host
-from .precision import is_reduced
+from .precision import is_autocasting, is_reduced
 
 #: The kinds of device that have ``geqrf``. Others go through ``linalg.qr``.
 _WITH_GEQRF = ("cpu", "cuda")
@@ -28,14 +28,12 @@ class TorchVerbs(Backend):
         super().__init__(xp, device)
         kind = device.type
         self.cheap_reads = kind == "cpu" and not torch.compiler.is_compiling()
-        self._autocast = torch.amp.is_autocast_available(
-            kind
-        ) and torch.is_autocast_enabled(kind)
+        self._autocast = is_autocasting(kind)
 
     def context(self) -> AbstractContextManager[Any]:
         # Autocast would run the products in half precision.
         kind = self.device.type
-        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+        if is_autocasting(kind):
             return torch.autocast(kind, enabled=False)  # type: ignore[no-any-return]
         return nullcontext()
 
