@@ -1,6 +1,9 @@
 """What is particular to Dask: chunkings, conditioning, laziness and the count of passes."""
 
 import io
+import subprocess
+import sys
+import uuid
 from collections import Counter
 
 import numpy as np
@@ -58,7 +61,7 @@ def test_any_chunking(chunks, dtype):
     assert_close(computed(qd.omega(lazy, tangent)), qd.omega(a, tangent))
 
 
-def test_a_deep_tree_and_chunks_large_enough_to_be_sampled():
+def test_a_deep_tree_and_chunks_large_enough_for_the_gram_matrix():
     for shape, height in ((900, 4), 3), ((90_000, 4), 40_000):
         a, tangent = random(shape), random(shape, seed=1)
         check_against_numpy(a, tangent, da.from_array(a, (height, 4)), tangent, ["wy"])
@@ -237,12 +240,88 @@ def test_the_progress_bar_shows_a_pass():
     assert out.getvalue().count("100% Completed") == 1
 
 
-def test_the_limit_on_blas_threads_is_lifted_afterwards():
-    from threadpoolctl import threadpool_info
+def drifting(change):
+    """Return a lazy 400 x 4 array, whose third chunk `change` alters after one read."""
+    data, reads = random((400, 4)) + 30 * np.eye(1, 4), Counter()
 
-    before = threadpool_info()
-    qd.qr(da.from_array(random((400, 3)), (10, 3))).Q.compute()
-    assert threadpool_info() == before
+    def read(i):
+        reads[i] += 1
+        chunk = data[100 * i : 100 * i + 100].copy()
+        return change(chunk) if i == 2 and reads[i] > 1 else chunk
+
+    name = f"drifting-{uuid.uuid4()}"
+    graph = {(name, i, 0): (read, i) for i in range(4)}
+    return da.Array(graph, name, ((100,) * 4, (4,)), dtype=float)
+
+
+CHANGES = {
+    "one entry": lambda x: x + 1e-4 * (np.arange(400).reshape(100, 4) == 173),
+    "row order": lambda x: x[::-1],
+    "not finite": lambda x: x * [1, np.nan, 1, 1],
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_input_that_changes_between_passes_raises(change):
+    steady = da.from_array(random((400, 4), seed=1), (100, 4))
+    for call in (
+        lambda x: qd.qr(x).Q,
+        lambda x: qd.qr_jvp(steady, x)[1].Q,
+        lambda x: qd.apply_q(steady, x),
+        lambda x: qd.qr_vjp(x)[1]((steady, None)),
+        lambda x: qd.qr_vjp(steady)[1]((x, None)),
+    ):
+        with pytest.raises(RuntimeError, match=r"persist\(\)"):
+            call(drifting(CHANGES[change])).compute()
+    Q = qd.qr(drifting(CHANGES[change]).persist()).Q.compute()
+    assert_close(Q.T @ Q, np.eye(4))
+
+
+def test_input_that_is_only_rounded_differently_passes():
+    Q = qd.qr(drifting(lambda x: x * (1 + 1e-14 * random(x.shape)))).Q.compute()
+    assert_close(Q.T @ Q, np.eye(4))
+
+
+def test_an_xarray_over_dask_stays_out_of_core():
+    xarray, a = pytest.importorskip("xarray"), Counted()
+    Q = qd.qr(xarray.DataArray(a.array, dims=("time", "station"))).Q
+    assert (Q.chunks, a.passes()) == (a.array.chunks, 1)
+    assert_close(Q.compute(), qd.qr(xarray.DataArray(a.array.compute())).Q)
+
+
+def test_query_planning_is_named_in_the_error():
+    code = """
+import dask, qr_wy_diff as qd
+dask.config.set({"array.query-planning": True})
+import dask.array as da
+try:
+    print(qd.qr(da.ones((9, 1), chunks=3), "r").compute())
+except TypeError as error:
+    print(error)
+"""
+    out = subprocess.check_output([sys.executable, "-c", code], text=True)
+    # A Dask that does not know the setting ignores it.
+    assert "array.query-planning" in out or out.strip() == "[[-3.]]"
+
+
+def test_pivoting_and_singular_input_take_one_pass():
+    a, tangent = Counted(), Counted(seed=1)
+    singular = a.array * np.array([1, 0, 1])
+    (Q, _, P), (dQ, _) = qd.qr_jvp(
+        singular, tangent.array, pivoting=True, allow_singular=True
+    )
+    assert (a.passes(), tangent.passes()) == (1, 1)
+    assert Q.chunks == dQ.chunks == a.array.chunks
+    assert P.compute()[-1] == 1
+
+
+@pytest.mark.parametrize("kind", ["ill conditioned", "rank deficient"])
+def test_large_hard_chunks(kind):
+    a = conditioned((9000, 6), 1e13)
+    if kind == "rank deficient":
+        a[:3000, 2], a[:, 4] = 0, a[:, 1]
+    Q, R = computed(qd.qr(da.from_array(a, (3000, 6))))
+    assert_close((Q.T @ Q, Q @ R), (np.eye(6), a), 3e-14)
 
 
 def test_unsupported_input_says_what_to_do():

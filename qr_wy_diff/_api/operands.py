@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._libraries import NUMPY, backend_for, home, library
+from .._libraries import NUMPY, backend_for, home, library, unwrap
 from .._protocol.backend import Backend
 from .._types import QR, Array, CompactWY, Factored, PivotedQR
 from .arguments import check_size
@@ -29,6 +29,8 @@ def _as_array(name: str, x: Any) -> tuple[Array, bool]:
         )
     if library(x) is not None:
         return x, False
+    if (inner := unwrap(x)) is not None:
+        return inner, False
     if not (isinstance(x, (list, tuple, int, float, complex)) or hasattr(x, "__array__")):
         raise TypeError(
             f"{name} has the unsupported type {type(x).__name__}. Pass a dense array "

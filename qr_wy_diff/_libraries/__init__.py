@@ -14,7 +14,7 @@ from .._protocol.backend import Backend, generic
 from .._types import Array
 from .numpy import NUMPY
 
-__all__ = ["NUMPY", "backend_for", "home", "library"]
+__all__ = ["NUMPY", "backend_for", "home", "library", "unwrap"]
 
 
 def _adapter(name: str | None) -> Callable[[Array], Backend]:
@@ -49,6 +49,14 @@ def library(x: Any) -> str | None:
     if hasattr(x, "__array_namespace__"):
         return str(x.__array_namespace__().__name__)
     return None
+
+
+def unwrap(x: Any) -> Array | None:
+    """Return the lazy array inside a labelled one, which NumPy would load whole."""
+    if not hasattr(x, "__dask_graph__"):
+        return None
+    inner = x.to_dask_array() if hasattr(x, "to_dask_array") else getattr(x, "data", None)
+    return inner if library(inner) == "dask" else None
 
 
 def home(x: Array) -> tuple[str | None, Any]:

@@ -17,6 +17,7 @@ import numpy as np
 from jax.lax.linalg import householder_product, triangular_solve
 
 from ..._protocol.backend import Backend
+from ..._protocol.columns import by_columns
 from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.rule import Inverse, Output, Rule
 from ..._protocol.signs import Reflections, thin_factors, unpack
@@ -136,6 +137,8 @@ class JaxBackend(Backend):
         return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), results)
 
     def householder(self, a: Array) -> Reflections:
+        if self.unrolls(a) and a.shape[-1] <= 4:
+            return by_columns(self, a)
         return unpack(self, *self.lapack(_geqrf, a))
 
     def thin_qr(self, a: Array) -> QR | Reflections:

@@ -8,7 +8,7 @@ U starts as A. Until it passes, the Gram matrix gives a step that improves it, b
 of about eps^(-1/2) at the most. The step scales the columns and rotates them onto the
 eigenvectors of the Gram matrix. It is unitary but for the scaling, so unlike a product
 with R^-1 it changes no column of A by more than rounding. A column of U that adds no more
-than rounding to any column of A is dropped, so the rank of A does not matter.
+than rounding to what the others give is dropped, so the rank of A does not matter.
 """
 
 from collections.abc import Sequence
@@ -56,6 +56,28 @@ def _scales(a: Array, squares: Array) -> Array | None:
     )
 
 
+def _essential(
+    ops: Backend, unit: Array, norms: Array, weights: Array
+) -> tuple[Array, Array | None]:
+    """Return the columns of U to keep, and the F for which U is those times F, if fewer.
+
+    `weights` is the largest share of each column in a column of A. A column may go if
+    what it adds to the kept ones, so weighted, is rounding. The margin on the diagonal
+    stands for the error of the Gram matrix, which hides anything smaller.
+    """
+    eps, n = float(np.finfo(unit.dtype).eps), len(unit)
+    weighted = (unit + 64 * eps * np.eye(n, dtype=unit.dtype)) * weights * weights[:, None]
+    R, order, rank, _ = blas.routine("pstrf", unit)(weighted, (2 * eps) ** 2)
+    kept, rest = np.split(order - 1, [rank])
+    if rank == n:
+        return kept, None
+    fold = np.eye(n, dtype=unit.dtype)[kept]
+    units = norms / np.where(weights, weights, 1)
+    inside = ops.solve(upper(np.triu(R[:rank, :rank])), R[:rank, rank:])
+    fold[:, rest] = inside * units[rest] / units[kept, None]
+    return kept, fold
+
+
 def orthogonalise(
     ops: Backend, a: Array, others: Sequence[Chain], pairs: Pairs
 ) -> tuple[Basis, Array, list[Array]] | None:
@@ -63,7 +85,7 @@ def orthogonalise(
 
     The basis of a matrix with dependent columns may have fewer columns than it.
     """
-    U, eps = Chain(a), np.finfo(a.dtype).eps
+    U = Chain(a)
 
     def sweep(pairs: Pairs = ()) -> list[Array]:
         return ops.products([(U, U), *((U, x) for x in others), *pairs])
@@ -79,25 +101,31 @@ def orthogonalise(
         U = Chain(a, (np.diag(1 / scales).astype(a.dtype),))
         gram, *found = sweep()
     sizes = np.sqrt(gram.diagonal().real)
+    sizes[sizes == 0] = 1
 
     for _ in range(_MOST_STEPS):
         norms = np.sqrt(gram.diagonal().real)
-        share = norms if back is None else (np.abs(back) / np.where(sizes, sizes, 1)).max(1)
-        kept = np.flatnonzero(share if back is None else norms * share > eps)
-        norms, whole = norms[kept], len(kept) == len(gram)
-        unit = (gram if whole else gram[np.ix_(kept, kept)]) / norms / norms[:, None]
-        R = _cholesky(unit) if len(kept) else unit
-        final = R is not None and (not len(kept) or _is_well_conditioned(unit))
-        if final or (R is not None and whole and not block_height(a)):
+        divisor = np.where(norms, norms, 1)
+        unit, fold = gram / divisor / divisor[:, None], None
+        if back is not None or not norms.all():
+            share = 1 / divisor if back is None else (np.abs(back) / sizes).max(axis=1)
+            kept, fold = _essential(ops, unit, divisor, norms * share)
+        if fold is not None:
+            unit, norms = unit[np.ix_(kept, kept)], norms[kept]
+        R = _cholesky(unit) if len(unit) else unit
+        final = R is not None and (not len(unit) or _is_well_conditioned(unit))
+        if final or (R is not None and fold is None and not block_height(a)):
             # Wide slabs go to BLAS whole, where a triangular solve is as safe a step.
             forward = R * norms
             step = ops.invert(upper(forward)).matrix if final else upper(forward)
         else:
             V = eigh(unit, driver="evd", check_finite=False)[1]
+            # One Newton step, since any departure from unitary is an error in A.
+            V = 1.5 * V - 0.5 * ops.mul(V, ops.inner(V, V))
             forward, step = ops.adjoint(V) * norms, V / norms[:, None]
-        if not whole:
-            pick = np.eye(len(gram), dtype=a.dtype)[kept]
-            forward, step = ops.mul(forward, pick), ops.inner(pick, step)
+        if fold is not None:
+            pick = np.eye(len(gram), dtype=a.dtype)[:, kept]
+            forward, step = ops.mul(forward, fold), ops.mul(pick, step)
         back = forward if back is None else ops.mul(forward, back)
         if final:
             return Basis(U, step), back if scales is None else back * scales, found + paired

@@ -1,0 +1,156 @@
+"""Tall NumPy matrices, against the same matrix in a batch of one, which goes to LAPACK."""
+
+import gc
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import qr_wy_diff as qd
+from qr_wy_diff._libraries.numpy.in_memory import is_tall
+
+from .support.common import (
+    DTYPES,
+    FORMS,
+    adjoint,
+    assert_close,
+    conditioned,
+    eps,
+    parts,
+    pull,
+    random,
+)
+
+NARROW, WIDE = (20_011, 7), (1601, 96)
+
+
+def first(result):
+    return tuple(x[0] for x in parts(result))
+
+
+def test_the_shapes_here_reach_the_engine():
+    assert all(is_tall(np.empty(shape)) for shape in (NARROW, WIDE))
+
+
+@pytest.mark.parametrize("form", ["reduced", "r", "factored", "wy"])
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [*((NARROW, dtype) for dtype in DTYPES), (WIDE, "float64"), ((2400, 60), "complex128")],
+    ids=str,
+)
+@pytest.mark.parametrize("cond", [2, 300])
+def test_every_form(form, shape, dtype, cond):
+    a, da = conditioned(shape, cond, dtype), random((2, *shape), dtype, 1)
+    tolerance, form = 100 * cond * eps(dtype), FORMS[form]
+    (value, tangent), expected = form.jvp(a, da), form.jvp(a[None], da)
+    assert {x.dtype for x in (*parts(value), *parts(tangent))} == {a.dtype}
+    assert_close(value, first(expected[0]), tolerance)
+    assert_close(tangent, expected[1], tolerance)
+    bars = [random(x.shape, dtype, 2) for x in parts(value)]
+    assert_close(pull(form.vjp(a)[1], bars), pull(form.vjp(a[None])[1], bars)[0], tolerance)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"positive": True, "allow_singular": True}], ids=str
+)
+def test_the_complete_q_and_omega(options):
+    a, da = random((1500, 90)), random((1500, 90), seed=1)
+    assert is_tall(a)
+    found, expected = (qd.qr_jvp(x, da, "complete", **options) for x in (a, a[None]))
+    assert_close((*found[0], *found[1]), (*first(expected[0]), *first(expected[1])))
+    found_bar, expected_bar = (qd.qr_vjp(x, "complete", **options)[1] for x in (a, a[None]))
+    assert_close(found_bar(found[1]), expected_bar(found[1])[0])
+    if not options:
+        (Q, _), (dQ, _) = found
+        assert_close(qd.omega(a, da), Q.T @ dQ)
+        assert_close(qd.complement_jvp(Q, dQ[:, :90]), dQ[:, 90:])
+
+
+@pytest.mark.parametrize("given", [np.asarray, qd.qr_wy, qd.qr_factored])
+@pytest.mark.parametrize("columns", [(), (3,), (0,), (70,)], ids=str)
+@pytest.mark.parametrize("scale", [1, 1e-200, 1e200])
+def test_apply_q(given, columns, scale):
+    a, da = (random(NARROW, seed=seed) * scale for seed in (0, 1))
+    c, dc = (random((NARROW[0], *columns), seed=seed) * scale for seed in (2, 3))
+    found = qd.apply_q_jvp(given(a), c, da, dc, adjoint=True)
+    assert_close(found, first(qd.apply_q_jvp(a[None], c, da, dc, adjoint=True)))
+    a_bar, c_bar = qd.apply_q_vjp(a[None], c)[1](dc / scale)
+    assert_close(qd.apply_q_vjp(given(a), c)[1](dc / scale), (a_bar[0], c_bar))
+
+
+LAYOUTS = {
+    "Fortran": np.asfortranarray,
+    "strided": lambda x: np.repeat(x, 2, 1)[:, ::2],
+    "reversed": lambda x: x[::-1, ::-1].copy()[::-1, ::-1],
+    "unaligned": lambda x: np.frombuffer(b"\0" + x.tobytes(), offset=1).reshape(x.shape),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("shape", [NARROW, WIDE], ids=str)
+def test_any_layout_of_an_ill_conditioned_matrix(layout, shape):
+    a = conditioned(shape, 1e12)
+    Q, R = qd.qr_vjp(LAYOUTS[layout](a))[0]
+    assert_close((Q.T @ Q, Q @ R), (np.eye(shape[1]), a), 50 * eps(float))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("kind", ["zero", "top rows only", "rank two", "repeated rows"])
+def test_dependent_columns(dtype, kind):
+    a = {
+        "zero": np.zeros(NARROW, dtype),
+        "top rows only": np.eye(*NARROW, dtype=dtype),
+        "rank two": random((NARROW[0], 2), dtype) @ random((2, 7), dtype),
+        "repeated rows": np.resize(random((3, 7), dtype), NARROW),
+    }[kind]
+    Q, R = (x.astype(complex) for x in qd.qr(a))
+    assert_close((adjoint(Q) @ Q, Q @ R), (np.eye(7), a), 200 * eps(dtype))
+    if kind != "top rows only":
+        with pytest.raises(qd.RankDeficientError):
+            qd.qr_vjp(a)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("row", [0, 12_345])
+def test_input_that_is_not_finite(bad, row):
+    a = random(NARROW)
+    a[row, 3] = bad
+    assert not np.isfinite(qd.qr(a, "r")).all()
+    with pytest.raises(ValueError, match="a contains NaN"):
+        qd.qr_jvp(a, a)
+
+
+@pytest.mark.parametrize("given", [np.array, qd.qr_wy])
+def test_a_pullback_outlives_its_arguments(given):
+    a, c, bar = given(conditioned(NARROW, 1e3)), random(NARROW, seed=1), random(NARROW)
+    calls = [(qd.qr_vjp(a)[1], (bar, None)), (qd.qr_wy_vjp(a)[1], (bar, None, None))]
+    calls.append((qd.apply_q_vjp(a, c)[1], bar))
+    before = [pullback(x) for pullback, x in calls]
+    for x in *parts(a), c:
+        x[...] = np.nan
+    for (pullback, x), expected in zip(calls, before, strict=True):
+        assert_close(pullback(x), expected, 0)
+
+
+def memory_of(call):
+    """Return the peak of the call, and what it leaves with the collector off."""
+    gc.disable()
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[::-1]
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+
+
+@pytest.mark.parametrize("cond", [1, 1e10, 1e30, None])
+def test_nothing_of_m_by_n_is_made_unasked(cond):
+    shape = 400_000, 16
+    a = conditioned(shape, cond) if cond else np.resize(random((5, 16)), shape)
+    singular = {"allow_singular": True}
+    assert (
+        memory_of(lambda: qd.qr_jvp(a, a, "r", pivoting=True, **singular))[0] < a.nbytes / 2
+    )
+    assert memory_of(lambda: qd.apply_q_jvp(a, a[:, 0], a, check=False))[0] < a.nbytes / 2
+    assert memory_of(lambda: qd.qr_vjp(a, **singular))[1] < a.nbytes / 100
