@@ -36,7 +36,7 @@ class Problem:
         self._names, self.check = list(parts), check
         #: What is wrong with given factors, if that is still to be reported.
         self.faults: Array | None = None
-        self._matrix: Tall | None = None
+        self._pivoted: Tall | None = None
         self.eps = epsilon(operands.bits)
 
         lead = operands[self._names[0]]
@@ -73,18 +73,14 @@ class Problem:
 
     def matrix(self) -> Tall:
         """Return the matrix, loaded. It must not have been given as factors."""
-        if self._matrix is None:
-            self._matrix = self.ops.load(self._get("a"))
-        return self._matrix
+        return self.ops.load(self._get("a")) if self._pivoted is None else self._pivoted
 
     def pivot(self) -> Array:
         """Put the columns of the matrix in the order of pivoting, and return that order."""
         ops = self.ops
-        if self.given:
-            Q, R = self.thin()
-            self._matrix, self.given = ops.mul(Q, R), False
-        (P,) = ops.apply(Pivots(), self.matrix())
-        self._matrix = ops.take_columns(self.matrix(), P)
+        A = ops.mul(*self.thin()) if self.given else self.matrix()
+        (P,) = ops.apply(Pivots(), A)
+        self._pivoted, self.given = ops.take_columns(A, P), False
         return P
 
     def tangent(self) -> Tall:

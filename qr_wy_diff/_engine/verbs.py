@@ -52,7 +52,10 @@ class Combination:
 
 
 class Engine(Backend):
-    """The backend of one call. Plain arrays go to `local`, and passes to `runner`."""
+    """The backend of one call. Plain arrays go to `local`, and passes to `runner`.
+
+    Without a runner there are no tall matrices, so `load` and `embed` must not be called.
+    """
 
     runner: Runner
 
@@ -216,6 +219,4 @@ class Engine(Backend):
         return x.top if isinstance(x, Combination) else self.local.top(x, k)
 
     def embed(self, block: Array, m: int) -> Tall:
-        if m == block.shape[-2] or not hasattr(self, "runner"):
-            return self.local.embed(block, m)
         return Combination(self, [], block)

@@ -71,6 +71,9 @@ class DaskBackend(Engine):
     def load(self, x: Array) -> Tall:
         return self.load_small(x) if self._rows is None else super().load(x)
 
+    def embed(self, block: Array, m: int) -> Tall:
+        return self.local.embed(block, m) if self._rows is None else super().embed(block, m)
+
     def load_small(self, x: Array) -> Array:
         if x.size > _LARGEST_LOADED:
             raise ValueError(
