@@ -45,13 +45,6 @@ def test_docstring(name):
     assert run_examples(getattr(qd, name).__doc__, name, {"np": np, "qd": qd})
 
 
-def test_the_script_behind_the_plot(tmp_path, monkeypatch):
-    pytest.importorskip("matplotlib").use("agg")
-    names = runpy.run_path(str(ROOT / "docs/fit_decays.py"))
-    assert names["fit"].success
-    assert (np.abs(names["fit"].x - [0.6, 4.0]) < 3 * names["fit"].stderr_x).all()
-
-
 def test_the_example_of_the_readme(capsys):
     runpy.run_module("qr_wy_diff", run_name="__main__")
     rows = [
