@@ -7,24 +7,29 @@ orthogonal and nothing else would show it.
 import numpy as np
 
 from ..._protocol.backend import Backend
-from ..._protocol.chunks import Chain
 from ..._types import Array
 
 _PROBES = 4
+# The probes repeat after this many rows, with a new factor. To draw them whole would cost
+# more than to factorise a narrow chunk.
+_PERIOD = 256
 
 
 def fingerprint(ops: Backend, chunk: Array) -> Array:
     """Return a few fixed, irregular combinations of the rows."""
-    shape = chunk.shape[-2], _PROBES
-    probes = np.random.default_rng(0).random(shape, np.float32) - np.float32(0.5)
-    (product,) = ops.products([(Chain(chunk), Chain(ops.from_host(probes, chunk.dtype)))])
-    return product
+    xp, rng, (*batch, m, n) = ops.xp, np.random.default_rng(0), chunk.shape
+    count, rest = divmod(m, _PERIOD)
+    probes = ops.from_host(rng.random((_PROBES, _PERIOD)) - 0.5, chunk.dtype)
+    factors = ops.from_host(rng.random((count, 1, 1)) + 0.5, chunk.dtype)
+    slabs = xp.reshape(chunk[..., rest:, :], (*batch, count, _PERIOD, n))
+    first = probes[:, :rest] @ chunk[..., :rest, :]
+    return first + xp.sum(factors * (probes @ slabs), axis=-3)
 
 
 def require_unchanged(ops: Backend, chunk: Array, before: Array) -> None:
     """Raise unless each column has its earlier fingerprint, to half the digits."""
     xp = ops.xp
-    size = xp.max(xp.abs(before), axis=-1, keepdims=True)
+    size = xp.max(xp.abs(before), axis=-2, keepdims=True)
     limits, now = xp.finfo(chunk.dtype), fingerprint(ops, chunk)
     allowed = size * float(limits.eps) ** 0.5 + float(limits.smallest_normal)
     if ops.read(xp.any(~(xp.abs(now - before) <= allowed) & xp.isfinite(size))):
