@@ -47,6 +47,23 @@ class Backend(Transfer, Chunks):
         """Differentiate the caller's `function` by the library's forward mode."""
         raise TypeError(f"{self.xp.__name__} has no forward mode.")
 
+    # An m x s array of curves, each with its own use for one `matrix` of m rows. A lazy
+    # library calls the function on each block of the curves, with those rows of `matrix`.
+
+    def map_curves(
+        self, function: Callable[[Array, Array, slice], Array], matrix: Array, y: Array
+    ) -> Array:
+        """Return ``function(matrix, y, the columns that y holds)``, shaped like `y`."""
+        return function(matrix, y, slice(None))
+
+    def triangles(
+        self, build: Callable[..., Array], matrix: Array, *curves: Array
+    ) -> Array:
+        """Return, as a small array, R of the batch ``build(matrix, *curves)``."""
+        batch = build(matrix, *curves)
+        ops = self.plan(batch)
+        return ops.householder(ops.load(batch)).R
+
 
 def generic(x: Array) -> Backend:
     """Return the default backend for the library and the device of `x`."""

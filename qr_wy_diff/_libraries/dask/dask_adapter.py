@@ -1,7 +1,7 @@
 """The Dask adapter: the engine, with arrays going in and out lazily."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from ..._engine.verbs import Engine
 from ..._protocol.backend import Backend
 from ..._protocol.matrices import Tall
 from ..._types import Array
-from . import tasks
+from . import curves, tasks
 from .graphs import Rows, rechunk
 
 # The most entries of an array that is loaded whole, and the side of a square chunk.
@@ -98,6 +98,12 @@ class DaskBackend(Engine):
         if not isinstance(x, da.Array):
             return self.local.adjoint(x)
         return da.swapaxes(x.conj() if self.is_complex(x) else x, -1, -2)
+
+    def map_curves(self, function: Callable[..., Array], matrix: Array, y: Array) -> Array:
+        return curves.map_curves(self._adapter, function, matrix, y)
+
+    def triangles(self, build: Callable[..., Array], matrix: Array, *y: Array) -> Array:
+        return curves.triangles(self._adapter, build, matrix, *y)
 
     # Square matrices
 
