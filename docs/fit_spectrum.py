@@ -3,21 +3,34 @@ import numpy as np
 
 import qr_wy_diff as qd
 
-t = np.linspace(0, 5, 150)
-noise = np.random.default_rng(0).normal(0, 0.05, t.size)
-y = 2 * np.exp(-0.6 * t) + 5 * np.exp(-4 * t) + 0.5 + noise
+energy = np.linspace(0, 10, 160)
+lines = np.array([2.5, 4.0, 6.0, 7.5])
 
 
-def basis(rates):
-    return np.column_stack([np.exp(-np.outer(t, rates)), np.ones_like(t)])
+def basis(x):
+    shift, width, slope = x
+    peaks = [np.exp(-0.5 * ((energy - line - shift) / width) ** 2) for line in lines]
+    return [*peaks, np.exp(-slope * energy)]
 
 
-fit = qd.varpro(basis, y, [1.0, 2.0], bounds=(0, np.inf))
+# The counts of a detector with a dead stretch. The third line is absent.
+truth = np.column_stack(basis([0.2, 0.35, 0.15])) @ [150, 60, 0, 90, 80]
+counts = np.random.default_rng(1).poisson(truth).astype(float)
+counts[(energy > 4) & (energy < 4.8)] = np.nan
 
-_, (top, bottom) = plt.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")
-top.plot(t, y, ".", label="data")
-top.plot(t, basis(fit.x) @ fit.coef, label=f"fit, rates {fit.x.round(2)}")
-top.legend()
-bottom.plot(t, fit.residual, ".")
-bottom.axhline(0, color="black", linewidth=0.8)
-bottom.set(xlabel="t", ylabel="residual")
+fit = qd.varpro(
+    basis,
+    counts,
+    [0.0, 0.5, 0.1],
+    weights=1 / np.sqrt(counts + 1),
+    nan_policy="omit",
+    coef_bounds=(0, None),
+)
+
+curve, band = np.column_stack(basis(fit.x)) @ fit.coef, 2 * fit.stderr_fit()
+_, axes = plt.subplots(figsize=(7, 4), layout="constrained")
+axes.plot(energy, counts, ".", color="gray", label="data")
+axes.plot(energy, curve, linewidth=1, label="fit")
+axes.fill_between(energy, curve - band, curve + band, alpha=0.4, label="2 standard errors")
+axes.set(xlabel="energy", ylabel="counts")
+axes.legend()

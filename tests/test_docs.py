@@ -17,7 +17,6 @@ NEEDS = {
     "autodiff": ["jax", "torch"],
     "singular": ["jax", "torch"],
     "recipes": ["jax", "torch"],
-    "varpro": ["matplotlib"],
 }
 
 

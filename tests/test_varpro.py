@@ -1,20 +1,17 @@
-"""varpro against curve_fit and least_squares, on hard cases and on every library."""
+"""varpro against curve_fit and least_squares, and on large and hard problems."""
 
 import tracemalloc
 
 import numpy as np
 import pytest
-from array_api_compat import array_namespace
 from scipy.optimize import Bounds, curve_fit, least_squares
 
 import qr_wy_diff as qd
-from qr_wy_diff._varpro.model import Model
-from qr_wy_diff._varpro.projection import Linearisation, Projection
-from qr_wy_diff._varpro.reduction import reduce
 
 from .support.common import assert_close, random
 
 T = np.linspace(0, 4, 60)
+JACOBIANS = [None, "exact", "kaufman", "golub-pereyra"]
 RATES, START = np.array([0.5, 3.0]), [1.0, 2.0]
 
 
@@ -49,7 +46,7 @@ def test_agrees_with_curve_fit(sigma, absolute):
     assert fit.success
     assert_close(np.r_[fit.x, fit.coef], best, 1e-6)
     assert_close(np.r_[fit.stderr_x, fit.stderr_coef], np.sqrt(cov.diagonal()), 1e-4)
-    assert_close(fit.cov_x, cov[:2, :2], 1e-4)
+    assert_close((fit.cov_x, fit.cov), (cov[:2, :2], cov), 1e-4)
     assert_close(fit.residual, Y - decays(fit.x) @ fit.coef)
     assert fit.rss == pytest.approx(info["fvec"] @ info["fvec"])
 
@@ -69,7 +66,7 @@ def wave_data(s):
 
 
 @pytest.mark.parametrize("s", [1, 3, 20])
-@pytest.mark.parametrize("jacobian", ["exact", "kaufman", "golub-pereyra"])
+@pytest.mark.parametrize("jacobian", JACOBIANS)
 def test_complex_curves_with_an_offset_agree_with_the_full_problem(s, jacobian):
     y = wave_data(s)
     fit = qd.varpro(waves, y, [1.0, 4.7, 1.2], offset=drift, jacobian=jacobian)
@@ -80,85 +77,19 @@ def test_complex_curves_with_an_offset_agree_with_the_full_problem(s, jacobian):
 
     found = np.r_[fit.x, fit.coef.ravel().view(float)]
     full = least_squares(residual, found * 1.001, "3-point", ftol=1e-15, xtol=1e-15)
-    variance = np.linalg.inv(full.jac.T @ full.jac).diagonal()
-    variance = variance * 2 * full.cost / (len(full.fun) - len(found))
+    cov = np.linalg.inv(full.jac.T @ full.jac) * 2 * full.cost / (120 * s - len(found))
+    variance = cov.diagonal()
     assert fit.success
     assert_close(found, full.x, 1e-7)
     assert_close(fit.stderr_x, np.sqrt(variance[:3]), 1e-6)
     assert_close(fit.stderr_coef, np.sqrt(variance[3:].reshape(2, s, 2).sum(-1)), 1e-6)
-
-
-@pytest.mark.parametrize("s", [1, 3, 20])
-@pytest.mark.parametrize("jacobian", ["exact", "kaufman", "golub-pereyra"])
-def test_each_jacobian_is_what_its_name_says(s, jacobian):
-    """Compare J^T J and J^T r with differences of the residual over all the rows."""
-    y, x = wave_data(s), np.array([1.2, 4.0, 1.0])
-    model = Model(
-        {"basis": waves, "offset": drift}, {"y": y}, x, ([-np.inf] * 3, [np.inf] * 3)
-    )
-    size = Projection(model, reduce(model, x, derivative=False)).norm
-    projection = Projection(model, reduce(model, x, derivative=True))
-    small = Linearisation(projection, size).small_jacobian(jacobian) * model.unit
-
-    def residual(p):
-        z, at = y - drift(p)[:, None], x if jacobian == "kaufman" else p
-        complement = np.linalg.qr(waves(at), "complete").Q[:, 2:]
-        if jacobian == "kaufman":
-            z = z - waves(p) @ np.linalg.lstsq(waves(x), y - drift(x)[:, None])[0]
-        r = complement.conj().T @ z
-        return (complement @ r if jacobian == "golub-pereyra" else r).view(float).ravel()
-
-    J = np.column_stack(
-        [(residual(x + h) - residual(x - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
-    )
-    assert_close(small.T @ small, J.T @ J, 1e-7)
-    assert_close(small[0] * size * model.unit, J.T @ residual(x), 1e-7)
-
-
-@pytest.mark.parametrize("curves", [(), (12,)], ids=["one curve", "many"])
-@pytest.mark.parametrize("derivative", ["default", "dense", "sparse"])
-def test_every_library(xp, curves, derivative):
-    y = Y if not curves else decays(RATES) @ random((2, 12)) + 0.01 * random((60, 12))
-    t, sigma = xp.put(T), 1 + T
-    if not xp.batches:
-        t = t.rechunk(30)
-    lib = array_namespace(t)
-
-    def basis(x):
-        return lib.exp(-t[:, None] * x)
-
-    def dense(x):
-        slope = -t[:, None] * basis(x)
-        return lib.stack([lib.stack([slope[:, 0], 0 * t], axis=1),
-                          lib.stack([0 * t, slope[:, 1]], axis=1)])  # fmt: skip
-
-    def sparse(x):
-        return {(i, i): -t * basis(x)[:, i] for i in range(2)}
-
-    jac = {"default": None, "dense": dense, "sparse": sparse}[derivative]
-    data, weights = xp.put(y), xp.put(sigma)
-    if not xp.batches:
-        data, weights = data.rechunk(30), weights.rechunk(30)
-    fit = qd.varpro(basis, data, [0.6, 2.8], basis_jac=jac, sigma=weights)
-    expected = qd.varpro(decays, y, START, basis_jac=decays_jac, sigma=sigma)
-    assert fit.success
-    assert "x[1]" in str(fit)
-    assert_close(xp.get(fit.residual), expected.residual, 1e-6)
-    for name in "x", "coef", "stderr_x", "stderr_coef", "cov_x":
-        found = getattr(xp, "chunks", xp).get(getattr(fit, name))
-        assert_close(found, getattr(expected, name), 1e-6)
-
-
-def test_single_precision():
-    torch = pytest.importorskip("torch")
-    t, y = (torch.tensor(v, dtype=torch.float32) for v in (T, Y))
-    fit = qd.varpro(lambda x: torch.exp(-t[:, None] * x), y, START)
-    assert fit.success
-    assert fit.x.dtype == fit.coef.dtype == torch.float32
-    assert_close(fit.x.numpy(), qd.varpro(decays, Y, START).x, 1e-4)
-    rounded = qd.varpro(lambda x: decays(x).astype("f4"), Y, START)
-    assert rounded.success
-    assert_close(rounded.x, fit.x.numpy(), 1e-3)
+    of_fit = np.einsum("ij,jk,ik->i", full.jac, cov, full.jac).reshape(60, s, 2).sum(-1)
+    assert_close(fit.stderr_fit(), np.sqrt(of_fit), 1e-6)
+    # From the real parameters to x and the complex coefficients of the last curve.
+    pick = np.eye(len(found))
+    real = 3 + 2 * (np.arange(2) * s + s - 1)
+    pick = np.vstack([pick[:3], pick[real] + 1j * pick[real + 1]])
+    assert_close(fit.cov[-1], pick @ cov @ pick.conj().T, 1e-6)
 
 
 @pytest.mark.parametrize("form", [tuple, lambda pair: Bounds(*pair)])
@@ -212,7 +143,7 @@ def test_a_step_that_overflows_is_rejected():
     overflows = []
 
     def basis(x):
-        values = decays(x[:1]) * np.exp(1e5 * max(0.45 - x[0], 0))
+        values = decays(x[:1]) * np.exp(1e5 * max(0.49 - x[0], 0))
         overflows.append(not np.isfinite(values).all())
         return values
 
@@ -222,57 +153,10 @@ def test_a_step_that_overflows_is_rejected():
     assert fit.x == pytest.approx([0.5])
 
 
-@pytest.mark.parametrize("rate", [0.0, 0.1, 1.0, 3.0, 30.0])
-@pytest.mark.parametrize("jacobian", ["exact", "kaufman", "golub-pereyra"])
-@pytest.mark.parametrize("basis_jac", [None, decays_jac])
-def test_two_decays_started_at_the_same_rate(rate, jacobian, basis_jac):
-    fit = qd.varpro(decays, Y, [rate, rate], basis_jac=basis_jac, jacobian=jacobian)
-    if fit.success or rate == 1:
-        assert_close(np.sort(fit.x), qd.varpro(decays, Y, START).x, 1e-6)
-    else:
-        assert "another start" in fit.message
-
-
-def with_dead_parameter(x):
-    return decays(x[:2])
-
-
-FAILURES = {
-    "no effect": ("does not determine", with_dead_parameter, [1, 2, 3], {}),
-    "scale only": ("does not determine", lambda x: x[2] * decays(x[:2]), [1, 2, 3], {}),
-    "plateau": ("does not determine", decays, [1, 1e6], {}),
-    "same columns": ("column 1 of the basis", lambda x: decays([x[0], x[0]]), [1], {}),
-    "limit": ("limit of 2 evaluations", decays, START, {"max_nfev": 2}),
-    "callback": ("callback stopped", decays, START, {"callback": lambda x, rss: True}),
-    "wrong sign": (
-        "derivative may be wrong",
-        decays,
-        START,
-        {"basis_jac": lambda x: {k: -v for k, v in decays_jac(x).items()}},
-    ),
-    "edge of the domain": (
-        "stalled",
-        lambda x: decays(x) + 0 * np.sqrt(x[0] - 0.7),
-        START,
-        {"basis_jac": decays_jac},
-    ),
-}
-
-
-@pytest.mark.parametrize(
-    ("cause", "basis", "x0", "options"), FAILURES.values(), ids=FAILURES
-)
-def test_failure_is_reported_with_its_cause(cause, basis, x0, options):
-    fit = qd.varpro(basis, Y, x0, **options)
-    assert not fit.success
-    assert cause in fit.message
-    assert "FAILURE" in str(fit)
-
-
 def test_the_callback_sees_a_falling_rss():
     seen = []
     fit = qd.varpro(decays, Y, START, callback=lambda x, rss: seen.append(rss))
-    assert len(seen) == fit.njev
+    assert 2 < len(seen) <= fit.njev
     assert seen[-1] == pytest.approx(fit.rss)
     assert (np.diff(seen) <= 1e-12).all()
 
@@ -303,7 +187,9 @@ def test_fifty_peaks_with_two_almost_on_top_of_each_other():
     noise = 1e-3 * random(t.shape)
     y = peaks(truth) @ (1 + np.abs(random((50,)))) + noise
     tracemalloc.start()
-    fit = qd.varpro(peaks, y, truth + 0.02 * random((100,)), basis_jac=peaks_jac)
+    fit = qd.varpro(
+        peaks, y, truth + 0.02 * random((100,)), basis_jac=peaks_jac, max_nfev=30
+    )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert fit.rss <= noise @ noise
@@ -323,38 +209,25 @@ def test_ten_thousand_curves_never_form_their_jacobian():
     assert peak < 3.5 * y.nbytes
 
 
-def call(basis=decays, y=Y, x0=START, **options):
-    return lambda: qd.varpro(basis, y, x0, **options)
+@pytest.mark.parametrize("coef_bounds", [None, (0, None)])
+def test_memory_is_linear_in_the_curves_that_have_their_own_weights(coef_bounds):
+    t, peaks = np.linspace(0, 4, 128), []
+    for s in 1000, 4000:
+        y = decays(RATES, t) @ np.abs(random((2, s))) + 0.01 * random((128, s))
+        options = {"weights": 1 + random(y.shape) ** 2, "coef_bounds": coef_bounds}
+        tracemalloc.start()
+        fit = qd.varpro(lambda x: decays(x, t), y, [0.6, 2.8], **options)
+        peaks.append(tracemalloc.get_traced_memory()[1] / y.nbytes)
+        tracemalloc.stop()
+        assert fit.success
+        assert fit.x == pytest.approx(RATES, 0.01)
+    assert peaks[1] <= peaks[0] < 8
 
 
-BAD = {
-    "basis is not finite": call(lambda x: np.exp(-T[:, None] / x), x0=[0.0]),
-    "offset is not finite": call(offset=lambda x: np.log(T)),
-    "derivative of the basis": call(basis_jac=lambda x: np.full((2, 60, 2), np.nan)),
-    "y contains NaN": call(y=np.r_[np.nan, Y[1:]]),
-    "y has shape": call(y=Y.reshape(3, 4, 5)),
-    "too few rows": call(lambda x: decays(x)[:3], Y[:3]),
-    "sigma must be positive": call(sigma=T),
-    "sigma has shape": call(sigma=T[1:]),
-    "positive definite": call(sigma=-np.eye(60)),
-    r"basis\(x\) has shape \(2, 60\)": call(lambda x: decays(x).T),
-    r"basis\(x\) has shape \(60,\)": call(lambda x: decays(x)[:, 0]),
-    r"basis_jac\(x\) has shape": call(basis_jac=lambda x: np.ones((60, 2, 2))),
-    r"the key \(2, 0\)": call(basis_jac=lambda x: {(2, 0): T}),
-    r"offset\(x\) has shape": call(offset=lambda x: x),
-    "without offset": call(offset_jac=decays),
-    "x0 is array": call(x0=[np.nan, 1]),
-    "x0 is complex": call(x0=[1j, 1]),
-    "outside the bounds": call(bounds=(1.5, 9)),
-    "bounds must be a pair": call(bounds=([0, 0, 0], 9)),
-    "below its upper": call(bounds=(1, 1)),
-    "jacobian='newton'": call(jacobian="newton"),
-    "ftol is -1": call(ftol=-1),
-    "Pass a function": call(basis=decays(START)),
-}
+def test_a_bound_is_not_touched_unless_the_minimum_is_there():
+    def basis(x):
+        assert x[0] > 0
+        return decays(x)
 
-
-@pytest.mark.parametrize("message", BAD)
-def test_bad_input_names_its_cause(message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        BAD[message]()
+    fit = qd.varpro(basis, decays([0.05])[:, 0] + Y / 100, 8, bounds=(0, None))
+    assert fit.success

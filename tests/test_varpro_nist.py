@@ -27,7 +27,7 @@ def test_certified_values(name, start, derivatives):
 
 @every_start
 @every_problem
-@pytest.mark.parametrize("jacobian", ["kaufman", "golub-pereyra"])
+@pytest.mark.parametrize("jacobian", ["exact", "kaufman", "golub-pereyra"])
 def test_other_jacobians_succeed_only_at_the_minimum(name, start, jacobian):
     fit = Fit(name, start)
     options = {"offset": fit.offset, "jacobian": jacobian, **fit.derivatives}
@@ -35,7 +35,7 @@ def test_other_jacobians_succeed_only_at_the_minimum(name, start, jacobian):
     assert result.success == (
         result.rss == pytest.approx(fit.data.rss, rel=1e-8, abs=1e-22)
     )
-    assert result.success or (name, start) == ("MGH09", 0)
+    assert result.success or ((name, start) == ("MGH09", 0) and jacobian != "exact")
 
 
 @pytest.mark.parametrize("name", ["ENSO", "Gauss2", "MGH10", "Roszman1", "Thurber"])

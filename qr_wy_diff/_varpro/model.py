@@ -1,230 +1,231 @@
-"""The caller's data and functions: checked, weighted, and of one library and type.
+"""The caller's functions: checked, and of the data's library and type.
 
 The offset counts as one more column of the basis, column n, whose coefficient is one.
+Fixed parameters are hidden here: elsewhere, x is the vector of the free ones.
 """
 
 import math
 import operator
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from .._api.operands import Operands
 from .._checks import epsilon
 from .._libraries import home
-from .._protocol.matrices import lower
 from .._types import Array
-from .differences import Differences
+from .intake import count_columns, data_shape, from_table, pieces
+from .options import Box
 
 Function = Callable[[Array], Any]
+_SEQUENCES = list, tuple
 
 
-class Derivative(NamedTuple):
-    """The derivatives of the columns that are not zero, as m x q blocks."""
+class Parameters:
+    """The passage from the free parameters on the host to the x of the caller."""
 
-    blocks: list[Array]
-    #: The parameter and the column for each column of the blocks.
-    places: list[tuple[int, int]]
+    def __init__(self, data: Operands, x0: Array, bounds: Box) -> None:
+        self._ops = data.ops.local
+        # NumPy promotes a float32 model to the type of x, which only helps.
+        double = home(data["y"])[0] == "numpy" or data.bits == 64
+        self.type = np.float64 if double else np.float32
+        self.eps = epsilon(64 if double else 32)
+        self._dtype = self._ops.xp.float64 if double else self._ops.xp.float32
+        self._x0 = x0
+        #: The place in the caller's x of each free parameter.
+        self.free = (bounds.low < bounds.high).nonzero()[0]
+        self.count = len(x0)
+        low, high = self.box = Box(bounds.low[self.free], bounds.high[self.free])
+        if not double:
+            self.box = Box(self._inside(low, np.inf), self._inside(high, -np.inf))
+        self.bounded = self.box.is_finite_anywhere()
+        self.start = self.nearest(x0[self.free])
+
+    def _inside(self, bound: Array, inwards: float) -> Array:
+        """Return bounds that the type of x can hold, and that are no wider."""
+        rounded = bound.astype(self.type)
+        outside = rounded < bound if inwards > 0 else rounded > bound
+        return np.where(outside, np.nextafter(rounded, inwards), rounded).astype(float)
+
+    def nearest(self, x: Array) -> Array:
+        """Return the point nearest to `x` at which the model can be evaluated."""
+        x = x if self.type is np.float64 else x.astype(self.type).astype(float)
+        return x.clip(*self.box) if self.bounded else x
+
+    def export(self, array: Array) -> Array:
+        """Return a host array in the library and the type of the caller's x."""
+        return self._ops.from_host(array, self._dtype)
+
+    def __call__(self, x: Array) -> Array:
+        """Return a new vector for the caller's functions, with the fixed parameters too."""
+        whole = self._x0.copy()
+        whole[self.free] = x
+        return self.export(whole)
+
+    def names(self, indices: Sequence[int] | Array) -> str:
+        """Return some free parameters as a message names them."""
+        *others, last = (f"x[{i}]" for i in self.free[indices])
+        return f"{', '.join(others)} and {last}" if others else last
 
 
 class Model:
-    """Evaluates ``basis`` and ``offset``, and their derivatives, at host vectors x."""
+    """Evaluates ``basis`` and ``offset``, and the derivatives that need no differences."""
 
     def __init__(
         self,
-        functions: dict[str, Function | None],
-        data: dict[str, Any],
-        x0: Array,
-        bounds: tuple[Array, Array],
+        functions: Mapping[str, Function],
+        data: Operands,
+        parameters: Parameters,
     ) -> None:
-        self._functions = {name: f for name, f in functions.items() if f is not None}
-        self.k = len(x0)
-        self._adopt(Operands(data))
-        # NumPy promotes a float32 model to the type of x, which only helps.
-        in_numpy = home(self._operands["y"])[0] == "numpy"
-        self._x_type = np.dtype("f8" if in_numpy or self._operands.bits == 64 else "f4")
-        self._x_ops = self.ops.local
+        self._functions = functions
+        self.parameters, self.k = parameters, len(parameters.free)
+        self.names = tuple(name for name in ("basis", "offset") if name in self._functions)
+        self.m = data_shape(data["y"])[0]
 
-        names: list[str] = [name for name in ("basis", "offset") if name in self._functions]
-        first = {f"{name}(x)": self._call(name, x0) for name in names}
-        operands = Operands(data | first)
-        self._adopt(operands)
-        self.is_complex = operands.is_complex("y", *first)
-        self.dtype, self.real_dtype = operands.dtype(self.is_complex), operands.dtype(False)
-        #: The relative accuracy of the model's values.
-        self.eps = epsilon(Operands(first).bits if operands.bits == 64 else 32)
+        x0 = parameters.start
+        first = {name: self._functions[name](parameters(x0)) for name in self.names}
+        parts = {name: pieces(name, value, self.m) for name, value in first.items()}
+        returned = {what: x for part in parts.values() for what, x in part.items()}
+        given = {name: data[name] for name in ("y", "sigma", "weights") if name in data}
+        #: The data and the first values, which together decide the library and the type.
+        self.operands = operands = Operands(given | returned)
+        self.ops = operands.ops
+        self.is_complex = operands.is_complex("y", *returned)
+        self.dtype = operands.dtype(self.is_complex)
+        #: The precision of the type of the values. They may well be less accurate.
+        self.eps = epsilon(Operands(returned).bits if operands.bits == 64 else 32)
 
-        self._read_data(operands)
-        basis = operands["basis(x)"]
-        self.n = basis.shape[1] if basis.ndim == 2 else 1
-        self._shapes = {"basis": (self.m, self.n), "offset": (self.m,)}
-        self._last = x0.copy(), {n: self._accept(n, first[f"{n}(x)"]) for n in names}
-        if self.dof < 0:
-            raise ValueError(
-                f"y has too few rows: {self.m}, for {self.n} linear and {self.k} "
-                "non-linear parameters. Add data or simplify the model."
-            )
-        self._differences = {
-            name: Differences(self.ops, bounds, self.eps, self._x_type)
-            for name in names
+        self.n = count_columns(operands, list(parts["basis"]))
+        self.width = self.n + ("offset" in first)
+        self._widths = {"basis": self.n, "offset": 1}
+        #: The functions whose derivatives must come from differences.
+        self.differenced = tuple(
+            name
+            for name in self.names
             if f"{name}_jac" not in self._functions and not self.ops.has_autodiff
-        }
-        #: The relative accuracy of the derivatives.
-        self.derivative_eps = self.eps ** (2 / 3) if self._differences else self.eps
-
-    def _adopt(self, operands: Operands) -> None:
-        self._operands, self.ops = operands, operands.ops
-
-    @property
-    def dof(self) -> int:
-        """The number of real residuals, less the number of real parameters."""
-        return int((1 + self.is_complex) * (self.m - self.n) * self.s - self.k)
-
-    def _read_data(self, operands: Operands) -> None:
-        ops, shape = self.ops, tuple(operands["y"].shape)
-        if len(shape) not in (1, 2) or 0 in shape:
-            raise ValueError(
-                f"y has shape {shape}. Pass m values, or an m x s matrix of s curves."
-            )
-        self.single_curve = len(shape) == 1
-        self.m, self.s = (*shape, 1)[:2]
-        y = ops.constant(operands.get("y", self.is_complex))
-        self.y = y[:, None] if self.single_curve else y
-        self._read_sigma(operands)
-        weighted = self.weigh(self.y)
-        largest = float(ops.to_host(ops.largest_entry(weighted)))
-        if not math.isfinite(largest):
-            raise ValueError("y contains NaN or infinity. Drop those rows from the fit.")
-        #: The data is divided by this, so that its squares stay in range.
-        self.unit = 2.0 ** math.frexp(largest)[1]
-        self.weighted_y = weighted / self.unit
-
-    def _read_sigma(self, operands: Operands) -> None:
-        self._sigma: Array | None = None
-        self._cholesky: Array | None = None
-        if "sigma" not in operands:
-            return
-        ops, m, shape = self.ops, self.m, tuple(operands["sigma"].shape)
-        if shape not in ((), (1,), (m,), (m, m)) or operands.is_complex("sigma"):
-            raise ValueError(
-                f"sigma has shape {shape} and type {operands['sigma'].dtype}. Pass one "
-                f"real number, {m} of them, or a real {m} x {m} covariance matrix. All "
-                "curves share it."
-            )
-        xp, sigma = ops.native, ops.constant(operands.get("sigma", False))
-        if len(shape) < 2:
-            if not ops.all_true((sigma > 0) & xp.isfinite(sigma)):
-                raise ValueError(
-                    "sigma must be positive and finite. Drop the rows where it is not."
-                )
-            self._sigma = xp.reshape(sigma, (-1, 1))
-            return
-        try:
-            factor = scipy.linalg.cholesky(ops.to_host(ops.load_small(sigma)), lower=True)
-        except ValueError as error:
-            raise ValueError(
-                "sigma is a matrix, so it must be a finite, positive definite covariance. "
-                "For independent errors, pass their standard deviations as a vector."
-            ) from error
-        self._cholesky = ops.load_small(ops.from_host(factor, self.dtype))
-
-    def weigh(self, x: Array) -> Array:
-        """Return the m-row matrix `x` with errors made independent and of equal size."""
-        ops = self.ops
-        if self._cholesky is not None:
-            return ops.finish(ops.solve(lower(self._cholesky), ops.load_small(x)))
-        return x if self._sigma is None else x / self._sigma
-
-    def parameters(self, x: Array) -> Array:
-        """Return the host vector `x` as the caller's functions get it."""
-        xp = self._x_ops.xp
-        return self._x_ops.from_host(x.copy(), getattr(xp, self._x_type.name))
-
-    def _call(self, name: str, x: Array) -> Any:
-        return self._functions[name](self.parameters(x))
+        )
+        #: The type of an array that needs no conversion, given its shape and dtype.
+        self._array_type = type(operands.get("y", self.is_complex))
+        self.first_values = self._join([self._matrix(n, first[n]) for n in self.names])
 
     def _convert(self, what: str, value: Any, shape: tuple[int, ...]) -> Array:
-        operands = self._operands.later({what: value})
-        if tuple(operands[what].shape) != shape:
-            raise ValueError(
-                f"{what} has shape {tuple(operands[what].shape)}, but must have {shape}: "
-                f"y has {self.m} rows, the basis {self.n} columns and x {self.k} entries."
-            )
+        """Return `value` in `shape`, whose axis of m rows it may lack if it is constant."""
+        if (
+            type(value) is self._array_type
+            and value.shape == shape
+            and value.dtype == self.dtype
+        ):
+            return value
+        operands, xp = self.operands.later({what: from_table(value)}), self.ops.native
         if operands.is_complex(what) and not self.is_complex:
             raise TypeError(
                 f"{what} is complex, but the fit began as real. Make y complex."
             )
-        return self.ops.constant(operands.get(what, self.is_complex))
-
-    def _accept(self, name: str, value: Any) -> Array:
-        """Return a value of the function `name` as a matrix of our own."""
-        value = self._convert(f"{name}(x)", value, self._shapes[name])
-        # The function may well return the same buffer every time.
-        return self.ops.copy(value if name == "basis" else value[:, None])
-
-    def values(self, x: Array) -> dict[str, Array]:
-        """Return the basis and, if there is one, the offset as a column."""
-        if not np.array_equal(x, self._last[0]):
-            self._last = (
-                x.copy(),
-                {n: self._accept(n, self._call(n, x)) for n in self._last[1]},
+        found, value = tuple(operands[what].shape), operands.get(what, self.is_complex)
+        axes, lead = [size for size in found if size != 1], shape[:-2]
+        if axes == [size for size in shape if size != 1]:
+            return value if found == shape else xp.reshape(value, shape)
+        if shape[-1] == 1 and what != "basis(x)" and math.prod(found) == math.prod(lead):
+            y = self.operands.get("y", self.is_complex)
+            # These zeros wait for y. Dask would make all chunks of plain ones at the start.
+            zeros = xp.isnan(y[:, None] if y.ndim == 1 else y[:, :1]) & False
+            zeros = xp.astype(zeros, self.dtype)
+            return xp.reshape(value, (*lead, 1, 1)) + zeros
+        expected = shape if what in ("basis(x)", "basis_jac(x)") else shape[:-1]
+        if what == "basis(x)" and found[:1] != (self.m,):
+            raise ValueError(
+                f"basis(x) has shape {found}, but y has {self.m} rows. Return a matrix "
+                f"with {self.m} rows, a list of its columns, or its only column."
             )
-        return self._last[1]
+        raise ValueError(
+            f"{what} has shape {found}, but must have {expected}: y has {self.m} rows, "
+            f"the basis {self.n} columns and x {self.parameters.count} entries."
+        )
 
-    def derivative(self, x: Array) -> Derivative:
-        """Return the derivatives of the basis and the offset."""
-        found = Derivative([], [])
-        for name, value in self.values(x).items():
-            first = 0 if name == "basis" else self.n
-            given = (
-                self._call(f"{name}_jac", x) if f"{name}_jac" in self._functions else None
+    def _matrix(self, name: str, value: Any) -> Array:
+        """Return a value of the function `name` as a matrix. Autodiff can follow this."""
+        if not isinstance(value, _SEQUENCES) or f"{name}(x)" in (
+            columns := pieces(name, value, self.m)
+        ):
+            return self._convert(f"{name}(x)", value, (self.m, self._widths[name]))
+        if len(columns) != self.n:
+            raise ValueError(
+                f"basis(x) has {len(columns)} columns, but had {self.n} at the start. "
+                "Return the same number at every x."
             )
-            if name == "basis" and isinstance(given, Mapping):
-                for key, vector in given.items():
-                    found.places.append(self._place(key))
-                    column = self._convert(f"basis_jac(x)[{key}]", vector, (self.m,))
-                    found.blocks.append(column[:, None])
-                continue
-            if f"{name}_jac" in self._functions:
-                given = self._convert(
-                    f"{name}_jac(x)", given, (self.k, *self._shapes[name])
-                )
-            for i in range(self.k):
-                block, columns = self._partial(name, x, i, value, given)
-                found.blocks.extend(block[:, j : j + 1] for j in columns)
-                found.places.extend((i, first + j) for j in columns)
-        return found
+        blocks = [self._convert(what, x, (self.m, 1)) for what, x in columns.items()]
+        return self.ops.native.concat(blocks, axis=1)
 
-    def _partial(
-        self, name: str, x: Array, i: int, value: Array, given: Array | None
-    ) -> tuple[Array, list[int]]:
-        """Return the derivative by parameter `i`, and the columns that may be non-zero."""
+    def _join(self, blocks: list[Array]) -> Array:
+        # Always a copy, since a function may well return the same buffer every time.
         ops = self.ops
-        if name in self._differences:
-            return self._differences[name].partial(
-                lambda point: self._accept(name, self._call(name, point)), x, i, value
-            )
-        if given is not None:
-            block = given[i, ...] if name == "basis" else given[i, :, None]
+        whole = ops.native.concat(blocks, axis=1) if blocks[1:] else ops.copy(blocks[0])
+        return ops.constant(whole)
+
+    def values(self, x: Array, names: Sequence[str] | None = None) -> Array:
+        """Return the basis with the offset beside it, or only the functions `names`."""
+        point = self.parameters
+        blocks = [
+            self._matrix(n, self._functions[n](point(x))) for n in names or self.names
+        ]
+        return self._join(blocks)
+
+    def span(self, names: Sequence[str]) -> slice:
+        """Return where the functions `names` are among the columns of `values`."""
+        return slice(0 if "basis" in names else self.n, self.n + ("offset" in names))
+
+    def derivative(self, name: str, x: Array) -> list[tuple[int, int, Array]]:
+        """Return (parameter, column, m x 1 derivative) for what may not be zero."""
+        ops, parameters, first = self.ops, self.parameters, self.span([name]).start
+        places = {place: i for i, place in enumerate(parameters.free.tolist())}
+        if f"{name}_jac" not in self._functions:
+            blocks = (self._autodiff(name, x, place) for place in places)
         else:
-            point, direction = self.parameters(x), self.parameters(np.eye(self.k)[i])
-            tangent = ops.pushforward(self._functions[name], point, direction)
-            block = self._accept(name, tangent)
+            given = self._functions[f"{name}_jac"](parameters(x))
+            if name == "basis" and isinstance(given, Mapping):
+                found = [self._entry(key, vector) for key, vector in given.items()]
+                return [(places[i], j, column) for i, j, column in found if i in places]
+            shape = parameters.count, self.m, self._widths[name]
+            given = ops.constant(self._convert(f"{name}_jac(x)", given, shape))
+            blocks = (given[place, ...] for place in places)
+        return [
+            (i, first + j, block[:, j : j + 1])
+            for i, block in enumerate(blocks)
+            for j in self._moving(block)
+        ]
+
+    def _autodiff(self, name: str, x: Array, place: int) -> Array:
+        def function(point: Array) -> Array:
+            return self._matrix(name, self._functions[name](point))
+
+        direction = self.parameters.export(np.eye(self.parameters.count)[place])
+        tangent = self.ops.pushforward(function, self.parameters(x), direction)
+        return self.ops.constant(tangent)
+
+    def _moving(self, block: Array) -> Sequence[int]:
+        """Return the columns that may not be zero."""
+        ops = self.ops
         if ops.local is not ops:
             # To look for zeros in a lazy array would cost a pass of its own.
-            return block, list(range(block.shape[1]))
-        return block, np.flatnonzero(ops.to_host(ops.xp.any(block != 0, axis=0))).tolist()
+            return range(block.shape[1])
+        return list(np.flatnonzero(ops.to_host(ops.xp.any(block != 0, axis=0))).tolist())
 
-    def _place(self, key: Any) -> tuple[int, int]:
+    def _entry(self, key: Any, vector: Any) -> tuple[int, int, Array]:
+        k = self.parameters.count
         try:
             i, j = map(operator.index, key)
         except (TypeError, ValueError):
             i = j = -1
-        if not (0 <= i < self.k and 0 <= j < self.n):
+        if not (0 <= i < k and 0 <= j < self.n):
             raise ValueError(
                 f"basis_jac(x) has the key {key!r}. Use pairs (parameter, column), from "
-                f"(0, 0) to ({self.k - 1}, {self.n - 1})."
+                f"(0, 0) to ({k - 1}, {self.n - 1})."
             )
-        return i, j
+        if (
+            type(vector) is self._array_type
+            and vector.ndim == 1 < vector.shape[0] == self.m
+        ):
+            vector = vector[:, None]
+        column = self._convert(f"basis_jac(x)[{key}]", vector, (self.m, 1))
+        return i, j, self.ops.constant(column)

@@ -1,165 +1,123 @@
-"""The projected residual, its three Jacobians, and the covariances, on the host.
-
-With basis = Q R, the best coefficients are c = R^-1 Q_mn^H z and the residual has the
-coordinates r = Q_mp^H z. Let F be the derivative of the model at fixed c. Then:
-
-kaufman
-    -Q_mp^H F.
-exact
-    The derivative of Q_mp^H z, which is Kaufman's minus Omega_pp r.
-golub-pereyra
-    The derivative of Q_mp r, the residual itself. In the basis Q it is Kaufman's, with
-    n more rows -Omega_pn^H r.
-
-All three give the same gradient, and differ in the curvature that they imply.
-"""
+"""The best coefficients at one x, and the residual that they leave."""
 
 import math
-from typing import Literal, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import norm, svd
 
 from .._checks import Fault, rank_faults
-from .._formulas.apply import apply
-from .._formulas.complement import omega_pp_times
-from .._formulas.factors import factorise_wy
-from .._libraries import NUMPY
-from .._protocol.matrices import upper
 from .._types import Array
+from .coefficients import Coefficients, hold, one_per_curve
+from .elimination import Elimination, length, lengths
 from .model import Model
-from .reduction import Reduced
+from .observations import Observations
+from .options import read_box
+from .reduction import reduce
 
-Jacobian: TypeAlias = Literal["exact", "kaufman", "golub-pereyra"]
-
-
-def _real_columns(x: Array) -> Array:
-    """Return a stack of k matrices as k real columns in double precision."""
-    x = x.reshape(len(x), -1)
-    return (np.hstack([x.real, x.imag]) if np.iscomplexobj(x) else x).T.astype(float)
+# Added to the norm of a column, so that one close to underflow does not look independent.
+_UNDERFLOW = {32: 1e-25, 64: 1e-290}
 
 
-def _triangular_factor(x: Array) -> Array:
-    R = factorise_wy(NUMPY.plan(x), x).R
-    return np.pad(R, ((0, x.shape[1] - len(R)), (0, 0)))
+class Obstacle(NamedTuple):
+    """Why a point cannot be used."""
+
+    cause: str
+    non_finite: bool
+
+
+class Separable:
+    """The whole problem: a model, the data, and bounds on the coefficients."""
+
+    def __init__(self, model: Model, coef_bounds: object, omit: bool) -> None:
+        self.model = model
+        self.data = data = Observations(model.operands, model.is_complex, omit)
+        box = read_box("coef_bounds", coef_bounds, model.n)
+        if model.is_complex and box.is_finite_anywhere():
+            raise TypeError(
+                "coef_bounds is given, but the fit is complex, and so are its "
+                "coefficients. For real ones, stack the real and the imaginary parts of y, "
+                "and of the basis."
+            )
+        self.coefficients = Coefficients(box, model.width, data.unit)
+        n, points, curve = len(self.coefficients.free), data.counts, data.counts.argmin()
+        #: The number of real residuals, less the number of real parameters.
+        self.dof = int((1 + model.is_complex) * (points.sum() - n * data.s) - model.k)
+        if points[curve] < n and data.s > 1 and points[curve] < data.m:
+            raise ValueError(
+                f"Curve {curve} of y has too few points: {points[curve]} are left after "
+                f"dropping NaN and zero weights, for {n} coefficients. Leave it out."
+            )
+        if self.dof < 0:
+            dropped = " that are not dropped" if points[curve] < data.m else ""
+            raise ValueError(
+                f"y has too few rows{dropped}: {points.max()}, for {n} linear and "
+                f"{model.k} non-linear parameters. Add data or simplify the model."
+            )
 
 
 class Projection:
-    """The best coefficients at one x, and the residual that they leave."""
+    """The solution of the linear problem, for the model's `values` at `x`.
 
-    def __init__(self, model: Model, reduced: Reduced) -> None:
-        self.model, self.reduced = model, reduced
-        self.ops = ops = NUMPY.plan(reduced.basis)
-        self.factors = factorise_wy(ops, reduced.basis)
-        rotated = apply(ops, self.factors, reduced.z, adjoint=True)
-        self.coef = ops.solve(upper(self.factors.R), rotated[: model.n])
-        #: The norm of the residual, less what the reduction was not asked for.
-        self.norm = math.hypot(
-            norm(rotated[model.n :].ravel(), check_finite=False), reduced.remainder
+    Matrices on the host have a batch axis of length one per curve if the curves differ in
+    their weights or their active bounds. Otherwise the curves are their last columns.
+    """
+
+    def __init__(self, problem: Separable, x: Array, values: Array | None = None) -> None:
+        self.problem, self.x = problem, x
+        self.values = problem.model.values(x) if values is None else values
+        model, coefficients, width = (
+            problem.model,
+            problem.coefficients,
+            problem.model.width,
         )
+        M, remainder = reduce(problem.data, self.values, with_remainder=True)
+        M, n = coefficients.without_fixed(M, M.shape[-1] - width), len(coefficients.free)
+        solved = Elimination(M, n)
+        C = solved.solve()
+        pivots = solved.R.diagonal(0, -2, -1)
+        #: The least sine of the angle between a column and the earlier ones.
+        self.independence = np.minimum.reduce(
+            abs(pivots) / (lengths(solved.R, -2) + _UNDERFLOW[model.operands.bits]),
+            None,
+            initial=1,
+        )
+        #: The norm of the residual, in the unit of the data.
+        self.norm = math.hypot(length(solved.rotated[..., n:, :]), remainder)
+        self.obstacle = self._find_obstacle(solved)
+        #: The values of the coefficients that are on a bound, as `active_set` gives them.
+        self.held = None
+        if coefficients.bounded and self.obstacle is None:
+            self.held = coefficients.active_set(solved.R, C)
+        if self.held is not None:
+            solved = Elimination(hold(one_per_curve(M, n), self.held), n)
+            C = np.where(np.isnan(self.held), solved.solve()[..., 0], self.held)[..., None]
+            C = C.clip(coefficients.low[:, None], coefficients.high[:, None])
+            self.norm = math.hypot(length(solved.rotated[:, n:]), remainder)
+        #: The coefficients of all the columns, the offset's included.
+        self.coef = coefficients.with_fixed(C, coefficients.fixed_values)
 
-    def obstacle(self) -> tuple[str, bool] | None:
-        """Return why this point cannot be used and whether it is for being non-finite."""
-        reduced, R = self.reduced, self.factors.R
-        if not np.isfinite(R).all():
-            return "the basis is not finite", True
-        if not np.isfinite(reduced.columns).all():
-            return "the derivative of the basis or the offset is not finite", True
-        faults = rank_faults(self.ops, self.model.m, R)
-        if faults == Fault.TOO_SMALL:
-            return "a column of the basis underflows", False
-        if faults is not None and faults >= Fault.DEPENDENT:
-            column = int(faults) - Fault.DEPENDENT
-            return (
-                f"column {column} of the basis is zero or depends on the earlier ones",
-                False,
-            )
-        if not (math.isfinite(self.norm) and np.isfinite(reduced.z).all()):
-            return "the offset is not finite", True
-        return None
-
-    def term_size(self) -> float:
-        """Return the size of the terms that make up the fit, before they cancel."""
-        terms = np.abs(self.factors.R).max(axis=0, initial=0)[:, None] * np.abs(self.coef)
-        return float(norm(terms.ravel()) + math.sqrt(self.model.m * self.model.s))
-
-
-class Linearisation:
-    """The Jacobians at one x, from a projection that holds the derivative columns."""
-
-    def __init__(self, projection: Projection, residual_norm: float) -> None:
-        self.projection, self.norm = projection, residual_norm
-        model, reduced, ops = projection.model, projection.reduced, projection.ops
-        self._columns = apply(ops, projection.factors, reduced.columns, adjoint=True)
-        self._inverse = ops.invert(upper(projection.factors.R)).matrix
-
-        # Curves enter only through sums over them, so many curves can be rotated into few.
-        curves = np.vstack([reduced.z, np.ones_like(reduced.z[:1])])
-        if model.s > len(curves):
-            curves = ops.adjoint(factorise_wy(ops, ops.adjoint(curves)).R)
-        self._r = apply(ops, projection.factors, curves[:-1], adjoint=True)
-        coef = ops.solve(upper(projection.factors.R), self._r[: model.n])
-        self._r[: model.n] = 0
-        self._model_change = self._times(coef, curves[-1] / model.unit)
-
-    def _times(self, C: Array, offset_row: Array | float) -> Array:
-        """Return Q^H (dbasis C + doffset offset_row), one non-zero column at a time."""
-        projection = self.projection
-        out = np.zeros((projection.model.k, len(self._columns), C.shape[1]), C.dtype)
-        for column, (i, j) in zip(self._columns.T, projection.reduced.places, strict=True):
-            out[i] += column[:, None] * (C[j] if j < len(C) else offset_row)
-        return out
-
-    def _jacobian(self, kind: Jacobian) -> Array:
-        """Return the k Jacobians in the basis Q, with the first n rows in place."""
-        ops, n, r = self.projection.ops, self.projection.model.n, self._r
-        J = -self._model_change
-        if kind == "kaufman":
-            J[:, :n] = 0
-            return J
-        QB = self._times(self._inverse, 0.0)  # E above Omega_pn
-        if kind == "exact":
-            J -= omega_pp_times(ops, self.projection.factors.Y, QB, r)
-        J[:, :n] = 0 if kind == "exact" else -ops.inner(QB, r)
-        return J
-
-    def small_jacobian(self, kind: Jacobian) -> Array:
-        """Return the (k + 1) x k Jacobian that goes with the residual (norm, 0, ..., 0).
-
-        It is the end of the triangular factor of [r J], so it has the same J^T J and J^T r.
-        """
-        both = _real_columns(np.concatenate([self._r[None], self._jacobian(kind)]))
-        inside = min(norm(both[:, 0]), self.norm)
-        outside = np.zeros((1, both.shape[1]))
-        if self.projection.model.s > 1:
-            outside[0, 0] = math.sqrt(self.norm - inside) * math.sqrt(self.norm + inside)
-        R = _triangular_factor(np.vstack([outside, both]))
-        R[0] *= -1 if R[0, 0] < 0 else 1
-        return R[:, 1:]
-
-    def covariance_root(self) -> Array | None:
-        """Return X with cov_x = X X^T for unit noise, or None if x is not determined.
-
-        Eliminating the coefficients from the normal matrix of all the parameters leaves
-        that of Kaufman's Jacobian, whichever Jacobian led here.
-        """
-        model = self.projection.model
-        sizes = np.array([norm(column) for column in _real_columns(self._model_change).T])
-        if not sizes.all():
+    def _find_obstacle(self, solved: Elimination) -> Obstacle | None:
+        model, R = self.problem.model, solved.R
+        if self.independence > math.sqrt(model.m * model.eps) and math.isfinite(self.norm):
             return None
-        R = _triangular_factor(_real_columns(self._model_change[:, model.n :]) / sizes)
-        _, singular, V_T = svd(R)
-        if singular[-1] <= max(
-            4 * math.sqrt(model.m) * model.eps, 4 * model.derivative_eps
-        ):
-            return None
-        return V_T.T / singular / sizes[:, None]
+        if model.operands.bits == 32:
+            R = R.astype(np.complex64 if model.is_complex else np.float32)
+        faults = rank_faults(solved.ops, model.m, R)
+        if faults is None or not faults.any():
+            return None if math.isfinite(self.norm) else self._not_finite()
+        curve = int(np.argmax(faults != 0))
+        fault = int(faults.flat[curve])
+        if fault == Fault.NOT_FINITE:
+            return self._not_finite()
+        if fault == Fault.TOO_SMALL:
+            return Obstacle("a column of the basis underflows", False)
+        column = self.problem.coefficients.free[fault - Fault.DEPENDENT]
+        where = f" on the points of curve {curve}" if faults.ndim else ""
+        cause = f"column {column} of the basis is zero or depends on the earlier ones"
+        return Obstacle(cause + where, False)
 
-    def coefficient_errors(self, root: Array) -> Array:
-        """Return the standard errors of the coefficients for unit noise."""
-        model, inverse = self.projection.model, self._inverse
-        own = np.hypot.reduce(np.abs(inverse), axis=1) * math.sqrt(1 + model.is_complex)
-        change = self._times(self.projection.coef, 1 / model.unit)
-        slopes = inverse @ change[:, : model.n]
-        inherited = np.hypot.reduce(np.abs(np.tensordot(root.T, slopes, 1)), axis=0)
-        return np.hypot(own[:, None], inherited)
+    def _not_finite(self) -> Obstacle:
+        model, ops = self.problem.model, self.problem.model.ops
+        offset = self.problem.data.keep(self.values[:, model.n :])
+        fine = model.width == model.n or ops.all_true(ops.native.isfinite(offset))
+        return Obstacle(f"the {'basis' if fine else 'offset'} is not finite", True)

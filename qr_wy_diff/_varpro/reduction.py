@@ -1,69 +1,116 @@
 """From m rows, wherever they live, to an equivalent problem of a few rows on the host.
 
-An orthogonal change of the rows below the n-th leaves the coefficients, the norm of the
-residual and the Gram matrix of every Jacobian as they are, that of the Householder
-Q_mp^H y included. So those rows are replaced by their triangular factor. Its size is set
-by the number of non-zero derivative columns, which is how sparsity saves time.
+An orthogonal change of the rows leaves the coefficients, the norm of the residual and the
+Gram matrix of Kaufman's and of Golub and Pereyra's Jacobian as they are. If it spares the
+first n rows, it leaves that of the Householder Q_mp^H y too. So the rows are replaced by
+their triangular factor. Its size is set by the number of non-zero derivative columns,
+which is how sparsity saves time.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from .._api.problem import Problem
+from .._libraries import backend_for
+from .._protocol.backend import Backend
 from .._types import Array
-from .model import Model
+from .elimination import triangle
+from .observations import Observations
 
 # Up to this many curves are factorised along with the basis, which saves a pass.
 _FEW_CURVES = 8
+# A matrix of up to this many entries is factorised on the host, and a tiny one not at all.
+_SMALL, _TINY = 2**19, 2**12
+# The entries in one batch of curves that have their own weights.
+_BATCH = 2**17
+# The entries in one block of curves that share their weights.
+_BLOCK = 2**15
 
 
-class Reduced(NamedTuple):
-    """The weighted problem in few rows, with the data in units of `Model.unit`."""
+def reduce(
+    data: Observations, D: Array, top: int = 0, *, with_remainder: bool = False
+) -> tuple[Array, float]:
+    """Return the weighted [D z] in few rows, of which the first `top` are unchanged.
 
-    basis: Array
-    #: The data minus the offset.
-    z: Array
-    #: The norm of the part of z that is orthogonal to all these rows, if it was asked for.
-    remainder: float
-    #: The derivative columns, and the parameter and the column of each.
-    columns: Array
-    places: list[tuple[int, int]]
-
-
-def reduce(model: Model, x: Array, *, derivative: bool) -> Reduced:
-    """Reduce the problem at `x`: with its derivative, or else with the remainder."""
-    values, ops, n = model.values(x), model.ops, model.n
-    blocks, places = model.derivative(x) if derivative else ([], [])
-    width, xp = n + len(places), ops.native
-
-    def host(array: Array) -> Array:
-        return ops.to_host(ops.load_small(array))
-
-    D = model.weigh(xp.concat([values["basis"], *blocks], axis=1))
-    z, remainder = model.weighted_y, 0.0
-    if "offset" in values:
-        z = z - model.weigh(values["offset"]) / model.unit
-    if model.m <= n + width + min(model.s, _FEW_CURVES):
-        D, z = host(D), host(z)
-    elif model.s <= _FEW_CURVES or width == 0:
-        both = xp.concat([D, z], axis=1)
-        R = Problem(both[n:, :]).wy().R
-        D, z = np.hsplit(np.vstack([host(both[:n, :]), ops.to_host(R)]), [width])
+    It is one matrix if the curves share their weights, and otherwise one for each curve.
+    The number is the norm of the part of z that the rows leave out, if it was asked for.
+    """
+    ops, width, remainder = data.ops, D.shape[1], 0.0
+    if not data.shared:
+        M = _each_curve(data, data.keep(D), top)
+    elif data.s <= _FEW_CURVES or width == 0 or data.m <= top + width + _FEW_CURVES:
+        M = few_rows(ops, ops.native.concat([data.weigh(D), data.z], axis=1), top)
     else:
-        R, projection, remainder = _project(D[n:, :], z[n:, :], not derivative)
-        D, z = np.vstack([host(D[:n, :]), R]), np.vstack([host(z[:n, :]), projection])
-    return Reduced(D[:, :n], z, remainder, D[:, n:], places)
+        D, z = data.weigh(D), data.z
+        M, remainder = _project(D[top:, :], z[top:, :], with_remainder)
+        if top:
+            M = np.vstack([np.hstack([data.host(D[:top, :]), data.host(z[:top, :])]), M])
+    return M.astype(np.promote_types(M.dtype, np.float64), copy=False), remainder
 
 
-def _project(D: Array, z: Array, with_remainder: bool) -> tuple[Array, Array, float]:
-    """Return R and Q^H z for D = Q R, and the norm of what Q leaves of z."""
+def few_rows(ops: Backend, M: Array, top: int = 0) -> Array:
+    """Return a host matrix with the first rows and the Gram matrix of `M`."""
+    m, width = M.shape
+    if m * width <= _SMALL or m <= top + width:
+        M = ops.to_host(ops.load_small(M))
+        if m * width <= _TINY or m <= top + width:
+            return M
+        return np.concatenate([M[:top], triangle(M[top:])])
+    planned = ops.plan(low := M[top:, :])
+    R = ops.to_host(planned.householder(planned.load(low)).R)
+    return np.concatenate([ops.to_host(ops.load_small(M[:top, :])), R]) if top else R
+
+
+def _each_curve(data: Observations, D: Array, top: int) -> Array:
+    """Return [D z] in few rows for each curve, with the curve's own weights."""
+    ops, width = data.ops, D.shape[1] + 1
+    if data.whitener is not None:
+        local, z = ops.local, ops.load_small(data.z).T[:, :, None]
+        batch = local.xp.concat([data.whitener @ ops.load_small(D), z], axis=2)
+        M = ops.to_host(batch)
+        return np.concatenate([M[:, :top], triangle(M[:, top:])], axis=1)
+    # Each batch of a lazy array would cost a pass of its own.
+    size = max(_BATCH // (data.m * width), 1) if ops.local is ops else data.s
+    top, parts = top if data.m > top + width else data.m, []
+    for curves in _slices(data.s, size):
+        arrays, rows = (D, data.weights[:, curves], data.z[:, curves]), []
+        if top:
+            rows.append(_weighted(*(ops.load_small(x[:top, :]) for x in arrays)))
+        if top < data.m:
+            rows.append(ops.triangles(_weighted, *(x[top:, :] for x in arrays)))
+        parts.append(np.concatenate([ops.to_host(x) for x in rows], axis=1))
+    return np.concatenate(parts)
+
+
+def _weighted(D: Array, weights: Array, z: Array) -> Array:
+    """Return the batch of each curve's weighted D, with its z beside it."""
+    xp = backend_for(D).xp
+    # The curves stay the fastest axis, as they are in the data, until the very end.
+    both = xp.concat([D.T[:, :, None] * weights, z[None, :, :]], axis=0)
+    return xp.permute_dims(both, (2, 1, 0))
+
+
+def _project(D: Array, z: Array, with_remainder: bool) -> tuple[Array, float]:
+    """Return [R, Q^H z] for D = Q R, and the norm of what Q leaves of z."""
     problem = Problem(D, c=z)
-    ops = problem.ops
-    Z = ops.load(z)
-    Q, R = problem.thin()
-    projection, remainder = ops.inner(Q, Z), 0.0
-    if with_remainder:
-        remainder = math.sqrt(ops.squared_norm(ops.add_product(Z, Q, -projection)))
-    return ops.to_host(R), ops.to_host(projection), remainder
+    ops, (m, s) = problem.ops, z.shape
+    if not ops.cheap_reads or m > _BLOCK // 16:
+        Z = ops.load(z)
+        Q, R = problem.thin()
+        P = ops.inner(Q, Z)
+        squares = ops.squared_norm(ops.add_product(Z, Q, -P)) if with_remainder else 0
+        return np.hstack([ops.to_host(R), ops.to_host(P)]), math.sqrt(squares)
+    # Short curves go by blocks that stay in the cache, which is twice as fast.
+    Q, R = problem.finish(problem.thin())
+    Q_H, parts, squares = ops.adjoint(Q), [ops.to_host(R)], 0.0
+    for curves in _slices(s, _BLOCK // m):
+        P = Q_H @ z[:, curves]
+        parts.append(ops.to_host(P))
+        if with_remainder:
+            squares += ops.squared_norm(Q @ P - z[:, curves])
+    return np.hstack(parts), math.sqrt(squares)
+
+
+def _slices(count: int, size: int) -> list[slice]:
+    return [slice(i, min(i + size, count)) for i in range(0, count, size)]

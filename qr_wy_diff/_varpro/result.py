@@ -1,11 +1,14 @@
 """The outcome of a fit."""
 
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._libraries import backend_for
 from .._types import Array
+from .uncertainty import Uncertainty
 
 _MOST_ROWS_SHOWN = 20
 
@@ -25,8 +28,8 @@ def _table(name: str, values: Array, errors: Array) -> list[str]:
 class VarProResult:
     """The result of `varpro`. Printing it gives a summary.
 
-    Arrays belong to the library of the data. With Dask data, `residual` is a lazy Dask
-    array and the others have the type of the chunks.
+    Arrays belong to the library of the data. With Dask data, `residual` and
+    ``stderr_fit()`` are lazy Dask arrays and the others have the type of the chunks.
 
     Attributes
     ----------
@@ -35,22 +38,26 @@ class VarProResult:
     coef : array, shape (n,), or (n, s) for s curves
         The linear coefficients.
     rss : float
-        The sum of the squared residuals, weighted by `sigma`.
+        The sum of the squared residuals, weighted by `sigma` or `weights`.
     residual : array, shaped like y
-        The data minus the fit, not weighted.
+        The data minus the fit, not weighted. It is NaN where `y` is.
     stderr_x : array, shape (k,)
-        The standard errors of `x`.
+        The standard errors of `x`. Zero for a fixed parameter.
     stderr_coef : array, shaped like coef
         The standard errors of `coef`, which include the uncertainty of `x`. For a complex
         coefficient, the root mean square of the modulus of its error.
     cov_x : array, shape (k, k)
         The covariance of `x`. Infinite where the data cannot estimate it.
+    cov : array, shape (k + n, k + n), or (s, k + n, k + n) for s curves
+        The joint covariance of `x` and then `coef`, computed when it is first asked for.
+        For a complex fit it is Hermitian.
     success : bool
-        Whether `x` passed the test for a local minimum at which it is determined.
+        Whether `x` passed the test for a local minimum with meaningful standard errors.
     message : str
         Why the fit ended.
     nfev : int
-        The points at which the basis was evaluated, those for differences aside.
+        The points at which the basis was evaluated, aside from those for differences and
+        for the test of the minimum.
     njev : int
         The evaluations of the Jacobian.
     """
@@ -66,6 +73,43 @@ class VarProResult:
     message: str
     nfev: int
     njev: int
+    # Not a field, and not a class of ours, which a pickle would have to name.
+    _errors: InitVar[dict[str, Any] | None] = None
+
+    def __post_init__(self, _errors: dict[str, Any] | None) -> None:
+        object.__setattr__(self, "_errors", _errors)
+
+    def _uncertainty(self, what: str) -> Uncertainty:
+        if (errors := vars(self).get("_errors")) is None:
+            raise ValueError(
+                f"This result does not hold what {what} needs: it was saved by an earlier "
+                "version, or not made by varpro. Fit again, with its x as the start."
+            )
+        return Uncertainty(**errors)
+
+    @cached_property
+    def cov(self) -> Array:
+        """The joint covariance of `x` and then `coef`."""
+        uncertainty, ops = self._uncertainty("cov"), backend_for(self.x)
+        dtype = ops.xp.result_type(self.x.dtype, self.coef.dtype)
+        with ops.context(), np.errstate(all="ignore"):
+            cov = uncertainty.covariance()
+            return ops.from_host(cov[0] if self.coef.ndim == 1 else cov, dtype)
+
+    def stderr_fit(self) -> Array:
+        """Return the standard error of the fitted curve.
+
+        It is the uncertainty of the model's value at each point, dropped ones included.
+        A new measurement would scatter by its own noise as well.
+
+        Returns
+        -------
+        array, shaped like y
+            For a complex fit, the root mean square of the modulus of the error.
+        """
+        uncertainty = self._uncertainty("stderr_fit()")
+        with backend_for(self.residual).context(), np.errstate(all="ignore"):
+            return uncertainty.of_curves(self.residual)
 
     def __repr__(self) -> str:
         lines = [

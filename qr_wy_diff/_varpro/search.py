@@ -1,229 +1,222 @@
-"""The search for x, by SciPy's ``least_squares``, and the test of where it ended.
+"""The search for x: Levenberg-Marquardt in a trust region, within bounds.
 
-The optimiser gets the residual as (norm, 0, ..., 0) with a matching (k + 1) x k Jacobian,
-whatever the size of the data. Both are scaled so that it never sees the caller's units.
+It differs from SciPy's ``least_squares`` in what it knows of the problem. It leaves alone
+the directions in which the Jacobian is noise, judges by the gradient those steps that
+are too small for the rss to confirm, and may change the Jacobian from step to step. And
+SciPy's own work on a small problem takes half the time that the whole fit may.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import numpy as np
-from scipy.linalg import lstsq, norm
-from scipy.optimize import least_squares, lsq_linear
+from typing import Any
 
 from .._types import Array
-from .model import Model
-from .projection import Jacobian, Linearisation, Projection
-from .reduction import reduce
+from .derivatives import Derivatives
+from .options import Tolerances
+from .point import Point
+from .projection import Obstacle, Projection, Separable
+from .region import Jacobian, Region
+from .start import separate
+from .verdict import CENTRE, judge
 
-
-class Tolerances(NamedTuple):
-    ftol: float
-    xtol: float
-    gtol: float
-    max_nfev: int
-
-
-class Point(NamedTuple):
-    """An accepted x, with all that is known there."""
-
-    x: Array
-    projection: Projection
-    #: These two are None where the search could not go on.
-    linearisation: Linearisation | None = None
-    jacobian: Array | None = None
+# If a step for less than this share of the rss fails, the model may be noisy.
+_SLIGHT = 1e-6
+# A step for less than this share of the residual's norm leaves the errors as they are.
+_FINAL = 1e-6
 
 
 class _Stop(Exception):
-    """Ends the search. The argument is the cause of a failure, if it is one."""
-
-
-def _power_of_two(x: Array) -> Array:
-    return np.ldexp(1.0, np.frexp(x)[1])
+    """Ends the search. The argument is the cause of the failure."""
 
 
 class Search:
-    """One run of the optimiser."""
+    """One run of the optimiser.
 
-    point: Point
+    A *gain* is the root of the fall in the rss that the Gauss-Newton step promises. A
+    *checked* Jacobian has had its differences and its weak directions examined.
+    """
 
     def __init__(
         self,
-        model: Model,
-        bounds: tuple[Array, Array],
-        kind: Jacobian,
+        problem: Separable,
+        kind: Jacobian | None,
         tolerances: Tolerances,
         observe: Callable[[Array, float], Any],
     ) -> None:
-        self.model, self.bounds, self.kind = model, bounds, kind
-        self.tolerances, self._observe = tolerances, observe
-        self.nfev = self.njev = 0
-        self._trial: Point | None = None
+        self.problem, self._kind = problem, kind
+        self._tolerances, self._observe = tolerances, observe
+        self._derivatives = Derivatives(problem)
+        model = problem.model
+        #: The best x so far.
+        self.projection = Projection(problem, model.parameters.start, model.first_values)
+        #: The last point that was linearised, unless its Jacobian is misleading.
+        self.point: Point | None = None
+        self.nfev, self.njev = 1, 0
+        #: The fall in the rss that led to `point`, and the gain that was promised for it.
+        self._last_fall, self._last_gain = math.inf, 0.0
+        self._careful = False
+        #: What made the model unusable at a trial beside `point`, if anything did.
+        self._edge: Obstacle | None = None
 
-    def _project(self, x: Array) -> Projection:
-        if self._trial is None or not np.array_equal(x, self._trial.x):
-            if self.nfev >= self.tolerances.max_nfev:
-                raise _Stop(
+    def run(self) -> str | None:
+        """Search. Return None on success, and otherwise the cause of failure."""
+        try:
+            return self._search(self._move(self._linearise(self._start(), check=True)))
+        except _Stop as stop:
+            return str(stop)
+
+    def _search(self, point: Point) -> str | None:
+        while True:
+            before, point = point, self._descend(point)
+            self._careful = True
+            if not point.is_checked:
+                point = self._recheck(point)
+                continue
+            settled = self._is_settled(point)
+            if not settled and point.gain < before.gain / 2:
+                continue  # The trust region may have shrunk for a reason now past.
+            failure, lower, has_errors, is_firm = judge(point, settled)
+            if not is_firm and self._derivatives.start_measuring():
+                point = self._recheck(point)
+                continue
+            if failure is None and lower is None:
+                self._take_last_step(point)
+                return None
+            if self._is_spent():
+                failure = (
                     f"The limit of {self.nfev} evaluations was reached. Raise max_nfev, or "
                     "start nearer to the solution."
                 )
-            self.nfev += 1
-            reduced = reduce(self.model, x, derivative=False)
-            self._trial = Point(x, Projection(self.model, reduced))
-        return self._trial.projection
+            elif lower is not None:
+                self.nfev += 1
+                point = self._move(self._linearise(lower, check=True))
+                continue
+            elif self._edge is not None and self._edge.non_finite:
+                failure = (
+                    f"The search stalled at the edge of the model's domain: just beyond x, "
+                    f"{self._edge.cause}. Give bounds that keep x inside it. {CENTRE}"
+                )
+            self.point = point if has_errors else None
+            advice = " The exact Jacobian may be crawling: leave jacobian at its default."
+            return f"{failure}{advice if has_errors and self._kind == 'exact' else ''}"
 
-    def _accept(self, x: Array) -> Array:
-        """Move to `x`, and return the Jacobian there."""
-        if self.point.jacobian is not None and np.array_equal(x, self.point.x):
-            return self.point.jacobian
-        projection = self._project(x)
-        self.point = Point(x, projection)
-        self.njev += 1
-        with_derivative = Projection(self.model, reduce(self.model, x, derivative=True))
-        self._refuse(with_derivative, at_start=self.njev == 1)
-        linearisation = Linearisation(with_derivative, projection.norm)
-        jacobian = linearisation.small_jacobian(self.kind)
-        if not np.isfinite(jacobian).all():
-            raise _Stop("The Jacobian overflows. Rescale the basis, or bound x.")
-        self.point = Point(x, projection, linearisation, jacobian)
-        if self._observe(x, projection.norm):
-            raise _Stop("The callback stopped the fit.")
-        if self._promise()[0] <= self.tolerances.gtol * projection.norm:
-            raise _Stop
-        return jacobian
-
-    def _refuse(self, projection: Projection, *, at_start: bool) -> None:
-        if (obstacle := projection.obstacle()) is None:
-            return
-        cause, non_finite = obstacle
-        if at_start and non_finite:
-            raise ValueError(f"At the start x0, {cause}. Choose a start where it is.")
-        where = "At the start" if at_start else "At the last x"
-        raise _Stop(f"{where}, {cause}. Try another start, or a model with fewer terms.")
-
-    def _start(self, x0: Array) -> Array:
-        """Return x0, or a point beside it if equal parameters make two columns equal."""
-        self.point = Point(x0, self._project(x0))
-        obstacle = self.point.projection.obstacle()
-        if obstacle is not None and not obstacle[1]:
-            shift = self.model.eps**0.25 * np.linspace(1, 0, len(x0), endpoint=False) * x0
-            low, high = self.bounds
-            moved = np.where(
-                (low < x0 + shift) & (x0 + shift < high), x0 + shift, x0 - shift
+    def _start(self) -> Projection:
+        """Return the projection at x0, or beside it if two columns are equal there."""
+        first = self.projection
+        if first.obstacle is None:
+            return first
+        cause, non_finite = first.obstacle
+        if non_finite:
+            raise _bad_start(cause)
+        reach = self._derivatives.reach(first)
+        moved, tried = separate(first, reach, self._tolerances.max_nfev - self.nfev)
+        self.nfev += tried
+        if moved is None:
+            raise _Stop(
+                f"At the start, {cause}. Try another start, or a model with fewer terms. "
+                + CENTRE
             )
-            moved = np.clip(moved, low, high)
-            if self._project(moved).obstacle() is None:
-                return moved
-        self._refuse(self.point.projection, at_start=True)
-        return x0
+        return moved
 
-    def run(self, x0: Array) -> str | None:
-        """Search from `x0`. Return None on success, and otherwise the cause of failure."""
-        try:
-            x0 = self._start(x0)
-            sizes = np.hypot.reduce(self._accept(x0), axis=0)
-            unit = self.point.projection.norm
-            scale = _power_of_two(
-                np.where(x0 != 0, x0, unit / np.where(sizes, sizes, unit))
-            )
-
-            def residual(u: Array) -> Array:
-                at_point = np.array_equal(u * scale, self.point.x)
-                projection = self.point.projection if at_point else self._project(u * scale)
-                first = np.inf if projection.obstacle() else projection.norm / unit
-                return np.r_[first, np.zeros(len(u))]
-
-            def jacobian(u: Array) -> Array:
-                return self._accept(u * scale) * (scale / unit)
-
-            least_squares(
-                residual,
-                x0 / scale,
-                jacobian,
-                bounds=(self.bounds[0] / scale, self.bounds[1] / scale),
-                x_scale="jac",
-                ftol=max(self.tolerances.ftol, np.finfo(float).eps),
-                xtol=max(self.tolerances.xtol, np.finfo(float).eps),
-                gtol=None,
-                max_nfev=self.tolerances.max_nfev + 2,
-            )
-            self._polish()
-        except _Stop as stop:
-            if stop.args:
-                return str(stop)
-        return self._doubt()
-
-    def _resolution(self) -> float:
-        """Return the root of the smallest fall in the rss that rounding does not hide."""
-        x, projection, _, J = self.point
-        noise = self.model.eps * (projection.term_size() + norm(J * x))
-        return 4 * math.sqrt(noise * (projection.norm + noise))
-
-    def _polish(self) -> None:
-        """Take Gauss-Newton steps that are too small for the rss to confirm.
-
-        Comparing sums of squares locates a minimum to half the working digits at best.
-        The gradient is still accurate there, and shows whether a step helped.
-        """
-        gain, step = self._promise()
-        resolution = self._resolution()
-        while gain <= resolution and self.nfev < self.tolerances.max_nfev:
-            before, previous = self.point, gain
-            x = np.clip(before.x + step, *self.bounds)
-            if (np.abs(x - before.x) <= self.tolerances.xtol * np.abs(x)).all():
-                return
+    def _descend(self, point: Point) -> Point:
+        """Take steps until a tolerance is met or no step helps."""
+        region, misses, doubted = Region(point, self._kind), 0, False
+        while not (self._is_settled(point) or self._is_spent()) and misses < 2:
+            x, promised = region.propose(point)
+            if not promised > 0:
+                break
             trial = self._project(x)
-            if trial.obstacle() or trial.norm > math.hypot(
-                before.projection.norm, resolution
+            fall = (point.norm - trial.norm) * (point.norm + trial.norm)
+            ratio = -math.inf if trial.obstacle else fall / promised
+            if (
+                0.5 < ratio < 2
+                or trial.obstacle
+                or max(promised, abs(fall)) > point.resolution**2
             ):
-                return
-            self._accept(x)
-            gain, step = self._promise()
-            if gain >= 0.9 * previous:
-                self.point = before if gain > previous else self.point
-                return
+                # The Jacobian that is likely to be the last is checked at once.
+                near = max(_FINAL, self._tolerances.gtol) * trial.norm
+                check = doubted or self._next_gain(point) <= near
+                found = self._linearise(trial, check) if ratio > 0 else None
+            else:
+                # Comparing sums of squares locates a minimum to half the working digits
+                # at best. The gradient is still accurate, and shows if a step helped.
+                found, ratio = self._linearise(trial, check=True), 1.0
+                if not found.gain < 0.9 * point.gain:
+                    found, ratio, misses = None, 0.0, misses + 1
+            if promised < _SLIGHT * point.norm**2:
+                self._edge = trial.obstacle or self._edge
+            region.resize(ratio)
+            doubted = found is None and not point.is_checked
+            if found is not None:
+                self._last_fall, self._last_gain = abs(fall), point.gain
+                point = self._move(found)
+            elif promised < _SLIGHT * point.norm**2 and self._derivatives.start_measuring():
+                return self._descend(self._recheck(point))
+        return point
 
-    def _promise(self) -> tuple[float, Array]:
-        """Return the root of the linear model's best fall in the rss, and that step."""
-        x, projection, _, J = self.point
-        assert J is not None
-        sizes = np.hypot.reduce(J, axis=0)
-        if projection.norm == 0 or not sizes.any():
-            return 0.0, np.zeros_like(x)
-        sizes[sizes == 0] = sizes.max()
-        J, scale = J / sizes, projection.norm / sizes
-        low, high = ((bound - x) / scale for bound in self.bounds)
-        target = -np.eye(len(J))[0]
-        step = lstsq(J, target, lapack_driver="gelsy")[0]
-        if ((step < low) | (step > high)).any():
-            step = lsq_linear(J, target, (low, high), method="bvls", tol=1e-14).x
-        change = J @ step
-        fall = max(-2 * change[0] - change @ change, 0)
-        return math.sqrt(fall) * projection.norm, step * scale
+    def _next_gain(self, point: Point) -> float:
+        """Return the gain that the next step would leave, at the rate of the last one."""
+        return point.gain * (point.gain / self._last_gain if self._last_gain else 1)
 
-    def _doubt(self) -> str | None:
-        """Return why the last point is not a minimum that determines x, if it is not.
+    def _is_one_step_short(self, point: Point) -> bool:
+        # Along a weak direction, even the shortest step may turn the basis a long way.
+        enough, short = self._tolerances.gtol * point.norm, _FINAL * point.norm
+        return self._next_gain(point) <= enough < point.gain <= short and point.blur is None
 
-        An optimiser also stops on a plateau, at the edge of the model's domain and where
-        two terms merge. In all those places the linear model still promises a gain that
-        neither the tolerances nor rounding explain.
-        """
-        x, projection, linearisation, _ = self.point
-        assert linearisation is not None
-        if linearisation.covariance_root() is None:
-            return (
-                "The data does not determine x here: a parameter has no effect, or the "
-                "same effect as others. Try another start, or a model with fewer terms."
+    def _take_last_step(self, point: Point) -> None:
+        """Take a step that is too short to need a Jacobian of its own."""
+        if self._is_one_step_short(point) and not self._is_spent():
+            trial = self._project(
+                self.problem.model.parameters.nearest(point.x + point.step)
             )
-        ftol, xtol, gtol, _ = self.tolerances
-        gain, step = self._promise()
-        allowed = max(gtol, 10 * math.sqrt(ftol), 1e-5) * projection.norm
-        if gain <= allowed + self._resolution():
-            return None
-        if (np.abs(step) <= 10 * xtol * np.abs(x)).all():
-            return None
-        return (
-            "The search stalled away from a minimum. Two terms may be merging, a parameter "
-            "may be running off, or a derivative may be wrong. Try another start."
+            if not trial.obstacle and trial.norm <= math.hypot(
+                point.norm, point.resolution
+            ):
+                self.projection = trial
+
+    def _is_settled(self, point: Point) -> bool:
+        """Return whether a tolerance is met. None excuses more than a standard error."""
+        ftol, xtol, gtol, _ = self._tolerances
+        gain, norm = point.gain, point.norm
+        return gain <= point.sigma and (
+            gain <= gtol * norm
+            or self._is_one_step_short(point)
+            or max(gain * gain, self._last_fall) < ftol * norm * norm
+            or (xtol > 0 and bool((abs(point.step) <= xtol * abs(point.x)).all()))
         )
+
+    def _is_spent(self) -> bool:
+        return self.nfev >= self._tolerances.max_nfev
+
+    def _project(self, x: Array) -> Projection:
+        self.nfev += 1
+        return Projection(self.problem, x)
+
+    def _linearise(self, projection: Projection, check: bool) -> Point:
+        self.njev += self.point is None or projection is not self.point.projection
+        point = Point(projection, self._derivatives, check or self._careful)
+        if point.finite:
+            return point
+        self.projection, self.point = projection, None
+        if point.linearisation.is_finite():
+            raise _Stop("The Jacobian overflows. Rescale the basis, or bound x. " + CENTRE)
+        cause = "the derivative of the basis or the offset is not finite"
+        if self.njev == 1:
+            raise _bad_start(cause)
+        raise _Stop(f"At the last x, {cause}. Try another start, or bound x. {CENTRE}")
+
+    def _recheck(self, point: Point) -> Point:
+        self.point = self._linearise(point.projection, check=True)
+        return self.point
+
+    def _move(self, point: Point) -> Point:
+        if self.point is not None and point.norm < (1 - _SLIGHT) * self.point.norm:
+            self._edge = None
+        self.projection, self.point = point.projection, point
+        if self._observe(point.x, point.norm):
+            raise _Stop("The callback stopped the fit.")
+        return point
+
+
+def _bad_start(cause: str) -> ValueError:
+    return ValueError(f"At the start x0, {cause}. Choose a start where it is. {CENTRE}")
