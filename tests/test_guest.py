@@ -13,7 +13,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import qr_wy_diff as qd
-from qr_wy_diff._libraries.numpy.stacked import StackedBackend
+from qr_wy_diff._libraries.numpy.sweeps import Sweep
 
 from .support.common import assert_close, conditioned, random
 
@@ -32,15 +32,15 @@ def tangent():
 @pytest.fixture
 def slabs(monkeypatch):
     """Record the thread of each slab that is read, after calling the hooks in the list."""
-    evaluate, seen, hooks = StackedBackend.evaluate, [], []
+    reader, seen, hooks = Sweep._reader, [], []
 
-    def spy(self, chain):
+    def spy(self, rows):
         seen.append(threading.current_thread())
         for hook in hooks:
             hook()
-        return evaluate(self, chain)
+        return reader(self, rows)
 
-    monkeypatch.setattr(StackedBackend, "evaluate", spy)
+    monkeypatch.setattr(Sweep, "_reader", spy)
     return seen, hooks
 
 

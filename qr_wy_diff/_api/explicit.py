@@ -1,7 +1,8 @@
 """The explicit factors Q and R: `qr`, `qr_jvp` and `qr_vjp`."""
 
 from collections.abc import Callable
-from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
+from functools import partial
+from typing import Any, Literal, TypeAlias, TypedDict, Unpack, cast, overload
 
 from .._types import QR, Array, PivotedQR
 from .arguments import check_choice, check_rtol
@@ -200,6 +201,11 @@ def qr_jvp(
     """
     options = Options(mode, positive, pivoting, allow_singular, rtol)
     problem = _problem(a, options, bool(check), da=da)
+    if problem.batch and not problem.given:
+        operands = problem.operands
+        part = partial(qr_jvp, **options._asdict(), check=check)
+        if found := problem.ops.in_parts(part, operands["a"], operands["da"]):
+            return cast(tuple[Any, Any], found)
     with problem.ops.context():
         dA = problem.tangent()
         return Factorisation(problem, options).jvp(dA)

@@ -33,6 +33,10 @@ class Backend(Transfer, Chunks):
         """Return the backend for a call whose matrix has the shape and layout of `a`."""
         return self
 
+    def in_parts(self, function: Callable[..., Any], *arrays: Array) -> Any:
+        """Return ``function(*arrays)`` if it pays to divide their batch, and else None."""
+        return None
+
     def apply(self, rule: Rule, a: Tall) -> tuple[Any, ...]:
         """Return the results of `rule`, to which a framework attaches its derivatives."""
         return rule.value(self, a)

@@ -21,7 +21,7 @@ from ..._protocol.chunks import Basis, Chain, Pairs
 from ..._protocol.matrices import upper
 from ..._types import Array
 from . import blas
-from .sweeps import block_height
+from .sweeps import WIDE_SLAB_ROWS, block_height
 
 _MOST_STEPS = 8
 
@@ -85,10 +85,16 @@ def orthogonalise(
 
     The basis of a matrix with dependent columns may have fewer columns than it.
     """
-    U = Chain(a)
+    # Narrow products wait for memory, so each reading does all that may be needed. Wide
+    # ones wait for arithmetic, so those with the `others` are left until U is final.
+    U, narrow = Chain(a), block_height(a) > 0
+    others, later = (others, ()) if narrow else ((), others)
 
     def sweep(pairs: Pairs = ()) -> list[Array]:
         return ops.products([(U, U), *((U, x) for x in others), *pairs])
+
+    def rest() -> list[Array]:
+        return found + ops.products([(U, x) for x in later]) + paired
 
     gram, *found = sweep(pairs)
     found, paired = found[: len(others)], found[len(others) :]
@@ -97,7 +103,7 @@ def orthogonalise(
     if scales is not None:
         if np.isnan(scales).any():
             broken = np.full_like(gram, np.nan)
-            return Basis(U, broken), broken, found + paired
+            return Basis(U, broken), broken, rest()
         U = Chain(a, (np.diag(1 / scales).astype(a.dtype),))
         gram, *found = sweep()
     sizes = np.sqrt(gram.diagonal().real)
@@ -114,7 +120,7 @@ def orthogonalise(
             unit, norms = unit[np.ix_(kept, kept)], norms[kept]
         R = _cholesky(unit) if len(unit) else unit
         final = R is not None and (not len(unit) or _is_well_conditioned(unit))
-        if final or (R is not None and fold is None and not block_height(a)):
+        if final or (R is not None and fold is None and not narrow):
             # Wide slabs go to BLAS whole, where a triangular solve is as safe a step.
             forward = R * norms
             step = ops.invert(upper(forward)).matrix if final else upper(forward)
@@ -128,7 +134,9 @@ def orthogonalise(
             forward, step = ops.mul(forward, fold), ops.mul(pick, step)
         back = forward if back is None else ops.mul(forward, back)
         if final:
-            return Basis(U, step), back if scales is None else back * scales, found + paired
-        U = Chain(a, (*U.steps, step))
+            return Basis(U, step), back if scales is None else back * scales, rest()
+        U = Chain(U.X, (*U.steps, step))
+        if not narrow and len(a) <= WIDE_SLAB_ROWS:
+            U = Chain(ops.evaluate(U))  # Each reading would hold it whole anyway.
         gram, *found = sweep()
     return None

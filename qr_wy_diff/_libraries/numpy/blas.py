@@ -4,6 +4,8 @@ The wrappers copy anything that is not in column order. A matrix in row order is
 transpose of one in column order, so each function here transposes the equation instead.
 """
 
+import math
+from collections.abc import Sequence
 from functools import cache
 from typing import Any, Literal
 
@@ -13,6 +15,8 @@ from scipy.linalg import blas, lapack
 from ..._protocol.matrices import Triangular
 from ..._types import Array
 
+# A block of this many bytes always comes fresh from the system.
+_MAPPED = 2**25
 _PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _COMPLEX_NAME = {"syrk": "herk", "orgqr": "ungqr"}
 
@@ -43,10 +47,24 @@ def new(
     shape: tuple[int, int], dtype: Any, order: Literal["C", "F"]
 ) -> tuple[Array, float]:
     """Return an array for the result of `gemm`, and the beta that goes with it."""
-    if shape[0] * shape[1] * dtype.itemsize < 2**25:
+    if shape[0] * shape[1] * dtype.itemsize < _MAPPED:
         return np.empty(shape, dtype, order), 0.0
     # Memory this large comes zeroed from the system, so BLAS need not clear it again.
     return np.zeros(shape, dtype, order), 1.0
+
+
+def new_together(wanted: Sequence[tuple[tuple[int, ...], Any]]) -> list[Array]:
+    """Return an array for each shape and type: in one allocation, unless they are large.
+
+    glibc gives freed memory back to the system once it exceeds twice the largest block.
+    A call's separate results always do, and the next would fault their pages in afresh.
+    """
+    dtype, *others = {dtype for _, dtype in wanted}
+    ends = np.cumsum([math.prod(shape) for shape, _ in wanted])
+    if others or len(ends) == 1 or ends[-1] * dtype.itemsize >= _MAPPED:
+        return [np.empty(*x) for x in wanted]
+    parts = np.split(np.empty(ends[-1], dtype), ends[:-1])
+    return [part.reshape(shape) for part, (shape, _) in zip(parts, wanted, strict=True)]
 
 
 def gemm(a: Array, b: Array, out: Array, beta: float) -> Array:

@@ -36,7 +36,7 @@ def _allowed_threads() -> int:
 def is_tall(a: Array) -> bool:
     """Return whether two passes over `a` are quicker than LAPACK's reflections."""
     m, n = a.shape
-    return bool(m >= 16 * n and m * n >= 2**17 and (n > 4 or m >= 2**16))
+    return bool(m >= 8 * n and m * n >= 3 * 2**15 and (n > 4 or m >= 2**16))
 
 
 class _Sweeps(Runner):

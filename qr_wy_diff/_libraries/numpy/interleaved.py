@@ -5,7 +5,9 @@ this layout each step is instead a long, vectorised loop over the batch. The axe
 their usual order; only the strides differ, and NumPy's operations preserve them.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +15,13 @@ from ..._protocol.columns import by_columns, column_order
 from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.signs import Reflections
 from ..._types import Array
+from .blas import new_together
 from .stacked import StackedBackend
 
 # An operand with more columns than this is better served by one BLAS call per matrix.
 _WIDEST = 32
+# The entries in one part of a large batch, and the fewest matrices that make a part.
+_PART, _FEWEST = 2**17, 1024
 
 
 def _empty(shape: Sequence[int], like: Array) -> Array:
@@ -29,8 +34,42 @@ def _column(x: Array, t: Triangular, j: int, out: Array) -> Array:
     return np.einsum("...ij,...j->...i", x[..., used], t.matrix[..., used, j], out=out)
 
 
+def _leaves(tree: Any) -> list[Array]:
+    return [x for y in tree for x in _leaves(y)] if isinstance(tree, tuple) else [tree]
+
+
+def _refill(tree: Any, leaves: Iterator[Array]) -> Any:
+    if not isinstance(tree, tuple):
+        return next(leaves)
+    return getattr(tree, "_make", tuple)([_refill(x, leaves) for x in tree])
+
+
 class InterleavedBackend(StackedBackend):
     """The adapter for large batches of tiny matrices."""
+
+    def in_parts(self, function: Callable[..., Any], *arrays: Array) -> Any:
+        # The temporaries of a part stay in cache, and their memory serves the next.
+        a = arrays[0]
+        count = min(-(-a.size // _PART), math.prod(a.shape[:-2]) // _FEWEST, len(a))
+        if count < 2 or any((x.shape, x.dtype) != (a.shape, a.dtype) for x in arrays):
+            return None
+        outputs: list[Array] = []
+        for i in range(count):
+            part = slice(i * len(a) // count, (i + 1) * len(a) // count)
+            try:
+                found = function(*(x[part] for x in arrays))
+            except ValueError:
+                return None  # The whole call will raise it, with the right batch index.
+            outputs = outputs or [
+                x.T
+                for x in new_together(
+                    [((*x.shape[:0:-1], len(a)), x.dtype) for x in _leaves(found)]
+                )
+            ]
+            for out, x in zip(outputs, _leaves(found), strict=True):
+                out[part] = x
+            found, x = _refill(found, iter(outputs)), None
+        return found
 
     def load(self, x: Array) -> Tall:
         if x.flags.f_contiguous:

@@ -100,11 +100,14 @@ class StackedBackend(Backend):
         return Sweep(self, self._threads, chains, width).products(pairs)
 
     def sums(self, height: int, wanted: Sequence[Sum]) -> list[Array]:
-        outputs, skip = [], wanted[0].top.shape[-2]
-        for top, terms in wanted:
-            shape = (*top.shape[:-2], skip + height, top.shape[-1])
-            outputs.append((np.empty if terms else np.zeros)(shape, top.dtype))
-            outputs[-1][..., :skip, :] = top
+        skip = wanted[0].top.shape[-2]
+        outputs = blas.new_together(
+            [((*x.shape[:-2], skip + height, x.shape[-1]), x.dtype) for x, _ in wanted]
+        )
+        for out, (top, terms) in zip(outputs, wanted, strict=True):
+            out[..., :skip, :] = top
+            if not terms:
+                out[..., skip:, :] = 0
         if chains := [chain for _, terms in wanted for chain, _ in terms]:
             sweep = Sweep(self, self._threads, chains, max(x.shape[-1] for x in outputs))
             sweep.sums(wanted, [x[..., skip:, :] for x in outputs])

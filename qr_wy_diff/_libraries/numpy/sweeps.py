@@ -19,7 +19,7 @@ from ..._types import Array
 #: The multiplications up to which OpenBLAS keeps a real product on the calling thread.
 ONE_THREAD = 2**18
 _SLAB_ENTRIES = 2**17
-_WIDE_SLAB_ROWS = 4096
+WIDE_SLAB_ROWS = 4096
 # Below this many slabs for each, another thread costs more than it saves.
 _SLABS_PER_THREAD = 2
 
@@ -93,12 +93,22 @@ class Sweep:
                 m - m % height,
             )
         else:
-            step, whole = _WIDE_SLAB_ROWS, m
+            step, whole = WIDE_SLAB_ROWS, m
         self._slabs = [slice(i, min(i + step, whole)) for i in range(0, whole, step)]
         if whole < m or not m:
             self._slabs.append(slice(whole, m))
         narrow = height and height * lead.shape[-1] * width <= ONE_THREAD
         self._threads = min(threads, len(self._slabs) // _SLABS_PER_THREAD) if narrow else 1
+        self._buffers: dict[Any, Array] = {}
+
+    def _product(self, use: Any, x: Array, c: Array) -> Array:
+        """Return a product of blocks, in this thread's buffer for that `use`.
+
+        A new array for each slab would go back to the system, and be faulted in again.
+        """
+        key = threading.get_ident(), use, x.shape, x.dtype, c.shape, c.dtype
+        self._buffers[key] = out = np.matmul(x, c, out=self._buffers.get(key))
+        return out
 
     def _view(self, x: Array, rows: slice) -> Array:
         """Return a slab, with an axis for its blocks if it has any."""
@@ -122,7 +132,11 @@ class Sweep:
                 X = self._view(chain.X, rows)
                 if chain.steps or not _suits_blas(X):
                     X = np.require(X, requirements=["C", "A"])
-                done[id(chain)] = self._ops.evaluate(Chain(X, chain.steps))
+                if not self._height:
+                    X = self._ops.evaluate(Chain(X, chain.steps))
+                for i, step in enumerate(chain.steps if self._height else ()):
+                    X = self._product((id(chain), i), X, step)
+                done[id(chain)] = X
             return done[id(chain)]
 
         return read
@@ -162,7 +176,9 @@ class Sweep:
             read = self._reader(rows)
             for out, chain, C, add in jobs:
                 target = self._view(out, rows)
-                if C is not None:
+                if C is not None and add and self._height:
+                    target += self._product(None, read(chain), C)
+                elif C is not None:
                     self._ops.multiply_into(target, read(chain), C, add)
                 elif add:
                     target += read(chain)
