@@ -14,6 +14,8 @@ nox.options.reuse_venv = "yes"
 
 ROOT = Path(__file__).parent
 PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
+# There is a worker for each core, so threads of BLAS would only spin beside them.
+TEST_ENV = {"PYTHONUTF8": "1", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 # These pin OpenBLAS to an old kernel on some machines, which would distort a benchmark.
 BENCHMARK_ENV = {"OPENBLAS_CORETYPE": None, "OPENBLAS_L2_SIZE": None}
 
@@ -30,7 +32,7 @@ def install(session, *requirements):
 def pytest(session, *args, env=None):
     """Run pytest on all cores, or else with the arguments given to nox."""
     args = (*args, *(session.posargs or ["-n", "auto", "--dist", "worksteal"]))
-    session.run("pytest", "-q", *args, env={"PYTHONUTF8": "1", **(env or {})})
+    session.run("pytest", "-q", *args, env=TEST_ENV | (env or {}))
 
 
 def benchmark(session, module, *args):
