@@ -11,6 +11,7 @@ import qr_wy_diff as qd
 from qr_wy_diff._varpro import reduction
 
 from .support.common import assert_close, random
+from .support.libraries import Dask
 from .test_varpro import RATES, START, T, Y, covariance, decays
 from .test_varpro_success import assert_same_fit
 
@@ -116,6 +117,17 @@ def test_a_result_can_be_pickled(library):
     fit = qd.varpro(lambda x: lib.exp(-t[:, None] * x), lib.asarray(Y), [0.52, 2.95])
     copy = pickle.loads(pickle.dumps(fit))
     assert_close(np.asarray(copy.stderr_fit()), np.asarray(fit.stderr_fit()), 0)
+
+
+def test_dask_chunks_that_are_empty_or_of_unknown_height():
+    da = pytest.importorskip("dask.array")
+    y, kept = np.where(random(MANY.shape) > 1.3, np.nan, MANY), (T < 1) | (T > 3)
+    lazy = da.from_array(y, (15, 7))[da.from_array(kept, 15)]
+    fit, expected = (
+        qd.varpro(lambda x: decays(x, T[kept]), data, RATES, nan_policy="omit")
+        for data in (lazy, y[kept])
+    )
+    assert_same(Dask(), fit, expected)
 
 
 def test_single_precision():

@@ -43,7 +43,11 @@ class DaskBackend(Engine):
                 "Fill them with dask.array.ma.filled."
             )
         # compute_chunk_sizes changes its array, hence the copy.
-        return x.copy().compute_chunk_sizes() if math.isnan(x.size) else x
+        x = x.copy().compute_chunk_sizes() if math.isnan(x.size) else x
+        if isinstance(x, da.Array) and x.size and not all(map(all, x.chunks)):
+            # Dask's own max fails on a matrix with empty chunks.
+            return rechunk(x, tuple(tuple(filter(None, sizes)) for sizes in x.chunks))
+        return x
 
     def plan(self, a: Array) -> Backend:
         if a.ndim > 2:
