@@ -95,6 +95,9 @@ ALWAYS = [("grad", "shard_map"), ("shard_map", "grad"), ("export", "grad")]
 
 @pytest.mark.parametrize(("outer", "inner"), pairs.sample(TRANSFORMATIONS, 3, ALWAYS))
 def test_pair(outer, inner):
+    if pairs.RUN_ALL:
+        jax.clear_caches()  # A process can map only so much compiled code.
+
     def run(function):
         nested = TRANSFORMATIONS[outer](TRANSFORMATIONS[inner](partial(function, jnp)))
         return np.asarray(nested(jnp.asarray(A)))

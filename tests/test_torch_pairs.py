@@ -69,9 +69,17 @@ TRANSFORMATIONS = {
 ALWAYS = [("backward", "export"), ("jvp", "export"), ("functionalize", "grad")]
 
 
+# The transformation with the same result that nests best.
+PLAINEST = {"backward": "grad", "dual": "jvp", "linearize": "jvp"}
+PLAINEST |= dict.fromkeys(["functionalize", "checkpoint", "compile", "export"], "autocast")
+# PyTorch gets these wrong for any function. With our QR it does as with its own.
+ALWAYS_WRONG = [(x, "linearize") for x in ("backward", "functionalize", "make_fx")]
+ALWAYS_WRONG += [("linearize", "jacrev")]
+
+
 @pytest.mark.parametrize(("outer", "inner"), pairs.sample(TRANSFORMATIONS, 8, ALWAYS))
 def test_pair(outer, inner):
-    def run(function, outer=outer):
+    def run(function, outer=outer, inner=inner):
         torch.compiler.reset()
         nested = TRANSFORMATIONS[outer](
             TRANSFORMATIONS[inner](lambda a: function(torch, a))
@@ -79,10 +87,13 @@ def test_pair(outer, inner):
         return nested(A.clone()).numpy(force=True)
 
     try:
-        expected = run(pairs.theirs)
+        found = run(pairs.ours)
     except Exception as error:
-        pytest.skip(f"PyTorch refuses: {str(error)[:60]}")
-    if outer == "linearize" and inner in ("backward", "grad"):
-        # Over a gradient, linearize gives wrong numbers for PyTorch's own QR.
-        expected = run(pairs.theirs, "dual")
-    assert_close(run(pairs.ours), expected, 1e-9)
+        with pytest.raises(type(error)):
+            run(pairs.theirs)
+        pytest.skip(f"PyTorch refuses its own QR too: {str(error)[:60]}")
+    # Not the pair itself: over a gradient, linearize is wrong for PyTorch's own QR.
+    reference = [PLAINEST.get(name, name) for name in (outer, inner)]
+    if (outer, inner) in ALWAYS_WRONG:
+        reference = outer, inner
+    assert_close(found, run(pairs.theirs, *reference), 1e-9)

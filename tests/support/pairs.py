@@ -12,13 +12,14 @@ import qr_wy_diff as qd
 
 from .common import random
 
+RUN_ALL = bool(os.environ.get("QR_WY_DIFF_ALL_PAIRS"))
 SHAPE = (4, 2)
 A, W = random(SHAPE), random(SHAPE, seed=1) / 2
 
 
 def sample(names, count, always=()):
     pairs = list(itertools.product(names, repeat=2))
-    if os.environ.get("QR_WY_DIFF_ALL_PAIRS"):
+    if RUN_ALL:
         return pairs
     return list(dict.fromkeys([*always, *stdlib_random.Random(0).sample(pairs, count)]))
 
