@@ -155,7 +155,7 @@ class Factorisation:
             with ops.context():
                 A_bar = self._pull(point, terms, *problem.cotangents(cotangents, shapes))
                 if self._P is not None:
-                    A_bar = ops.take_columns(A_bar, ops.xp.argsort(self._P, axis=-1))
+                    A_bar = ops.take_columns(A_bar, ops.local.inverse_order(self._P))
                 return ops.finish(A_bar)
 
         return pullback

@@ -41,6 +41,10 @@ class Algebra(SmallAlgebra):
         x, index = self.xp.broadcast_arrays(x, order[..., None, :])
         return self.xp.take_along_axis(x, index, axis=-1)
 
+    def inverse_order(self, order: Array) -> Array:
+        """Return the order that puts the columns back where they were."""
+        return self.xp.argsort(order, axis=-1)
+
     # The first rows of a tall matrix
 
     def top(self, x: Tall, k: int) -> Array:

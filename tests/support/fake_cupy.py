@@ -116,6 +116,9 @@ class ndarray:
     def __getitem__(self, index):
         return _wrap(self._data[_unwrap(index)], self._device)
 
+    def __setitem__(self, index, value):
+        _unwrap(self)[_unwrap(index)] = _unwrap(value)
+
     def __len__(self):
         return len(self._data)
 

@@ -64,6 +64,14 @@ class CupyBackend(Backend):
         U = Chain(Q)
         return Basis(U, None), R, self.products([*((U, x) for x in others), *pairs])
 
+    def inverse_order(self, order: Array) -> Array:
+        # One scatter, where argsort would need Thrust.
+        count, n = math.prod(order.shape[:-1]), order.shape[-1]
+        rows = xp.reshape(order, (count, n))
+        places = xp.empty_like(rows)
+        places[xp.arange(count)[:, None], rows] = xp.arange(n)
+        return xp.reshape(places, order.shape)
+
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         if t.matrix.ndim > 2:
             # solve_triangular takes batches only from CuPy 14.
