@@ -74,6 +74,9 @@ def _kernel(name, function):
     def run(*args, **keywords):
         if "device" in keywords:
             raise TypeError(f"{name} takes no device")
+        defers = isinstance(function, np.ufunc) or "__" in name
+        if not defers and any(hasattr(x, "__dask_graph__") for x in args):
+            raise TypeError(f"{name} takes a cupy.ndarray, not a Dask array")
         _record(name, keywords)
         with np.errstate(all="ignore"):
             keywords = {key: _unwrap(value) for key, value in keywords.items()}

@@ -95,6 +95,9 @@ class DaskBackend(Engine):
             for x in super().finish_all(results)
         ]
 
+    def all_true(self, x: Array) -> bool:
+        return self.local.all_true(x.all().compute() if isinstance(x, da.Array) else x)
+
     def copy(self, x: Tall | Array) -> Tall | Array:
         return x if isinstance(x, da.Array) else super().copy(x)
 
