@@ -102,11 +102,12 @@ class SmallAlgebra:
             return a @ b
         try:
             return self.xp.linalg.solve(a, b)
-        except np.linalg.LinAlgError:
-            singular = self.xp.linalg.slogdet(a)[0] == 0
-            return self.xp.linalg.solve(
-                self.xp.where(singular[..., None, None], np.nan, a), b
-            )
+        except ValueError:
+            # Each library has a LinAlgError of its own. Any other error comes again below.
+            xp = self.xp
+            singular = (xp.linalg.slogdet(a)[0] == 0)[..., None, None]
+            x = xp.linalg.solve(xp.where(singular, self.identity(a), a), b)
+            return xp.where(singular, np.nan, x)
 
     def invert(self, t: Triangular) -> Triangular:
         """Return the solution X of ``t @ X = I``.
