@@ -293,15 +293,16 @@ def test_query_planning_is_named_in_the_error():
     code = """
 import dask, qr_wy_diff as qd
 dask.config.set({"array.query-planning": True})
-import dask.array as da
 try:
+    import dask.array as da
     print(qd.qr(da.ones((9, 1), chunks=3), "r").compute())
-except TypeError as error:
+except (ImportError, TypeError) as error:
     print(error)
 """
     out = subprocess.check_output([sys.executable, "-c", code], text=True)
-    # A Dask that does not know the setting ignores it.
-    assert "array.query-planning" in out or out.strip() == "[[-3.]]"
+    if "dask_expr" in out:
+        pytest.skip("this release of Dask needs another package for that setting")
+    assert "array.query-planning" in out
 
 
 def test_pivoting_and_singular_input_take_one_pass():

@@ -80,8 +80,11 @@ def test_agrees_with_the_rule_of_jax(mode, shape, dtype):
         bars = tuple(jnp.asarray(random(x.shape, dtype, 2)) for x in value)
         return (*tangent, *jax.vjp(lambda x: tuple(qr(x, mode)), a)[1](bars))
 
-    ours, theirs = (jax.jit(lambda f=f: derivatives(f))() for f in (qd.qr, jnp.linalg.qr))
-    assert_close(host(ours), host(theirs))
+    try:
+        theirs = jax.jit(lambda: derivatives(jnp.linalg.qr))()
+    except NotImplementedError:
+        pytest.skip("this release of JAX has no rule to compare with")
+    assert_close(host(jax.jit(lambda: derivatives(qd.qr))()), host(theirs))
 
 
 def test_hessian_in_every_order():

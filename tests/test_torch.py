@@ -287,7 +287,8 @@ def test_reduced_matmul_precision_does_not_reach_us(compiled):
     try:
         f = torch.compile(total, backend="aot_eager", fullgraph=True) if compiled else total
         assert_close(gradient(f, a), expected, 2e-5)
-        assert torch.get_float32_matmul_precision() == "medium"
+        # The compiler of PyTorch 2.8 itself turns the setting to "high".
+        assert compiled or torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision("highest")
 
