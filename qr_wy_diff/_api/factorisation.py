@@ -126,6 +126,7 @@ class Factorisation:
 
         dQ, dR = self._rule.jvp(ops, point, dA)
         if self._extended:
+            self._ops = ops = ops.plan_two_squares()
             terms, lower = self._complement(), None
             if isinstance(point, Split):
                 rest = ops.add_product(dA, dQ, -point.R)

@@ -33,6 +33,10 @@ class Backend(Transfer, Chunks):
         """Return the backend for a call whose matrix has the shape and layout of `a`."""
         return self
 
+    def plan_two_squares(self) -> Backend:
+        """Return the backend for a call whose next two results of `outer` are m x m."""
+        return self
+
     def in_parts(self, function: Callable[..., Any], *arrays: Array) -> Any:
         """Return ``function(*arrays)`` if it pays to divide their batch, and else None."""
         return None

@@ -16,7 +16,7 @@ from ..._protocol.matrices import Triangular
 from ..._types import Array
 
 # A block of this many bytes always comes fresh from the system.
-_MAPPED = 2**25
+MAPPED = 2**25
 _PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _COMPLEX_NAME = {"syrk": "herk", "orgqr": "ungqr"}
 
@@ -47,7 +47,7 @@ def new(
     shape: tuple[int, int], dtype: Any, order: Literal["C", "F"]
 ) -> tuple[Array, float]:
     """Return an array for the result of `gemm`, and the beta that goes with it."""
-    if shape[0] * shape[1] * dtype.itemsize < _MAPPED:
+    if shape[0] * shape[1] * dtype.itemsize < MAPPED:
         return np.empty(shape, dtype, order), 0.0
     # Memory this large comes zeroed from the system, so BLAS need not clear it again.
     return np.zeros(shape, dtype, order), 1.0
@@ -61,7 +61,7 @@ def new_together(wanted: Sequence[tuple[tuple[int, ...], Any]]) -> list[Array]:
     """
     dtype, *others = {dtype for _, dtype in wanted}
     ends = np.cumsum([math.prod(shape) for shape, _ in wanted])
-    if others or len(ends) == 1 or ends[-1] * dtype.itemsize >= _MAPPED:
+    if others or len(ends) == 1 or ends[-1] * dtype.itemsize >= MAPPED:
         return [np.empty(*x) for x in wanted]
     parts = np.split(np.empty(ends[-1], dtype), ends[:-1])
     return [part.reshape(shape) for part, (shape, _) in zip(parts, wanted, strict=True)]

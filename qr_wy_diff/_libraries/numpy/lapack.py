@@ -5,9 +5,11 @@ makes them compete. So NumPy's is used only for products too small to be threade
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from ..._protocol.backend import Backend
 from ..._protocol.matrices import Tall, Triangular, dense, upper
 from ..._protocol.signs import Reflections, restore_skipped, skipped
 from ..._types import QR, Array
@@ -179,6 +181,12 @@ class LapackBackend(StackedBackend):
             return super().divide(x, t, reuse=reuse)
         return blas.triangular("trsm", self._writable(x, reuse), t)
 
+    def plan_two_squares(self) -> Backend:
+        return _TwoSquares()
+
+    def _new_outer(self, shape: tuple[int, int], dtype: Any) -> tuple[Array, float]:
+        return blas.new(shape, dtype, "F")
+
     def outer(
         self,
         pairs: Sequence[tuple[Tall, Tall]],
@@ -191,7 +199,7 @@ class LapackBackend(StackedBackend):
         if not _plain(*operands):
             return super().outer(pairs, k, left=left, identity=identity)
         m = len(operands[0])
-        out, beta = blas.new((m, m - k if left is None else m), operands[0].dtype, "F")
+        out, beta = self._new_outer((m, m - k if left is None else m), operands[0].dtype)
         complement = out[:, k - m :]
         for i, (X, W) in enumerate(pairs):
             blas.gemm(X, self.adjoint(W[k:]), complement, 1.0 if i else beta)
@@ -200,3 +208,17 @@ class LapackBackend(StackedBackend):
         if left is not None:
             blas.copy_to_columns(left, out[:, :k])
         return out
+
+
+class _TwoSquares(LapackBackend):
+    """The adapter for one call, whose Q and dQ are allocated together."""
+
+    _second: Array | None = None
+
+    def _new_outer(self, shape: tuple[int, int], dtype: Any) -> tuple[Array, float]:
+        if 2 * shape[0] * shape[1] * dtype.itemsize >= blas.MAPPED:
+            return super()._new_outer(shape, dtype)
+        out, self._second = self._second, None
+        if out is None or (out.shape, out.dtype) != (shape[::-1], dtype):
+            out, self._second = blas.new_together([(shape[::-1], dtype)] * 2)
+        return out.T, 0.0
