@@ -112,11 +112,13 @@ def test_rounding_does_not_choose_the_sign_of_a_later_zero_pivot(height):
 
 
 @pytest.mark.parametrize("dtype", DOUBLE)
-@pytest.mark.parametrize(("m", "height"), [(2000, 130), (60_000, 20_000)])
-def test_orthogonal_at_condition_1e13(dtype, m, height):
-    a = conditioned((m, 12), 1e13, dtype)
-    Q, R = computed(qd.qr(da.from_array(a, (height, 12))))
-    assert np.linalg.norm(adjoint(Q) @ Q - np.eye(12), 2) < 1e-13
+@pytest.mark.parametrize(
+    ("shape", "height"), [((2000, 12), 130), ((60_000, 12), 20_000), ((10_000, 100), 5000)]
+)
+def test_orthogonal_at_condition_1e13(dtype, shape, height):
+    a = conditioned(shape, 1e13, dtype)
+    Q, R = computed(qd.qr(da.from_array(a, (height, -1))))
+    assert np.linalg.norm(adjoint(Q) @ Q - np.eye(shape[1]), 2) < 1e-13
     assert_close(Q @ R, a, 1e-13)
 
 

@@ -5,6 +5,7 @@ import os
 import time
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import qr_wy_diff as qd
 
@@ -16,6 +17,8 @@ COLUMNS, CHUNK = 32, 100_000
 def generate(m, seed, source):
     import dask.array as da
 
+    if source.startswith("128 columns"):
+        return da.random.default_rng(seed).random((m, 128), chunks=(CHUNK // 4, 128))
     extra = 1234 if source == "slice" else 0
     x = da.random.default_rng(seed).random((m + extra, COLUMNS), chunks=(CHUNK, COLUMNS))
     if source == "slice":
@@ -38,6 +41,8 @@ def textbook(a, tangent):
 def job(method, m, source):
     """Return a call that gives the seconds to compute dQ, and its column norms."""
     a, tangent = generate(m, 0, source), generate(m, 1, source)
+    if source.endswith("one BLAS thread"):
+        threadpool_limits(1)
 
     def run():
         start = time.perf_counter()
@@ -84,3 +89,9 @@ if __name__ == "__main__":
     report(
         "tsqr", 10**7, "uniform", *peer[:2], *(f"{peer[i] / long[i]:.2f}" for i in (0, 1))
     )
+    free, limited = "128 columns", "128 columns, one BLAS thread"
+    wide = measure("qr_jvp", 10**6, free), measure("qr_jvp", 10**6, limited)
+    assert np.allclose(wide[0][2], wide[1][2], rtol=1e-9), "the two runs disagree"
+    report("qr_jvp", 10**6, free, *wide[0][:2], "", "")
+    ratios = (f"{wide[1][i] / wide[0][i]:.2f}" for i in (0, 1))
+    report("qr_jvp", 10**6, limited, *wide[1][:2], *ratios)

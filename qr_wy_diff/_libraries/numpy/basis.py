@@ -26,21 +26,32 @@ from .sweeps import WIDE_SLAB_ROWS, block_height
 _MOST_STEPS = 8
 
 
-def _cholesky(gram: Array) -> Array | None:
-    R, info = blas.routine("potrf", gram)(gram)
-    return None if info else R
+def _cholesky(gram: Array, scipy: bool) -> Array | None:
+    if scipy:
+        R, info = blas.routine("potrf", gram)(gram)
+        return None if info else R
+    try:
+        return np.linalg.cholesky(gram, upper=True)
+    except np.linalg.LinAlgError:
+        return None
 
 
-def _is_well_conditioned(unit: Array) -> bool:
+def _eigenvectors(gram: Array, scipy: bool) -> Array:
+    if scipy:
+        return eigh(gram, driver="evd", check_finite=False)[1]
+    return np.linalg.eigh(gram)[1]
+
+
+def _is_well_conditioned(unit: Array, scipy: bool) -> bool:
     """Return whether the eigenvalues of a matrix with a unit diagonal lie in (1/4, 4)."""
     radius = np.abs(unit).sum(axis=0).max() - 1
     shifted = unit.copy(order="F")
     diagonal = np.einsum("ii->i", shifted)
     diagonal -= 1 / 4
-    if radius >= 3 / 4 and _cholesky(shifted) is None:
+    if radius >= 3 / 4 and _cholesky(shifted, scipy) is None:
         return False
     diagonal -= 4 - 1 / 4
-    return radius < 3 or _cholesky(-shifted) is not None
+    return radius < 3 or _cholesky(-shifted, scipy) is not None
 
 
 def _scales(a: Array, squares: Array) -> Array | None:
@@ -79,15 +90,18 @@ def _essential(
 
 
 def orthogonalise(
-    ops: Backend, a: Array, others: Sequence[Chain], pairs: Pairs
+    ops: Backend, a: Array, others: Sequence[Chain], pairs: Pairs, trsm: bool
 ) -> tuple[Basis, Array, list[Array]] | None:
     """Do the work of `Chunks.orthogonalise`, or return None if it does not converge.
 
-    The basis of a matrix with dependent columns may have fewer columns than it.
+    The basis of a matrix with dependent columns may have fewer columns than it. `trsm`
+    says that `ops` calls SciPy's BLAS, which has a triangular solve, and not NumPy's.
     """
     # Narrow products wait for memory, so each reading does all that may be needed. Wide
     # ones wait for arithmetic, so those with the `others` are left until U is final.
     U, narrow = Chain(a), block_height(a) > 0
+    # Up to this size SciPy's LAPACK wakes no threads, to compete with those of NumPy.
+    scipy = trsm or a.shape[1] <= 64
     others, later = (others, ()) if narrow else ((), others)
 
     def sweep(pairs: Pairs = ()) -> list[Array]:
@@ -118,14 +132,14 @@ def orthogonalise(
             kept, fold = _essential(ops, unit, divisor, norms * share)
         if fold is not None:
             unit, norms = unit[np.ix_(kept, kept)], norms[kept]
-        R = _cholesky(unit) if len(unit) else unit
-        final = R is not None and (not len(unit) or _is_well_conditioned(unit))
-        if final or (R is not None and fold is None and not narrow):
+        R = _cholesky(unit, scipy) if len(unit) else unit
+        final = R is not None and (not len(unit) or _is_well_conditioned(unit, scipy))
+        if final or (R is not None and fold is None and trsm and not narrow):
             # Wide slabs go to BLAS whole, where a triangular solve is as safe a step.
             forward = R * norms
             step = ops.invert(upper(forward)).matrix if final else upper(forward)
         else:
-            V = eigh(unit, driver="evd", check_finite=False)[1]
+            V = _eigenvectors(unit, scipy)
             # One Newton step, since any departure from unitary is an error in A.
             V = 1.5 * V - 0.5 * ops.mul(V, ops.inner(V, V))
             forward, step = ops.adjoint(V) * norms, V / norms[:, None]

@@ -39,6 +39,8 @@ def _plain(*arrays: Array) -> bool:
 class LapackBackend(StackedBackend):
     """The adapter for a single matrix. Its other operands may have batch axes."""
 
+    _trsm = True
+
     def _writable(self, x: Array, reuse: bool) -> Array:
         return x if reuse and x.flags.forc else self.copy(x)
 

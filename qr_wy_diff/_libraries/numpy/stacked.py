@@ -56,6 +56,8 @@ class StackedBackend(Backend):
 
     cheap_reads = True
     max_entries = 2**31 - 1
+    #: Whether BLAS is SciPy's, which has a triangular solve.
+    _trsm = False
 
     def __init__(self, threads: int | None = None) -> None:
         """With `threads`, a chunk is a whole matrix, and that many threads may sweep it."""
@@ -117,7 +119,7 @@ class StackedBackend(Backend):
         self, a: Array, others: Sequence[Chain] = (), pairs: Pairs = ()
     ) -> tuple[Basis, Array, list[Array]]:
         tall = len(a) >= 4 * a.shape[1] and a.size >= 2**13
-        found = basis.orthogonalise(self, a, others, pairs) if tall else None
+        found = basis.orthogonalise(self, a, others, pairs, self._trsm) if tall else None
         # One chunk of many keeps all its columns: two workers might drop different ones.
         if found is None or (len(found[1]) < a.shape[1] and not self._whole):
             return super().orthogonalise(a, others, pairs)
