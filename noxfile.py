@@ -64,9 +64,9 @@ def tests(session):
 
 @nox.session
 def quick(session):
-    """Run the tests that need none of Dask, JAX and PyTorch."""
+    """Run the tests that need none of Dask, JAX and PyTorch, but for the slow ones."""
     install(session, "-e", ".", *group("test"))
-    pytest(session, "-rfE")
+    pytest(session, "-rfE", "-m", "not slow")
 
 
 @nox.session(python="3.11")

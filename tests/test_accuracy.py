@@ -85,6 +85,7 @@ def check_errors(xp, shape, direction, dtype, conds):
     [*product(["numpy"], DTYPES), *product(["strict", "dask"], DOUBLE)],
 )
 @pytest.mark.parametrize(("shape", "direction"), PROBLEMS, ids=str)
+@pytest.mark.slow
 def test_error_is_within_ten_cond_eps(library, dtype, shape, direction):
     for cond in conditions(dtype):
         check_errors(LIBRARIES[library](), shape, direction, dtype, cond)

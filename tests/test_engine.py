@@ -145,6 +145,7 @@ def memory_of(call):
 
 
 @pytest.mark.parametrize("cond", [1, 1e10, 1e30, None])
+@pytest.mark.slow
 def test_nothing_of_m_by_n_is_made_unasked(cond):
     shape = 400_000, 16
     a = conditioned(shape, cond) if cond else np.resize(random((5, 16)), shape)

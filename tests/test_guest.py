@@ -68,6 +68,7 @@ def test_inside_the_threads_of_the_user():
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork")
+@pytest.mark.slow
 def test_after_fork():
     code = """
 import os, numpy as np, qr_wy_diff as qd
@@ -132,6 +133,7 @@ def test_dask_never_touches_the_limit(slabs, failure):
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="needs Linux")
+@pytest.mark.slow
 def test_importing_leaves_the_allocator_alone():
     """Freed arrays of a few MB go back to the system, as they do without the package."""
     code = """

@@ -35,6 +35,7 @@ LARGE = [
 @pytest.mark.parametrize("shape", LARGE, ids=str)
 @pytest.mark.parametrize("dtype", DOUBLE)
 @pytest.mark.parametrize("order", "CF")
+@pytest.mark.slow
 def test_large_shapes(shape, dtype, order):
     a, da = (random(shape, dtype, seed).copy(order) for seed in (0, 1))
     assert_close(qd.qr(a), np.linalg.qr(a), 1e-11)

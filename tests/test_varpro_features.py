@@ -238,6 +238,7 @@ def test_a_fit_with_every_term_absent_is_no_success():
     assert "coef_bounds" in fit.message
 
 
+@pytest.mark.slow
 def test_errors_match_the_scatter_of_poisson_counts():
     """The curves differ in brightness by a factor of a thousand, and have gaps."""
     rng, repeats = np.random.default_rng(0), 400

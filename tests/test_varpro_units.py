@@ -176,6 +176,7 @@ def shifted_and_scaled(seed):
     return "success"
 
 
+@pytest.mark.slow
 def test_the_centred_fit_or_an_honest_failure():
     outcomes = Counter()
     for seed in range(300):
