@@ -1,5 +1,9 @@
 """Householder QR in array operations alone, one column at a time."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
 from .._types import Array
 from .algebra import Algebra
 from .signs import Reflections
@@ -50,40 +54,68 @@ def noisy_pivots(ops: Algebra, found: Reflections) -> Array:
     """Return where, after the first column, rounding may have chosen the sign."""
     xp, (_, tau, R, _) = ops.xp, found
     pivots = (xp.real(tau) - 1) * xp.abs(ops.diagonal(R))
-    noise = _PIVOT_NOISE * float(xp.finfo(R.dtype).eps) * xp.sum(xp.abs(R), axis=-2)
+    noise = xp.sum(_PIVOT_NOISE * float(xp.finfo(R.dtype).eps) * xp.abs(R), axis=-2)
     return (pivots <= noise)[..., 1:]
 
 
-def by_columns(ops: Algebra, a: Array) -> Reflections:
+class Remainder(NamedTuple):
+    """The block of a matrix that is still to be reduced."""
+
+    block: Array
+    #: The rounding error of each column, as a row.
+    noise: Array
+    #: The share of it in each row. Errors reach row i only through the i-th entries of the
+    #: earlier vectors.
+    exposure: Array
+
+
+#: A vector, its tau and the row of R, each from the diagonal on.
+Eliminated: TypeAlias = tuple[Array, Array, Array]
+Step: TypeAlias = Callable[[Remainder], tuple[Remainder, Eliminated]]
+
+
+def _eliminate(ops: Algebra, remainder: Remainder) -> tuple[Remainder, Eliminated]:
+    block, noise, exposure = remainder
+    y, tau, beta = _reflection(ops, block[..., :1], noise[..., :1] * exposure[..., :1, :])
+    rest = _reflect(ops, y, tau, block[..., 1:])
+    exposure = exposure + ops.xp.abs(y)
+    remainder = Remainder(rest[..., 1:, :], noise[..., 1:], exposure[..., 1:, :])
+    return remainder, (y, tau, ops.stack_columns(beta, rest[..., :1, :]))
+
+
+def _repeat(step: Step, remainder: Remainder, count: int) -> list[Eliminated]:
+    results = []
+    for _ in range(count):
+        remainder, result = step(remainder)
+        results.append(result)
+    return results
+
+
+def by_columns(
+    ops: Algebra,
+    a: Array,
+    repeat: Callable[[Step, Remainder, int], list[Eliminated]] = _repeat,
+) -> Reflections:
     """Factorise one column at a time, each step acting on the whole batch at once.
 
     A pivot within rounding of zero is taken as +0. Without that, a pivot that is zero
     by structure would get its sign from the rounding of whatever produced `a`. An exact
-    zero keeps its own sign, as it does in LAPACK.
+    zero keeps its own sign, as it does in LAPACK. `repeat` is the loop over the steps.
     """
     xp = ops.xp
     m, n = a.shape[-2:]
     eps = float(xp.finfo(a.dtype).eps)
-    column_noise = _PIVOT_NOISE * eps * xp.sum(xp.abs(a), axis=-2, keepdims=True)
-    # Errors reach row i only through the i-th entries of the earlier vectors.
-    exposure = xp.zeros_like(xp.abs(a[..., :1]))
-    Y, tau, R = [], [], []
-    for j in range(min(m, n)):
-        x, rest = a[..., :1], a[..., 1:]
-        if j == m - 1 and not ops.is_complex(a):
-            y, tau_j, beta = xp.ones_like(x), xp.zeros_like(x), x
-        else:
-            noise = column_noise[..., j : j + 1] * exposure[..., :1, :]
-            y, tau_j, beta = _reflection(ops, x, noise)
-            rest = _reflect(ops, y, tau_j, rest)
-        Y.append(ops.stack_rows(ops.zeros((j, 1), a), y))
-        R.append(ops.stack_columns(ops.zeros((1, j), a), beta, rest[..., :1, :]))
-        tau.append(tau_j)
-        if j < m - 1:
-            exposure = (exposure + xp.abs(y))[..., 1:, :]
-            a = rest[..., 1:, :]
-    taus = ops.stack_columns(*tau)[..., 0, :]
-    return Reflections(ops.stack_columns(*Y), taus, ops.stack_rows(*R))
+    noise = xp.sum(_PIVOT_NOISE * eps * xp.abs(a), axis=-2, keepdims=True)
+    start = Remainder(a, noise, xp.zeros_like(xp.abs(a[..., :1])))
+    steps = repeat(partial(_eliminate, ops), start, min(m, n))
+    if m <= n and not ops.is_complex(a):
+        # The last reflection has merely negated its row, and LAPACK skips it.
+        y, tau, row = steps[-1]
+        steps[-1] = y, xp.zeros_like(tau), -row
+    Y = [ops.stack_rows(ops.zeros((j, 1), a), y) for j, (y, _, _) in enumerate(steps)]
+    R = [ops.stack_columns(ops.zeros((1, j), a), r) for j, (_, _, r) in enumerate(steps)]
+    tau = ops.stack_columns(*(tau for _, tau, _ in steps))[..., 0, :]
+    return Reflections(ops.stack_columns(*Y), tau, ops.stack_rows(*R))
 
 
 def column_order(ops: Algebra, a: Array) -> Array:

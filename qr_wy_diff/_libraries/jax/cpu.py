@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from ..._protocol.backend import Backend
-from ..._protocol.columns import noisy_pivots
+from ..._protocol.columns import Eliminated, Remainder, Step, noisy_pivots
 from ..._protocol.matrices import upper
 from ..._types import QR, Array
+
+# The rows in one running sum of a Gram matrix, and in a slab of them that stays in cache.
+_BLOCK, _SLAB = 256, 4096
 
 
 def _sizes(a: Array) -> tuple[int, int, int]:
@@ -45,6 +48,42 @@ def unrolled_inverse(t: Array, lower: bool) -> Array:
     return jnp.moveaxis(jnp.stack([rows[i] for i in range(n)]), (0, 1), (-2, -1))
 
 
+def scanned(step: Step, remainder: Remainder, count: int) -> list[Eliminated]:
+    """Repeat `step` in a compiled loop, with zeros to keep the remainder's shape.
+
+    Unrolled, XLA computes a column anew in each fusion that reads it. Where the column is
+    what a cancellation left, those differ, and y and tau then make no reflection. The
+    carry of a loop is computed once. XLA would unroll a loop of one step.
+    """
+    m, n = remainder.block.shape[-2:]
+
+    def pad(x: Array, like: Array) -> Array:
+        return jnp.pad(x, [(0, i - j) for i, j in zip(like.shape, x.shape, strict=True)])
+
+    def body(before: Remainder, _: None) -> tuple[Remainder, Eliminated]:
+        after, eliminated = step(before)
+        return jax.tree.map(pad, after, before), eliminated
+
+    Y, tau, R = jax.lax.scan(body, remainder, length=max(count, 2))[1]
+    return [(Y[j, ..., : m - j, :], tau[j], R[j, ..., : n - j]) for j in range(count)]
+
+
+def _gram(ops: Backend, a: Array) -> Array:
+    """Return ``a^H @ a``. XLA's own product is one running sum, and loses hundreds of eps."""
+    m, n = a.shape
+
+    def by_blocks(x: Array) -> Array:
+        blocks = jnp.pad(x, ((0, -len(x) % _BLOCK), (0, 0))).reshape(-1, _BLOCK, n)
+        return ops.inner(blocks, blocks).sum(0)
+
+    def slab(start: Array) -> Array:
+        return by_blocks(jax.lax.dynamic_slice_in_dim(a, start, _SLAB))
+
+    whole = m - m % _SLAB
+    rest = by_blocks(a[whole:])
+    return rest + jax.lax.map(slab, jnp.arange(0, whole, _SLAB)).sum(0) if whole else rest
+
+
 def cholesky_qr(ops: Backend, a: Array, by_reflections: Callable[[], QR]) -> QR:
     """Return the thin factors from the Gram matrix, if that loses no accuracy.
 
@@ -53,7 +92,7 @@ def cholesky_qr(ops: Backend, a: Array, by_reflections: Callable[[], QR]) -> QR:
     `Factorising.householder`, which gives R its signs.
     """
     n = a.shape[-1]
-    top, whole = a[:n], ops.inner(a, a)
+    top, whole = a[:n], _gram(ops, a)
     gram = whole - ops.inner(top, top)
     squares, limit = jnp.diagonal(gram).real, 2.0 ** (jnp.finfo(a.dtype).maxexp // 2)
     D = jnp.diag(squares).astype(a.dtype)

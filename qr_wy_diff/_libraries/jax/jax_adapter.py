@@ -83,8 +83,12 @@ class JaxBackend(Backend):
     @contextmanager
     def context(self) -> Iterator[None]:
         # Accelerators would otherwise multiply float32 matrices in a shorter format.
-        # Both settings belong to this thread alone.
-        with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+        # All three settings belong to this thread alone.
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             yield
 
     def to_host(self, x: Array) -> Array:
@@ -138,7 +142,7 @@ class JaxBackend(Backend):
 
     def householder(self, a: Array) -> Reflections:
         if self.unrolls(a) and a.shape[-1] <= 4:
-            return by_columns(self, a)
+            return by_columns(self, a, cpu.scanned)
         return unpack(self, *self.lapack(_geqrf, a))
 
     def thin_qr(self, a: Array) -> QR | Reflections:

@@ -1,0 +1,70 @@
+"""Inputs that plain LAPACK handles and that a fast route can get wrong, at their own shapes."""
+
+import numpy as np
+import pytest
+
+import qr_wy_diff as qd
+
+from .support.common import FORMS, adjoint, assert_close, eps, parts, random
+from .support.libraries import Jax
+
+
+def orthogonality(Q):
+    """Return the largest entry of Q^H Q - I, in units of eps."""
+    exact = Q.astype(np.clongdouble)
+    return float(np.abs(adjoint(exact) @ exact - np.eye(Q.shape[-1])).max()) / eps(Q.dtype)
+
+
+def optimised(function, *args):
+    """Return the results of `function` as a user's JAX compiles it, with all its fusions."""
+    xp = Jax()
+    args = xp.inputs(args)
+    options = {
+        "xla_backend_optimization_level": 3,
+        "xla_llvm_disable_expensive_passes": False,
+    }
+    return xp.outputs(xp.jax.jit(function).lower(*args).compile(options)(*args))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.parametrize("gap", [0, 1e-4])
+@pytest.mark.parametrize("count", [63, 64])
+def test_jax_keeps_a_batch_with_a_dependent_column_orthogonal(count, gap, dtype):
+    a = random((count, 8, 4), dtype)
+    a[..., 2] = a[..., 0] + a[..., 1] + gap * a[..., 2]
+    Q, R = optimised(qd.qr, a)
+    assert orthogonality(Q) < 10
+    assert_close(Q @ R, a, 10 * eps(dtype))
+
+
+@pytest.mark.parametrize("n", [1, 3])
+def test_jax_keeps_the_remainder_of_a_cancellation_orthogonal(n):
+    """XLA may compute the argument anew in each fusion, and round it differently."""
+    for shape in (64, 8, n), (140_000, n):
+        x, y = random(shape, "float32"), random(shape, "float32", 1)
+        Q, _ = optimised(lambda x, y, z: qd.qr(x * y - z), x, y, x * y)
+        assert orthogonality(Q) < 10
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("decades", [0, 3])
+def test_jax_keeps_a_tall_matrix_orthogonal(decades, dtype):
+    weights = 10 ** np.random.default_rng(0).uniform(-decades, decades, (100_000, 1))
+    a = (random((100_000, 3)) * weights).astype(dtype)
+    assert orthogonality(optimised(qd.qr, a).Q) < 4
+
+
+@pytest.mark.parametrize("shape", [(64, 2, 2), (64, 9, 6), (44_000, 3), (5, 3)], ids=str)
+def test_jax_takes_complex_input_under_strict_promotion(shape):
+    xp, a = Jax(), random(shape, "complex64")
+
+    def derivatives(a):
+        options = {"positive": True, "pivoting": True, "allow_singular": True}
+        functions = lambda x: qd.qr(x, **options)[:2], FORMS["wy"].value
+        return tuple(x for f in functions for x in parts(xp.jax.jvp(f, (a,), (a,))[1]))
+
+    with xp.jax.numpy_dtype_promotion("strict"):
+        dQ, dR, dY, dT, _ = xp.call(xp.jax.jit(derivatives), a)
+    # Scaling a matrix moves R alone.
+    assert max(np.abs(x).max() for x in (dQ, dY, dT)) < 1e-3
+    assert_close(dR, qd.qr(a, "r", positive=True, pivoting=True)[0], 1e-4)
