@@ -73,9 +73,9 @@ def trailing_inverse(ops: Backend, split: Split, rtol: float) -> Array | None:
     counts = ~negligible(ops, fixed, rtol)[..., None, :]
     norms = xp.where(counts, column_norms(ops, fixed), 1.0)
     weights = xp.astype(xp.astype(counts, norms.dtype) / norms, R.dtype)
-    X = xp.where(trailing_block(ops, split), R * weights, ops.zeros((1, 1), R))
-    (G,) = ops.apply(PseudoInverse(), X / (rtol + noise))
-    return G / (rtol + noise) * xp.matrix_transpose(weights)
+    block, zero = trailing_block(ops, split), ops.zeros((1, 1), R)
+    (G,) = ops.apply(PseudoInverse(), xp.where(block, R * weights, zero) / (rtol + noise))
+    return xp.where(block, G / (rtol + noise) * xp.matrix_transpose(weights), zero)
 
 
 def warn_if_arbitrary(ops: Backend, split: Split, G: Array | None, cotangents: QR) -> None:

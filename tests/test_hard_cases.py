@@ -1,5 +1,7 @@
 """Inputs that plain LAPACK handles and that a fast route can get wrong, at their own shapes."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -68,3 +70,32 @@ def test_jax_takes_complex_input_under_strict_promotion(shape):
     # Scaling a matrix moves R alone.
     assert max(np.abs(x).max() for x in (dQ, dY, dT)) < 1e-3
     assert_close(dR, qd.qr(a, "r", positive=True, pivoting=True)[0], 1e-4)
+
+
+def wide_and_singular():
+    a = random((3, 100_000))
+    a[:, 1] = 2 * a[:, 0]
+    return a
+
+
+@pytest.mark.parametrize("pivoting", [False, True])
+def test_a_wide_singular_matrix_takes_linear_memory(pivoting):
+    a, options = wide_and_singular(), {"allow_singular": True, "pivoting": pivoting}
+    tracemalloc.start()
+    try:
+        (Q, R, *_), (dQ, dR) = qd.qr_jvp(a, a[::-1], **options)
+        a_bar = qd.qr_vjp(a, **options)[1]((0 * Q, 2 * R))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 20 * a.nbytes
+    order = qd.qr(a, pivoting=True).P if pivoting else slice(None)
+    assert_close((dQ @ R + Q @ dR, a_bar), (a[::-1, order], 2 * a))
+
+
+def test_a_wide_singular_matrix_takes_linear_memory_under_jit():
+    xp, a = Jax(), wide_and_singular()
+    gradient = xp.jax.grad(lambda a: (qd.qr(a, allow_singular=True).R ** 2).sum())
+    program = xp.jax.jit(gradient).lower(a).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 20 * a.nbytes
+    assert_close(xp.call(program, a), 2 * a)

@@ -9,6 +9,7 @@ leaves it full. With N = I - V R, F = Q^H dA, and Psi from E = F V by (11),
 
 The last term turns a tall Q after the range of A. G is any matrix with R_22 G R_22 = R_22.
 At full rank N is zero, or picks the last columns of a wide matrix, and this is (12).
+N is n x n, so it is never formed: F N is F - E R, from column p on.
 
 p differs within a batch and may be unknown while tracing, so masks stand in for slices.
 R_22 counts as full throughout, since a higher derivative moves it off the triangle.
@@ -42,15 +43,21 @@ def free_entries(ops: Algebra, split: Split, X: Array) -> Array:
     return ops.xp.where(trailing_block(ops, split), X, ops.triu(X))
 
 
-def _v_and_n(ops: Algebra, split: Split) -> tuple[Array, Array]:
-    xp, (_, R, trailing) = ops.xp, split
-    k, n = R.shape[-2:]
-    R_kk, past = R[..., :k], trailing[..., :k]
-    inverse = ops.invert(upper(xp.where(past, ops.identity(R_kk), R_kk))).matrix
-    V = xp.where(past, ops.zeros((1, 1), R), inverse)
-    if n > k:
-        V = ops.embed(V, n)
-    return V, xp.where(trailing, ops.identity(R) - ops.mul(V, R), ops.zeros((1, 1), R))
+def _leading_inverse(ops: Algebra, split: Split) -> Array:
+    """Return V, without the rows of zeros that a wide matrix adds."""
+    k = split.R.shape[-2]
+    R_kk, past = split.R[..., :k], split.trailing[..., :k]
+    inverse = ops.invert(upper(ops.xp.where(past, ops.identity(R_kk), R_kk))).matrix
+    return ops.xp.where(past, ops.zeros((1, 1), R_kk), inverse)
+
+
+def _from_p_on(ops: Algebra, split: Split, X: Array) -> Array:
+    return ops.xp.where(split.trailing, X, ops.zeros((1, 1), X))
+
+
+def _v_plus_ng(ops: Algebra, split: Split, V: Array, G: Array | None) -> Array:
+    """Return what multiplies dA in dQ. The first p rows of G are zero."""
+    return V if G is None else V + G - ops.mul(V, ops.mul(split.R, G))
 
 
 def singular_jvp(
@@ -58,30 +65,37 @@ def singular_jvp(
 ) -> QR:
     """Return the tangents. G is None for zero, and dQ is None unless asked for."""
     Q, R, _ = split
-    V, N = _v_and_n(ops, split)
-    F = ops.inner(Q, dA)
-    Psi, FN = psi(ops, ops.mul(F, V)), ops.mul(F, N)
+    k, n = R.shape[-2:]
+    V, F = _leading_inverse(ops, split), ops.inner(Q, dA)
+    E = ops.mul(F[..., :k], V)
+    Psi, FN = psi(ops, E), _from_p_on(ops, split, F - ops.mul(E, R))
     dR = free_entries(ops, split, ops.mul(Psi, R) + FN)
     if not with_q:
         return QR(None, dR)
     if G is not None:
-        V, Psi = V + ops.mul(N, G), Psi + ops.mul(FN, G)
-    return QR(ops.add_product(ops.mul(dA, V), Q, -Psi, reuse=True), dR)
+        Psi = Psi + ops.mul(FN, G)
+    direct = ops.mul(dA[..., :k] if n > k else dA, _v_plus_ng(ops, split, V, G))
+    return QR(ops.add_product(direct, Q, -Psi, reuse=True), dR)
 
 
 def singular_vjp(ops: Algebra, split: Split, G: Array | None, cotangents: QR) -> Tall:
     """Return the cotangent of A. Either cotangent may be None, and G is None for zero."""
     (Q, R, _), (Q_bar, R_bar) = split, cotangents
-    V, N = _v_and_n(ops, split)
-    FN_bar = (
-        ops.zeros(R.shape[-2:], R) if R_bar is None else free_entries(ops, split, R_bar)
-    )
-    Psi_bar, direct = ops.mul(FN_bar, ops.adjoint(R)), None
+    k, n = R.shape[-2:]
+    V, R_H = _leading_inverse(ops, split), ops.adjoint(R)
+    FN_bar = ops.zeros((k, n), R) if R_bar is None else free_entries(ops, split, R_bar)
+    Psi_bar, direct = ops.mul(FN_bar, R_H), None
+
+    def widen(X: Array) -> Array:
+        return ops.stack_columns(X, ops.zeros((k, n - k), R)) if n > k else X
+
     if Q_bar is not None:
-        M, C = ops.inner(Q, Q_bar), V
+        M = ops.inner(Q, Q_bar)
         Psi_bar = Psi_bar - M
         if G is not None:
-            FN_bar, C = FN_bar - ops.mul(M, ops.adjoint(G)), V + ops.mul(N, G)
-        direct = ops.mul(Q_bar, ops.adjoint(C))
-    F_bar = ops.mul(psi_vjp(ops, Psi_bar), ops.adjoint(V)) + ops.mul(FN_bar, ops.adjoint(N))
+            FN_bar = FN_bar - ops.mul(M, ops.adjoint(G))
+        direct = widen(ops.mul(Q_bar, ops.adjoint(_v_plus_ng(ops, split, V, G))))
+    FN_bar = _from_p_on(ops, split, FN_bar)
+    E_bar = psi_vjp(ops, Psi_bar) - ops.mul(FN_bar, R_H)
+    F_bar = FN_bar + widen(ops.mul(E_bar, ops.adjoint(V)))
     return ops.add_product(direct, Q, F_bar, reuse=True)
