@@ -58,7 +58,8 @@ _MESSAGES = {
     Fault.NOT_REFLECTIONS: (
         "{name} is not a product of n Householder reflections, where n is the number of "
         "columns of dq_thin, so its complement has some other derivative. Pass the Q of "
-        "qr(a, mode='complete'), without positive=True."
+        "qr(a, mode='complete'), without positive=True. If it is that Q, its first n "
+        "columns do not determine the rest in this precision: call qr_jvp in that mode."
     ),
 }
 

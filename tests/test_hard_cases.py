@@ -1,4 +1,4 @@
-"""Inputs that plain LAPACK handles and that a fast route can get wrong, at their own shapes."""
+"""Inputs that plain LAPACK handles and a fast route can get wrong, at their own shapes."""
 
 import tracemalloc
 
@@ -8,7 +8,7 @@ import pytest
 import qr_wy_diff as qd
 
 from .support.common import FORMS, adjoint, assert_close, eps, parts, random
-from .support.libraries import Jax
+from .support.libraries import Jax, Torch
 
 
 def orthogonality(Q):
@@ -18,7 +18,7 @@ def orthogonality(Q):
 
 
 def optimised(function, *args):
-    """Return the results of `function` as a user's JAX compiles it, with all its fusions."""
+    """Return the results of `function` as JAX compiles it for a user, optimised."""
     xp = Jax()
     args = xp.inputs(args)
     options = {
@@ -90,7 +90,7 @@ def test_a_wide_singular_matrix_takes_linear_memory(pivoting):
         tracemalloc.stop()
     assert peak < 20 * a.nbytes
     order = qd.qr(a, pivoting=True).P if pivoting else slice(None)
-    assert_close((dQ @ R + Q @ dR, a_bar), (a[::-1, order], 2 * a))
+    assert_close((dQ @ R + Q @ dR, a_bar), (a[::-1, order], 2 * a), 1e-10)
 
 
 def test_a_wide_singular_matrix_takes_linear_memory_under_jit():
@@ -99,3 +99,42 @@ def test_a_wide_singular_matrix_takes_linear_memory_under_jit():
     program = xp.jax.jit(gradient).lower(a).compile()
     assert program.memory_analysis().temp_size_in_bytes < 20 * a.nbytes
     assert_close(xp.call(program, a), 2 * a)
+
+
+def banded_reflections():
+    """Return 43 x 40 orthonormal columns whose Y_nn has a condition number of 1e4."""
+    Q = np.eye(43)
+    for j in range(40):
+        y = np.zeros(43)
+        y[j : j + 4] = 1, -0.5, -0.5, -0.5
+        Q -= np.outer(Q @ y, y) * 2 / (y @ y)
+    return Q[:, :40].astype("float32")
+
+
+@pytest.mark.parametrize("library", [Jax, Torch])
+def test_allow_singular_leaves_the_complete_q_as_it_is(library):
+    xp, a = library(), banded_reflections()
+    Q, R = xp.call(qd.qr, a, "complete", allow_singular=True)
+    assert orthogonality(Q) < 20
+    assert_close((Q, R), xp.call(qd.qr, a, "complete"), 0)
+
+
+@pytest.mark.parametrize("library", [Jax, Torch])
+@pytest.mark.parametrize("allow_singular", [False, True])
+def test_the_condition_of_y_spares_the_first_columns_of_a_complete_q(
+    library, allow_singular
+):
+    xp, a, da = library(), banded_reflections(), random((43, 40), "float32")
+    jvp = xp.jax.jvp if library is Jax else xp.xp.func.jvp
+
+    def first_columns(a):
+        return qd.qr(a, "complete", allow_singular=allow_singular).Q[:, :40]
+
+    dQ = xp.call(lambda a, da: jvp(first_columns, (a,), (da,))[1], a, da)
+    assert_close(dQ, qd.qr_jvp(a.astype(float), da)[1].Q, 30 * eps("float32"))
+
+
+def test_complement_jvp_says_when_the_thin_q_cannot_determine_the_rest():
+    a = banded_reflections()
+    with pytest.raises(ValueError, match="do not determine the rest"):
+        qd.complement_jvp(qd.qr(a, "complete").Q, a)

@@ -6,11 +6,12 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 from .._checks import rank_faults
 from .._dependence import default_rtol, divide_factors, trailing_columns
 from .._formulas import complement
+from .._formulas.apply import apply
 from .._formulas.factors import complete_q, thin_q
 from .._formulas.singular import Split, singular_jvp
 from .._formulas.thin import r_jvp
 from .._protocol.matrices import Tall
-from .._rules import Singular, Thin
+from .._rules import Complete, Singular, SingularComplete, Thin
 from .._types import QR, Array, CompactWY, PivotedQR
 from .problem import Problem
 
@@ -33,23 +34,28 @@ class Factorisation:
     def __init__(self, problem: Problem, options: Options) -> None:
         self._problem, self._mode = problem, options.mode
         self._ops = ops = problem.ops
-        self._rule = Thin(problem.check is not False)
+        check = problem.check is not False
+        self._rule, complete = Thin(check), Complete(check)
         if options.allow_singular:
-            rtol = default_rtol(problem.eps) if options.rtol is None else options.rtol
-            self._rule = Singular(problem.check is not False, float(rtol))
+            rtol = (
+                default_rtol(problem.eps) if options.rtol is None else float(options.rtol)
+            )
+            self._rule, complete = Singular(check, rtol), SingularComplete(check, rtol)
 
-        #: Whether Q has a complement to be returned.
-        self._extended = options.mode == "complete" and problem.m > problem.n
-        if self._extended:
+        extended = options.mode == "complete" and problem.m > problem.n
+        if extended:
             problem.allow_square("The complete Q")
         self._P = problem.pivot() if options.pivoting else None
+        #: The reflections, if Q has a complement to be returned.
         self._wy: CompactWY | None = None
-        # A framework could not differentiate the reflections of a singular matrix.
-        if self._extended and not (options.allow_singular and ops.has_autodiff):
+        if not extended:
+            self._thin = problem.thin(self._rule)
+        elif problem.given:
             self._wy = Y, T, R = problem.wy()
             self._thin = QR(thin_q(ops, Y, T), R)
         else:
-            self._thin = problem.thin(self._rule)
+            Q, R, Y, T = ops.apply(complete, problem.matrix())
+            self._thin, self._wy = QR(Q, R), CompactWY(Y, T, R)
 
         self._signs: Array | None = None
         if options.positive:
@@ -64,11 +70,6 @@ class Factorisation:
         # Adding zero clears the signs that the zeros below the diagonal would get.
         return R if self._signs is None else R * self._signs[..., :, None] + 0.0
 
-    def _complement(self) -> complement.Complement:
-        if self._wy is None:
-            return complement.complement_from_q(self._ops, self._thin.Q)
-        return complement.complement_from_wy(self._ops, self._wy.Y, self._wy.T)
-
     def _point(self) -> Any:
         """Return the factors as the derivative formulas take them, or raise."""
         problem, rule = self._problem, self._rule
@@ -76,31 +77,28 @@ class Factorisation:
             return problem.checked(self._thin)
         return divide_factors(self._ops, self._thin, rule.rtol, rule.check, problem.faults)
 
-    def _lower_r(self, terms: complement.Complement, X: Tall, trailing: Array) -> Tall:
+    def _lower_r(self, wy: CompactWY, X: Tall, trailing: Array) -> Tall:
         """Return Q_mp^H X in the trailing columns, where R may leave its first k rows."""
-        product = complement.complement_times(self._ops, self._thin.Q, terms, X, True)
-        return product * self._ops.xp.astype(trailing, X.dtype)
+        ops = self._ops
+        return apply(ops, wy, X, adjoint=True) * ops.xp.astype(trailing, X.dtype)
 
     def _extend_r(self, R: Array, lower: Tall | None) -> Tall:
         ops, R = self._ops, self._flip_r(R)
         return ops.embed(R, self._problem.m) if lower is None else ops.with_top(lower, R)
 
     def _value(self) -> tuple[Tall | None, Array]:
-        ops, problem, (Q, R) = self._ops, self._problem, self._thin
-        if not self._extended:
+        ops, problem, (Q, R), wy = self._ops, self._problem, self._thin, self._wy
+        if wy is None:
             return None if self._mode == "r" else self._flip_q(Q), self._flip_r(R)
-        if self._wy is not None:
-            Q = complete_q(ops, self._wy.Y, self._wy.T, self._flip_q(Q))
-            return Q, self._extend_r(R, None)
-        assert isinstance(self._rule, Singular)
-        terms, lower = self._complement(), None
-        faults = rank_faults(ops, problem.m, R, self._rule.rtol)
-        if faults is not None and not problem.given:
-            # Zero, with the derivative that the framework must see.
-            lower = self._lower_r(terms, problem.matrix(), trailing_columns(ops, faults, R))
-            lower = lower - ops.constant(lower)
-        Q = complement.rebuild_complement(ops, Q, terms, self._flip_q(Q))
-        return Q, self._extend_r(R, lower)
+        lower = None
+        if isinstance(self._rule, Singular) and ops.has_autodiff and not problem.given:
+            faults = rank_faults(ops, problem.m, R, self._rule.rtol)
+            if faults is not None:
+                # Zero, with the derivative that the framework must see.
+                trailing = trailing_columns(ops, faults, R)
+                lower = self._lower_r(wy, problem.matrix(), trailing)
+                lower = lower - ops.constant(lower)
+        return complete_q(ops, wy.Y, wy.T, self._flip_q(Q)), self._extend_r(R, lower)
 
     def _present(self, parts: list[Array]) -> Any:
         if self._P is None:
@@ -125,12 +123,12 @@ class Factorisation:
             return self.value(), ops.finish(self._flip_r(dR))
 
         dQ, dR = self._rule.jvp(ops, point, dA)
-        if self._extended:
+        if (wy := self._wy) is not None:
             self._ops = ops = ops.plan_two_squares()
-            terms, lower = self._complement(), None
+            terms, lower = complement.complement_from_wy(ops, wy.Y, wy.T), None
             if isinstance(point, Split):
                 rest = ops.add_product(dA, dQ, -point.R)
-                lower = self._lower_r(terms, rest, point.trailing)
+                lower = self._lower_r(wy, rest, point.trailing)
             dQ = complement.complement_jvp(ops, terms, dQ, self._flip_q(dQ))
             dR = self._extend_r(dR, lower)
         else:
@@ -142,8 +140,11 @@ class Factorisation:
         """Return the pullback of `qr_vjp`."""
         ops, problem, point = self._ops, self._problem, self._point()
         point = point._replace(Q=ops.copy(point.Q), R=ops.copy(point.R))
-        terms = self._complement() if self._extended else None
-        width = problem.m if self._extended else problem.k
+        wy = self._wy
+        terms = None if wy is None else complement.complement_from_wy(ops, wy.Y, wy.T)
+        # Only the lower rows of R at dependent columns need the reflections again.
+        wy = wy._replace(Y=ops.copy(wy.Y)) if wy and isinstance(point, Split) else None
+        width = problem.k if terms is None else problem.m
         shapes = {"Q_bar": (problem.m, width), "R_bar": (width, problem.n)}
 
         def pullback(cotangents: Any) -> Array:
@@ -154,7 +155,9 @@ class Factorisation:
                     )
                 cotangents = None, cotangents
             with ops.context():
-                A_bar = self._pull(point, terms, *problem.cotangents(cotangents, shapes))
+                A_bar = self._pull(
+                    point, terms, wy, *problem.cotangents(cotangents, shapes)
+                )
                 if self._P is not None:
                     A_bar = ops.take_columns(A_bar, ops.local.inverse_order(self._P))
                 return ops.finish(A_bar)
@@ -165,6 +168,7 @@ class Factorisation:
         self,
         point: Any,
         terms: complement.Complement | None,
+        wy: CompactWY | None,
         Q_bar: Array | None,
         R_bar: Array | None,
     ) -> Tall:
@@ -175,9 +179,10 @@ class Factorisation:
             if terms is not None:
                 thin_bar = thin_bar + complement.complement_vjp(ops, terms, Q_bar[..., k:])
         if R_bar is not None:
-            if terms is not None and isinstance(point, Split):
+            if wy is not None:
                 lower = ops.load(ops.native.where(ops.finish(point.trailing), R_bar, 0))
-                rest_bar = complement.complement_times(ops, point.Q, terms, lower, False)
+                lower = ops.with_top(lower, ops.zeros((k, k), lower))
+                rest_bar = apply(ops, wy, lower, adjoint=False)
                 thin_bar = ops.add_product(thin_bar, rest_bar, -ops.adjoint(point.R))
             R_bar = self._flip_r(ops.load_small(R_bar[..., :k, :]))
         A_bar = self._rule.vjp(ops, point, (thin_bar, R_bar))

@@ -41,7 +41,8 @@ def complement_from_wy(ops: Algebra, Y: Tall, T: Array) -> Complement:
 def complement_from_q(ops: Algebra, Q_mn: Tall) -> Complement:
     """Return Z and K from Q_mn.
 
-    With D = Q_mn - I_mn = Y S, the left side of (31) is -D D_nn^-H.
+    With D = Q_mn - I_mn = Y S, the left side of (31) is -D D_nn^-H. D_nn has the square of
+    the condition number of Y_nn, so this is for callers who have no Y.
     """
     identity = ops.identity(Q_mn)
     D = ops.add_top(Q_mn, -identity)
@@ -49,23 +50,10 @@ def complement_from_q(ops: Algebra, Q_mn: Tall) -> Complement:
     return Complement(ops.mul(D, inverse), ops.mul(D, -ops.adjoint(inverse)))  # (33), (31)
 
 
-def rebuild_complement(
-    ops: Algebra, Q_mn: Tall, complement: Complement, left: Tall | None = None
-) -> Array:
-    """Return the Q_mp of the n reflections that give Q_mn, with `left` in front."""
+def rebuild_complement(ops: Algebra, Q_mn: Tall, complement: Complement) -> Array:
+    """Return the Q_mp of the n reflections that give Q_mn."""
     D = ops.add_top(Q_mn, -ops.identity(Q_mn))
-    return ops.outer([(D, complement.Z)], Q_mn.shape[-1], left=left, identity=True)
-
-
-def complement_times(
-    ops: Algebra, Q_mn: Tall, complement: Complement, X: Tall, adjoint: bool
-) -> Tall:
-    """Return Q_mp X_p, or else Q_mp^H X in the last p rows. Q_mp is I_mp + D Z_pn^H."""
-    D, Z = ops.add_top(Q_mn, -ops.identity(Q_mn)), complement.Z
-    if adjoint:
-        return ops.add_product(X, Z, ops.inner(D, X))
-    X = ops.with_top(X, ops.zeros((Z.shape[-1], X.shape[-1]), X))
-    return ops.add_product(X, D, ops.inner(Z, X))
+    return ops.outer([(D, complement.Z)], Q_mn.shape[-1], identity=True)
 
 
 def complement_jvp(

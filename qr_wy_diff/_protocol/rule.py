@@ -14,6 +14,8 @@ class Output(NamedTuple):
     axes: tuple[int, ...]
     #: The name of an integer type, or None for the type of the argument.
     dtype: str | None = None
+    #: Whether it is a tall matrix, and not a small one.
+    tall: bool = False
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ def scanned(step: Step, remainder: Remainder, count: int) -> list[Eliminated]:
 
 
 def _gram(ops: Backend, a: Array) -> Array:
-    """Return ``a^H @ a``. XLA's own product is one running sum, and loses hundreds of eps."""
+    """Return ``a^H @ a``. XLA's product is one running sum, and loses hundreds of eps."""
     m, n = a.shape
 
     def by_blocks(x: Array) -> Array:

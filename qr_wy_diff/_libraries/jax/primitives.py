@@ -50,7 +50,7 @@ def _types(a: Any, *, adapter: Any, rule: Rule) -> list[Any]:
         )
     # Updating the argument's type keeps the mesh axes along which it varies in shard_map.
     types = []
-    for axes, dtype in rule.outputs(*a.shape[-2:]):
+    for axes, dtype, _ in rule.outputs(*a.shape[-2:]):
         sharding = batch_sharding(a, len(axes))
         types.append(
             a.update(

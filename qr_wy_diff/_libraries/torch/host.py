@@ -65,14 +65,18 @@ def value(rule: Rule, a: Array) -> list[Array] | None:
 
 def vjp(rule: Rule, results: Sequence[Array], cotangents: Sequence[Array]) -> Array | None:
     """Return the cotangent, which has no derivative itself, or None as in `value`."""
-    first = view(results[0])
+    first: Array = view(results[0])
     if (ops := _backend(first)) is None:
         return None
     bars: list[Any] = [None if x is None else view(x) for x in cotangents]
     if any(bar is None and x is not None for bar, x in zip(bars, cotangents, strict=True)):
         return None
+    outputs = rule.outputs(*first.shape)
+
+    def load(arrays: Sequence[Array | None]) -> tuple[Any, ...]:
+        pairs = zip(arrays, outputs, strict=True)
+        return tuple(ops.load(x) if out.tall and x is not None else x for x, out in pairs)
+
     with ops.context():
-        # Only the first result has m rows.
-        point = rule.linearise(ops, (ops.load(first), *map(view, results[1:])))
-        bars[0] = None if bars[0] is None else ops.load(bars[0])
-        return torch.from_numpy(ops.finish(rule.vjp(ops, point, tuple(bars))))
+        point = rule.linearise(ops, load([*map(view, results)]))
+        return torch.from_numpy(ops.finish(rule.vjp(ops, point, load(bars))))

@@ -54,7 +54,7 @@ def _compute(a: Array, name: str, options: Sequence[float]) -> list[Array]:
 def _describe(a: Array, name: str, options: Sequence[float]) -> list[Array]:
     return [
         a.new_empty((*a.shape[:-2], *axes), dtype=dtype and getattr(torch, dtype))
-        for axes, dtype in RULES[name](*options).outputs(*a.shape[-2:])
+        for axes, dtype, _ in RULES[name](*options).outputs(*a.shape[-2:])
     ]
 
 
