@@ -12,6 +12,7 @@ import numpy as np
 from ._protocol.backend import Backend
 from ._protocol.matrices import lower, upper
 from ._protocol.signs import skipped
+from ._tolerances import Rounding
 from ._types import Array, CompactWY, RankDeficientError
 
 
@@ -74,6 +75,11 @@ def epsilon_of(ops: Backend, x: Array) -> float:
     return epsilon(64 if x.dtype in (ops.xp.float64, ops.xp.complex128) else 32)
 
 
+def rounding_of(ops: Backend, m: int, R: Array, eps: float | None = None) -> Rounding:
+    """Return the rounding of an R that `ops` made, by default in the precision it has."""
+    return Rounding(ops.rounding_level, m, R.shape[-1], eps or epsilon_of(ops, R))
+
+
 def flag(ops: Backend, found: Array, fault: Fault, earlier: Array | None = None) -> Array:
     """Return `fault` for each matrix where `found`, unless it has an earlier one."""
     codes = ops.xp.astype(found, ops.xp.int32) * int(fault)
@@ -87,38 +93,43 @@ def first_fault(ops: Backend, earlier: Array | None, later: Array | None) -> Arr
     return ops.xp.where(earlier != 0, earlier, later)
 
 
-def rank_faults(ops: Backend, m: int, R: Array, rtol: float | None = None) -> Array | None:
+def rank_faults(
+    ops: Backend, R: Array, rounding: Rounding, rtol: float | None = None
+) -> Array | None:
     """Find matrices that are not finite or have a dependent column, or return None.
 
     NaN and infinity in a matrix reach its R, so R alone is examined. Column j counts as
-    dependent if ``|r_jj| <= 4 sqrt(m) eps ||a_j||``. That misses the small difference of
-    two large columns, which inherits their rounding errors. So a column with
-    ``|r_jj| <= sqrt(eps) ||a_j||`` is also compared with the size of the terms in its
-    best approximation by the earlier columns. Scaling a column changes neither test.
+    dependent if ``|r_jj| / ||a_j||`` is within the noise of the route that made R. That
+    misses the small difference of two large columns, which inherits their rounding errors.
+    So a column with ``|r_jj| <= sqrt(eps) ||a_j||`` is also compared with the size of the
+    terms in its best approximation by the earlier columns. Scaling a column changes
+    neither test.
 
     With `rtol`, a column also counts if ``|r_jj| <= rtol ||a_j||``, or is `negligible`.
     """
-    return None if 0 in R.shape else ops.examine(_rank_faults, R, m, rtol)
+    return None if 0 in R.shape else ops.examine(_rank_faults, R, rounding, rtol)
 
 
-def negligible(ops: Backend, R: Array, rtol: float) -> Array:
+def negligible(ops: Backend, R: Array, eps: float, rtol: float) -> Array:
     """Return which columns may be mere rounding errors of the largest, or underflow."""
     xp = ops.xp
     size = xp.max(xp.abs(R), axis=-2)
-    level = min(rtol, epsilon_of(ops, R) ** (5 / 6)) * xp.max(size, axis=-1, keepdims=True)
+    level = min(rtol, eps ** (5 / 6)) * xp.max(size, axis=-1, keepdims=True)
     return size <= level + float(xp.finfo(R.dtype).smallest_normal)
 
 
-def _rank_faults(ops: Backend, R: Array, m: int, rtol: float | None) -> Array | None:
-    xp, eps = ops.xp, epsilon_of(ops, R)
+def _rank_faults(
+    ops: Backend, R: Array, rounding: Rounding, rtol: float | None
+) -> Array | None:
+    xp, eps = ops.xp, rounding.eps
     k, n = R.shape[-2:]
     unit = (R[..., :k] if n > k else R) * (1 / ops.diagonal(R))[..., None, :]
     # ||a_j||^2 / |r_jj|^2, which is NaN or overflows only for a column that fails.
     excess = ops.column_squares(unit)
-    noise = 16 * m * eps * eps
+    noise = rounding.noise**2
     clear = excess < 1 / (eps + noise + (rtol or 0) ** 2)
     if rtol is not None:
-        counts = ~negligible(ops, R, rtol)[..., :k]
+        counts = ~negligible(ops, R, eps, rtol)[..., :k]
         clear = clear & counts
     if n > k:
         clear = clear & xp.all(xp.isfinite(R), axis=-1)
@@ -130,7 +141,7 @@ def _rank_faults(ops: Backend, R: Array, m: int, rtol: float | None) -> Array | 
         length = xp.astype(xp.sqrt(excess), R.dtype)[..., None, :]
         sound = xp.where(passes[..., None, :], unit / length, ops.identity(unit))
         terms = xp.sum(xp.abs(ops.invert(upper(sound)).matrix), axis=-2)
-        cancelled = (excess >= 1 / eps) & (terms * (2 * eps * (1.0 * m) ** 0.25) >= 1)
+        cancelled = (excess >= 1 / eps) & (terms * rounding.cancellation >= 1)
         dependent = ~passes | cancelled
         column = xp.astype(xp.argmax(xp.astype(dependent, xp.int32), axis=-1), xp.int32)
         found = xp.astype(xp.any(dependent, axis=-1), xp.int32)
@@ -223,7 +234,9 @@ def report(ops: Backend, name: str, faults: Array | None, columns: int, x: Array
     )
 
 
-def require_full_rank(ops: Backend, m: int, R: Array, faults: Array | None = None) -> Array:
+def require_full_rank(
+    ops: Backend, R: Array, rounding: Rounding, faults: Array | None = None
+) -> Array:
     """Return the R that derivatives may use, or raise. `faults` are reported first."""
-    faults = first_fault(ops, faults, rank_faults(ops, m, R))
+    faults = first_fault(ops, faults, rank_faults(ops, R, rounding))
     return report(ops, "a", faults, R.shape[-2], R)

@@ -3,11 +3,12 @@
 import warnings
 from dataclasses import dataclass
 
-from ._checks import Fault, epsilon_of, first_fault, negligible, rank_faults, report
+from ._checks import Fault, first_fault, negligible, rank_faults, report
 from ._formulas.singular import Split, free_entries, trailing_block
 from ._protocol.backend import Backend
 from ._protocol.columns import column_norms
 from ._protocol.rule import Inverse
+from ._tolerances import Rounding
 from ._types import QR, Array
 
 
@@ -24,14 +25,19 @@ def trailing_columns(ops: Backend, faults: Array, R: Array) -> Array:
 
 
 def divide_factors(
-    ops: Backend, factors: QR, rtol: float, check: bool, earlier: Array | None = None
+    ops: Backend,
+    factors: QR,
+    rounding: Rounding,
+    rtol: float,
+    check: bool,
+    earlier: Array | None = None,
 ) -> QR | Split:
     """Return the factors, divided unless they are known to have full rank.
 
     With `check`, raise for input that is not finite, and for the `earlier` faults.
     """
     Q, R = factors
-    found = rank_faults(ops, Q.shape[-2], R, rtol)
+    found = rank_faults(ops, R, rounding, rtol)
     faults = first_fault(ops, earlier, found)
     if faults is None or ((check or ops.cheap_reads) and ops.all_true(faults == 0)):
         return factors
@@ -61,16 +67,17 @@ class PseudoInverse(Inverse):
         return (zero if G is None else G,)
 
 
-def trailing_inverse(ops: Backend, split: Split, rtol: float) -> Array | None:
+def trailing_inverse(
+    ops: Backend, split: Split, rounding: Rounding, rtol: float
+) -> Array | None:
     """Return the G of the formula, or None for a square Q, which needs none."""
     xp, (Q, R, _) = ops.xp, split
     m, k = Q.shape[-2:]
     if m == k:
         return None
     # Each column in units of its own threshold, so that its scale does not matter.
-    fixed, eps = ops.constant(R), epsilon_of(ops, R)
-    noise = 4 * eps * (1.0 * m) ** 0.5
-    counts = ~negligible(ops, fixed, rtol)[..., None, :]
+    fixed, noise = ops.constant(R), rounding.noise
+    counts = ~negligible(ops, fixed, rounding.eps, rtol)[..., None, :]
     norms = xp.where(counts, column_norms(ops, fixed), 1.0)
     weights = xp.astype(xp.astype(counts, norms.dtype) / norms, R.dtype)
     block, zero = trailing_block(ops, split), ops.zeros((1, 1), R)
@@ -78,7 +85,9 @@ def trailing_inverse(ops: Backend, split: Split, rtol: float) -> Array | None:
     return xp.where(block, G / (rtol + noise) * xp.matrix_transpose(weights), zero)
 
 
-def warn_if_arbitrary(ops: Backend, split: Split, G: Array | None, cotangents: QR) -> None:
+def warn_if_arbitrary(
+    ops: Backend, split: Split, G: Array | None, cotangents: QR, eps: float
+) -> None:
     """Warn if the cotangents pair with a change of the factors that leaves A as it is.
 
     Two kinds of change do. The last columns of Q can turn among themselves, and those
@@ -105,7 +114,7 @@ def warn_if_arbitrary(ops: Backend, split: Split, G: Array | None, cotangents: Q
         unused = xp.where(block, ops.identity(R) - ops.mul(R, G), zero)
         outside = ops.inner(unused, ops.mul(gram - ops.inner(M, M), unused))
         largest = largest + xp.sqrt(xp.max(xp.abs(outside), axis=(-2, -1)))
-    if ops.read(xp.any(largest > epsilon_of(ops, R) ** 0.25 * scale)):
+    if ops.read(xp.any(largest > eps**0.25 * scale)):
         warnings.warn(
             "a has dependent columns, and the cotangent depends on the part of Q and R "
             "that they leave arbitrary, so there is no true gradient. Use the factors "

@@ -7,7 +7,7 @@ with Q are matrix products of Y and T, which a framework differentiates by itsel
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from ._checks import require_full_rank
+from ._checks import require_full_rank, rounding_of
 from ._dependence import PseudoInverse, divide_factors, trailing_inverse, warn_if_arbitrary
 from ._formulas.factors import factorise_thin, factorise_wy, thin_q
 from ._formulas.singular import Split, singular_jvp, singular_vjp
@@ -17,6 +17,7 @@ from ._protocol.backend import Backend
 from ._protocol.columns import column_order
 from ._protocol.matrices import Tall
 from ._protocol.rule import Output, Rule
+from ._tolerances import Rounding
 from ._types import QR, Array, CompactWY
 
 _Factors = TypeVar("_Factors", QR, CompactWY)
@@ -30,7 +31,8 @@ class _FullRank(Rule):
     def _checked(self, ops: Backend, factors: _Factors) -> _Factors:
         if not self.check:
             return factors
-        return factors._replace(R=require_full_rank(ops, factors[0].shape[-2], factors.R))
+        rounding = rounding_of(ops, factors[0].shape[-2], factors.R)
+        return factors._replace(R=require_full_rank(ops, factors.R, rounding))
 
 
 @dataclass(frozen=True)
@@ -80,21 +82,28 @@ class Singular(Thin):
 
     rtol: float
 
+    def _rounding(self, ops: Backend, factors: QR | Split) -> Rounding:
+        return rounding_of(ops, factors.Q.shape[-2], factors.R)
+
     def linearise(self, ops: Backend, results: tuple[Array, ...]) -> Any:
-        return divide_factors(ops, QR(*results), self.rtol, self.check)
+        factors = QR(*results)
+        return divide_factors(
+            ops, factors, self._rounding(ops, factors), self.rtol, self.check
+        )
 
     def jvp(self, ops: Backend, point: Any, dA: Tall) -> tuple[Array, ...]:
         if not isinstance(point, Split):
             return super().jvp(ops, point, dA)
-        return singular_jvp(ops, point, trailing_inverse(ops, point, self.rtol), dA)
+        G = trailing_inverse(ops, point, self._rounding(ops, point), self.rtol)
+        return singular_jvp(ops, point, G, dA)
 
     def vjp(self, ops: Backend, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
         if not isinstance(point, Split):
             return super().vjp(ops, point, cotangents)
-        bars = QR(*cotangents)
-        G = None if bars.Q is None else trailing_inverse(ops, point, self.rtol)
+        bars, rounding = QR(*cotangents), self._rounding(ops, point)
+        G = None if bars.Q is None else trailing_inverse(ops, point, rounding, self.rtol)
         if Singular.audits(self, ops, point):
-            warn_if_arbitrary(ops, point, G, bars)
+            warn_if_arbitrary(ops, point, G, bars, rounding.eps)
         return singular_vjp(ops, point, G, bars)
 
     def audits(self, ops: Backend, point: Any) -> bool:

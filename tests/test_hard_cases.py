@@ -8,7 +8,7 @@ import pytest
 import qr_wy_diff as qd
 
 from .support.common import FORMS, adjoint, assert_close, eps, parts, random
-from .support.libraries import Jax, Torch
+from .support.libraries import LIBRARIES, Jax, Torch
 
 
 def orthogonality(Q):
@@ -138,3 +138,79 @@ def test_complement_jvp_says_when_the_thin_q_cannot_determine_the_rest():
     a = banded_reflections()
     with pytest.raises(ValueError, match="do not determine the rest"):
         qd.complement_jvp(qd.qr(a, "complete").Q, a)
+
+
+def in_few_chunks(library):
+    """Return a library, which if it is Dask makes chunks of a size that users would."""
+    xp = LIBRARIES[library]()
+    xp.chunk_shape = 300_000, -1
+    return xp
+
+
+def dependent_constants():
+    groups = np.random.default_rng(0).integers(0, 3, 50_000)
+    yield np.c_[np.ones(50_000), np.eye(3)[groups]]
+    yield np.c_[np.ones(50_000), np.eye(3)[np.sort(groups)]]
+    for m in 1000, 2000, 4000, 100_000:
+        yield np.ones((m, 2)) * [1, 0.3]
+        yield np.ones((2, m, 2)) * [1, 0.3]
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+def test_a_dependence_among_constant_columns_is_found(library, dtype):
+    xp = in_few_chunks(library)
+    for a in dependent_constants():
+        if a.ndim == 2 or xp.batches:
+            with pytest.raises(qd.RankDeficientError, match=f"column {a.shape[-1] - 1} "):
+                xp.call(qd.qr_vjp, a.astype(dtype), "r")
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_pytorch_finds_that_dependence_in_its_backward_pass(dtype):
+    xp = Torch()
+    for a in dependent_constants():
+        a = xp.put(a.astype(dtype)).requires_grad_()
+        with pytest.raises(qd.RankDeficientError):
+            qd.qr(a).Q.sum().backward()
+        gradient = xp.xp.func.vmap(xp.xp.func.grad(lambda a: qd.qr(a).Q.sum()))(a[None])
+        assert gradient.isnan().all()
+
+
+@pytest.mark.parametrize("given", [qd.qr_wy, qd.qr_factored])
+def test_given_factors_are_judged_in_their_own_precision(given):
+    a, da = random((30, 4), "float32"), random((30, 4), seed=1)
+    a[:, 2] = a[:, 0]
+    factors = given(a)
+    for call in (
+        *(lambda x, f=form: f.jvp(x, da) for form in FORMS.values()),
+        lambda x: qd.qr_jvp(x, da, pivoting=True),
+        lambda x: qd.omega(x, da),
+        lambda x: qd.apply_q_vjp(x, da),
+        lambda x: qd.qr_vjp(x._replace(Y=x.Y.astype(float))),
+    ):
+        with pytest.raises(qd.RankDeficientError):
+            call(factors)
+    kept = da.copy()
+    kept[:, 2] = kept[:, 0]
+    (Q, R), (dQ, dR) = qd.qr_jvp(factors, kept, allow_singular=True)
+    assert_close(dQ @ R + Q @ dR, kept, 1e-5)
+    assert np.abs(dQ).max() < 10
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+@pytest.mark.parametrize("allow_singular", [False, True])
+def test_a_regression_on_years_has_its_derivative_in_float32(library, allow_singular):
+    m, xp = 1_000_000, in_few_chunks(library)
+    years = np.random.default_rng(0).integers(2020, 2023, m)
+    a = np.c_[np.ones(m), years, random((m,))].astype("float32")
+    da = random((m, 3), "float32", 1)
+    options = {"positive": True, "allow_singular": allow_singular}
+    dQ = xp.call(qd.qr_jvp, a, da, **options)[1].Q
+
+    def exact(step):
+        Q, R = np.linalg.qr(a.astype(float) + step * da.astype(float))
+        return Q * np.sign(R.diagonal())
+
+    # The years have a mean of 2,500 deviations, so an error of one eps in them is 3e-4.
+    assert_close(dQ, (exact(1e-7) - exact(-1e-7)) / 2e-7, 3e-2)

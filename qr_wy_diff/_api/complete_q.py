@@ -98,7 +98,7 @@ def complement_jvp(q: Any, dq_thin: Any, *, check: bool = True) -> Array:
             if n:
                 gram = ops.inner(Q_mn, Q_mn) - ops.identity(Q_mn)
                 error = error + ops.xp.max(ops.xp.abs(gram), axis=(-2, -1))
-            wrong = ~(error <= math.sqrt(epsilon(operands.matrix_bits)))
+            wrong = ~(error <= math.sqrt(epsilon(operands.least_bits("q"))))
             faults = flag(ops, wrong, Fault.NOT_REFLECTIONS)
             dQ_mn = report(ops, "q", faults, 0, dQ_mn)
         return ops.finish(complement.complement_jvp(ops, terms, dQ_mn))

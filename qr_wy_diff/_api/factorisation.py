@@ -38,7 +38,9 @@ class Factorisation:
         self._rule, complete = Thin(check), Complete(check)
         if options.allow_singular:
             rtol = (
-                default_rtol(problem.eps) if options.rtol is None else float(options.rtol)
+                default_rtol(problem.rounding.eps)
+                if options.rtol is None
+                else float(options.rtol)
             )
             self._rule, complete = Singular(check, rtol), SingularComplete(check, rtol)
 
@@ -75,7 +77,9 @@ class Factorisation:
         problem, rule = self._problem, self._rule
         if not isinstance(rule, Singular):
             return problem.checked(self._thin)
-        return divide_factors(self._ops, self._thin, rule.rtol, rule.check, problem.faults)
+        return divide_factors(
+            self._ops, self._thin, problem.rounding, rule.rtol, rule.check, problem.faults
+        )
 
     def _lower_r(self, wy: CompactWY, X: Tall, trailing: Array) -> Tall:
         """Return Q_mp^H X in the trailing columns, where R may leave its first k rows."""
@@ -92,7 +96,7 @@ class Factorisation:
             return None if self._mode == "r" else self._flip_q(Q), self._flip_r(R)
         lower = None
         if isinstance(self._rule, Singular) and ops.has_autodiff and not problem.given:
-            faults = rank_faults(ops, problem.m, R, self._rule.rtol)
+            faults = rank_faults(ops, R, problem.rounding, self._rule.rtol)
             if faults is not None:
                 # Zero, with the derivative that the framework must see.
                 trailing = trailing_columns(ops, faults, R)

@@ -92,15 +92,14 @@ class Operands:
         self._lead: tuple[str, Array] | None = None if earlier is None else earlier._lead
         self.ops: Backend = NUMPY if earlier is None else earlier.ops
         self.bits: int
-        self.matrix_bits: int
         if earlier is None and _all_double(named):
             # The commonest call has nothing to settle, and a small one is mostly overhead.
             self._arrays, self._lead = named, next(iter(named.items()))
-            self.bits = self.matrix_bits = 64
+            self.bits = 64
             return
         precisions = self._take(named, may_change_backend=earlier is None)
         if earlier is not None:
-            self.bits, self.matrix_bits = earlier.bits, earlier.matrix_bits
+            self.bits = earlier.bits
             return
         first = next(iter(named))
         if not precisions[first] and (
@@ -110,7 +109,6 @@ class Operands:
                 32 if self.ops.default_float() == self.ops.xp.float32 else 64
             )
         self.bits = max(precisions.values())
-        self.matrix_bits = precisions[first] or self.bits
 
     def _take(self, named: dict[str, Any], *, may_change_backend: bool) -> dict[str, int]:
         """Store the arrays, and return the precision that each asks for."""
@@ -161,6 +159,12 @@ class Operands:
     def is_complex(self, *names: str) -> bool:
         """Return whether any of the named arguments is complex."""
         return not self._complex.isdisjoint(names)
+
+    def least_bits(self, *names: str) -> int:
+        """Return the lowest precision in which any of the named arguments was passed."""
+        single = (self.ops.xp.float32, self.ops.xp.complex64)
+        given = (self._arrays[name] for name in names if name not in self._plain)
+        return 32 if any(x.dtype in single for x in given) else self.bits
 
     def dtype(self, is_complex: bool) -> Any:
         """Return the real or the complex type of the call's precision."""

@@ -7,6 +7,7 @@ from .._checks import epsilon, factor_faults, report, require_full_rank
 from .._formulas.factors import t_factor, thin_q
 from .._protocol.matrices import Tall
 from .._rules import WY, Pivots, Thin
+from .._tolerances import Rounding
 from .._types import QR, Array, CompactWY, Factored, PivotedQR
 from .arguments import broadcast_batches, check_axes, check_matrix, check_size
 from .operands import Operands
@@ -37,7 +38,6 @@ class Problem:
         #: What is wrong with given factors, if that is still to be reported.
         self.faults: Array | None = None
         self._pivoted: Tall | None = None
-        self.eps = epsilon(operands.bits)
 
         lead = operands[self._names[0]]
         check_matrix(self._names[0], lead)
@@ -47,6 +47,9 @@ class Problem:
             self._check_factor_shapes()
         self.k = min(self.m, self.n)
         self.ops = operands.ops.plan(lead)
+        # Given factors were computed in their own precision, whatever that of the call.
+        bits = operands.least_bits(*parts) if self.given else operands.bits
+        self.rounding = Rounding(self.ops.rounding_level, self.m, self.n, epsilon(bits))
 
     def _check_factor_shapes(self) -> None:
         operands, middle = self.operands, self._names[1]
@@ -101,8 +104,7 @@ class Problem:
             T = t_factor(ops, Y, T)
         factors = CompactWY(Y, T, R)
         if self.check or (self.check is None and ops.cheap_reads):
-            eps = epsilon(self.operands.matrix_bits)
-            self.faults = factor_faults(ops, factors, eps)
+            self.faults = factor_faults(ops, factors, self.rounding.eps)
             if not self.check:
                 report(ops, "a", self.faults, 0, R)
         return factors
@@ -119,7 +121,7 @@ class Problem:
         """Return the factors as derivatives may use them, or raise."""
         if not self.check:
             return factors
-        R = require_full_rank(self.ops, self.m, factors.R, self.faults)
+        R = require_full_rank(self.ops, factors.R, self.rounding, self.faults)
         return factors if R is factors.R else factors._replace(R=R)
 
     def kept(self, factors: _Factors) -> _Factors:

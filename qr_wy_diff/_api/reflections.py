@@ -282,6 +282,6 @@ def from_geqrf(h: Any, tau: Any) -> Factored:
         Y, tau, R, _ = unpack(ops, ops.load(h), ops.load_small(tau))
         if ops.cheap_reads:
             factors = CompactWY(Y, t_factor(ops, Y, tau), R)
-            faults = factor_faults(ops, factors, epsilon(operands.matrix_bits))
+            faults = factor_faults(ops, factors, epsilon(operands.least_bits("h", "tau")))
             report(ops, "(h, tau)", faults, 0, R)
         return Factored(ops.finish(Y), ops.finish(tau), ops.finish(R))

@@ -1,5 +1,8 @@
 """The factorisation of a matrix that is not empty."""
 
+from collections.abc import Callable
+
+from .._tolerances import block_rows, block_sums
 from .._types import QR, Array
 from .algebra import Algebra
 from .columns import by_columns, column_order
@@ -7,24 +10,41 @@ from .matrices import Tall
 from .signs import Reflections
 
 
+def tsqr(
+    ops: Algebra,
+    a: Array,
+    thin_qr: Callable[[Array], tuple[Array, Array]],
+    reflections: Callable[[Array], Reflections],
+) -> Reflections:
+    """Factorise by blocks of rows, so that the rounding does not grow with their number.
+
+    An orthogonal change of the rows below the n-th leaves T and R as they are and acts on
+    the same rows of Y. So `thin_qr` reduces each block of those rows to at most n, and the
+    `reflections` are reconstructed from a matrix of 2n rows.
+    """
+    xp, (*batch, m, n) = ops.xp, a.shape
+    if m <= n:
+        return reflections(a)
+    count = -(-(m - n) // block_rows(n))
+    height = -(-(m - n) // count)
+    lower = ops.stack_rows(a[..., n:, :], ops.zeros((count * height - (m - n), n), a))
+    U, R_blocks = thin_qr(xp.reshape(lower, (*batch, count, height, n)))
+    short = ops.stack_rows(a[..., :n, :], xp.reshape(R_blocks, (*batch, -1, n)))
+    found = reflections(short) if count == 1 else tsqr(ops, short, thin_qr, reflections)
+    Y = ops.mul(U, xp.reshape(found.Y[..., n:, :], R_blocks.shape))
+    Y = xp.reshape(Y, (*batch, count * height, n))[..., : m - n, :]
+    return found._replace(Y=ops.stack_rows(found.Y[..., :n, :], Y))
+
+
 class Factorising(Algebra):
     """The verbs that factorise, by default through the standard's ``linalg.qr``."""
 
-    def householder(self, a: Tall) -> Reflections:
-        """Factorise `a`, with the signs that `reflections` describes.
+    #: The rounding level of the R of an m x n matrix.
+    rounding_level = staticmethod(block_sums)
 
-        An orthogonal change of the rows below the n-th leaves T and R as they are and
-        acts on the same rows of Y. So the library's thin QR reduces those rows to at
-        most n, and the reflections are reconstructed from a matrix of 2n rows.
-        """
-        m, n = a.shape[-2:]
-        if m <= n:
-            return by_columns(self, a)
-        U, R_low = self.xp.linalg.qr(a[..., n:, :])
-        Y, tau, R, _ = by_columns(self, self.stack_rows(a[..., :n, :], R_low))
-        return Reflections(
-            self.stack_rows(Y[..., :n, :], self.mul(U, Y[..., n:, :])), tau, R
-        )
+    def householder(self, a: Tall) -> Reflections:
+        """Factorise `a`, with the signs that `signs` describes."""
+        return tsqr(self, a, self.xp.linalg.qr, lambda x: by_columns(self, x))
 
     def thin_qr(self, a: Tall) -> QR | Reflections:
         """Return the thin factors if there is a quicker way to them than by Y and T."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Fault, rank_faults
+from .._checks import Fault, rank_faults, rounding_of
 from .._types import Array
 from .coefficients import Coefficients, hold, one_per_curve
 from .elimination import Elimination, length, lengths
@@ -102,7 +102,7 @@ class Projection:
             return None
         if model.operands.bits == 32:
             R = R.astype(np.complex64 if model.is_complex else np.float32)
-        faults = rank_faults(solved.ops, model.m, R)
+        faults = rank_faults(solved.ops, R, rounding_of(solved.ops, model.m, R))
         if faults is None or not faults.any():
             return None if math.isfinite(self.norm) else self._not_finite()
         curve = int(np.argmax(faults != 0))

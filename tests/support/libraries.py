@@ -105,13 +105,14 @@ class CuPy(Library):
 
 class Dask(Library):
     batches = False
+    chunk_shape = 4, 2
 
     def __init__(self, chunks=None):
         self.xp = pytest.importorskip("dask.array")
         self.chunks = chunks or NumPy()
 
     def put(self, x):
-        chunks = (*x.shape[:-2], 4, 2)[-x.ndim :]
+        chunks = (*x.shape[:-2], *self.chunk_shape)[-x.ndim :]
         return self.xp.from_array(self.chunks.put(x), chunks, asarray=False, name=False)
 
     def get(self, x):

@@ -17,6 +17,7 @@ from ..._protocol.chunks import Basis, Chain, Pairs
 from ..._protocol.columns import by_columns
 from ..._protocol.matrices import Tall, Triangular
 from ..._protocol.signs import Reflections, unpack
+from ..._tolerances import partial_sums
 from ..._types import Array
 
 
@@ -33,6 +34,7 @@ class CupyBackend(Backend):
     """CuPy arrays on one GPU."""
 
     max_entries = 2**31 - 1
+    rounding_level = staticmethod(partial_sums)
 
     def __init__(self, device: Any) -> None:
         # The creation functions ignore device=, so the context selects the GPU instead.

@@ -12,6 +12,7 @@ import numpy as np
 from ..._engine.verbs import Engine
 from ..._protocol.backend import Backend
 from ..._protocol.matrices import Tall
+from ..._tolerances import partial_sums
 from ..._types import Array
 from . import curves, tasks
 from .graphs import Rows, rechunk
@@ -23,6 +24,8 @@ _SQUARE_CHUNK = 4096
 
 class DaskBackend(Engine):
     """Dask arrays whose chunks belong to `local`. Without `rows`, all is loaded whole."""
+
+    rounding_level = staticmethod(partial_sums)
 
     def __init__(self, local: Backend, adapter: tasks.Adapter, rows: Rows | None = None):
         super().__init__(local, rows)

@@ -21,6 +21,7 @@ from ..._protocol.columns import by_columns
 from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.rule import Inverse, Output, Rule
 from ..._protocol.signs import Reflections, thin_factors, unpack
+from ..._tolerances import partial_sums
 from ..._types import QR, Array, CompactWY, Factored, PivotedQR
 from . import cpu, primitives
 
@@ -72,6 +73,7 @@ class JaxBackend(Backend):
     """JAX arrays and tracers. `on_cpu` is the platform that a rule is compiled for."""
 
     has_autodiff = True
+    rounding_level = staticmethod(partial_sums)
 
     def __init__(self, on_cpu: bool = False) -> None:
         super().__init__(jnp)

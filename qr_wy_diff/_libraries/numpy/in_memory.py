@@ -13,6 +13,7 @@ from ..._engine.verbs import Engine
 from ..._protocol.backend import Backend
 from ..._protocol.chunks import Basis
 from ..._protocol.matrices import Tall
+from ..._tolerances import double_sums
 from ..._types import Array
 from .lapack import LapackBackend
 from .stacked import StackedBackend
@@ -83,6 +84,7 @@ class TallBackend(Engine):
     """The adapter for one call on a tall matrix, with at most `threads` threads."""
 
     cheap_reads = True
+    rounding_level = staticmethod(double_sums)
     max_entries = LapackBackend.max_entries
 
     def __init__(self, a: Array, threads: int = _MOST_THREADS) -> None:

@@ -10,6 +10,7 @@ from ..._protocol.backend import Backend
 from ..._protocol.chunks import Basis, Chain, Pairs, Sum
 from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.signs import Reflections, unpack
+from ..._tolerances import partial_sums
 from ..._types import Array
 from . import basis, blas
 from .sweeps import Sweep
@@ -55,6 +56,7 @@ class StackedBackend(Backend):
     """The adapter for batches, and the base of the other two."""
 
     cheap_reads = True
+    rounding_level = staticmethod(partial_sums)
     max_entries = 2**31 - 1
     #: Whether BLAS is SciPy's, which has a triangular solve.
     _trsm = False

@@ -8,8 +8,11 @@ import array_api_compat.torch as xp
 import torch
 
 from ..._protocol.backend import Backend
+from ..._protocol.columns import column_norms
+from ..._protocol.factorising import tsqr
 from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.signs import Reflections, thin_factors, unpack
+from ..._tolerances import block_rows, block_sums, partial_sums, running_sum
 from ..._types import QR, Array
 from ..numpy import NUMPY
 from . import host
@@ -17,6 +20,15 @@ from .precision import is_autocasting, is_reduced
 
 #: The kinds of device that have ``geqrf``. Others go through ``linalg.qr``.
 _WITH_GEQRF = ("cpu", "cuda")
+
+
+def _by_blocks(m: int, n: int) -> bool:
+    """Return whether MKL's running sums are so long that a small pivot needs TSQR."""
+    return m > max(1024, 2 * block_rows(n))
+
+
+def _cpu_level(m: int, n: int) -> float:
+    return block_sums(m, n) if _by_blocks(m, n) else running_sum(m, n)
 
 
 class TorchVerbs(Backend):
@@ -28,6 +40,8 @@ class TorchVerbs(Backend):
         super().__init__(xp, device)
         kind = device.type
         self.cheap_reads = kind == "cpu" and not torch.compiler.is_compiling()
+        levels = {"cpu": _cpu_level, "cuda": partial_sums}
+        self.rounding_level = levels.get(kind, block_sums)
         self._autocast = is_autocasting(kind)
 
     def context(self) -> AbstractContextManager[Any]:
@@ -138,12 +152,26 @@ class TorchVerbs(Backend):
     def householder(self, a: Array) -> Reflections:
         if self.device.type not in _WITH_GEQRF:
             return super().householder(a)
-        return unpack(self, *torch.geqrf(a))
+        h, tau = torch.geqrf(a)
+        return self._again(a) if self._doubtful(h) else unpack(self, h, tau)
+
+    def _doubtful(self, h: Array) -> bool:
+        m, n = h.shape[-2:]
+        if self.device.type != "cpu" or not _by_blocks(m, n):
+            return False
+        R, noise = self.top(h, n).triu(), running_sum(m, n) * torch.finfo(h.dtype).eps
+        sizes = column_norms(self, R)[..., 0, :]
+        return bool((self.diagonal(R).abs() < noise**0.5 * sizes).any())
+
+    def _again(self, a: Array) -> Reflections:
+        return tsqr(self, a, torch.linalg.qr, self.householder)
 
     def thin_qr(self, a: Array) -> QR | Reflections:
         if self.device.type not in _WITH_GEQRF:
             return self.householder(a)
         h, tau = torch.geqrf(a)
+        if self._doubtful(h):
+            return self._again(a)
         if self.cheap_reads and a.shape[-2] > a.shape[-1] and tau.all():
             R = self.top(h, a.shape[-1]).triu()
             return QR(torch.linalg.householder_product(h, tau), R)
