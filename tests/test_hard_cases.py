@@ -213,4 +213,38 @@ def test_a_regression_on_years_has_its_derivative_in_float32(library, allow_sing
         return Q * np.sign(R.diagonal())
 
     # The years have a mean of 2,500 deviations, so an error of one eps in them is 3e-4.
-    assert_close(dQ, (exact(1e-7) - exact(-1e-7)) / 2e-7, 3e-2)
+    assert_close(dQ, (exact(1e-7) - exact(-1e-7)) / 2e-7, 1e-2)
+
+
+@pytest.mark.parametrize("library", ["numpy", "dask", "torch"])
+@pytest.mark.parametrize(
+    "scales",
+    [
+        (1e-35, 1e-290, 1),
+        (1e30, 1e290, 1),
+        (1e-35, 1e260, 1e-20),
+        (1e35, 1e-260, 1e20),
+        (1e-200, 1e-200, 1e200),
+        (1e200, 1e200, 1e-200),
+        (np.geomspace(1e-200, 1, 5),) * 2 + (1e-200,),
+    ],
+    ids=range(7),
+)
+def test_each_argument_may_have_a_scale_of_its_own(library, scales):
+    """The derivative is linear in `da` and in `c`, and only R follows the scale of `a`."""
+    xp, shape = in_few_chunks(library), (20_000, 5)
+    xp.chunk_shape = 7000, -1
+    plain = [random(shape, seed=seed) for seed in range(3)]
+    a, da, c = (x * scale for x, scale in zip(plain, scales, strict=True))
+    ratio = np.mean(scales[1] / scales[0])
+    for form in FORMS["reduced"], FORMS["wy"]:
+        *rest, dR = xp.call(form.jvp, a, da)[1]
+        found = *(x / ratio for x in rest), dR / scales[1]
+        assert_close(found, tuple(x[0] for x in form.jvp(plain[0][None], plain[1])[1]))
+        nothing = (None,) * len(rest)
+        a_bar = xp.call(form.vjp, a)[1]((plain[1] * np.min(scales[1]), *nothing))
+        expected = form.vjp(plain[0][None])[1]((plain[1], *nothing))[0]
+        assert_close(a_bar / (np.min(scales[1]) / scales[0]), expected)
+    tangent = xp.call(qd.apply_q_jvp, a, c, da)[1]
+    expected = qd.apply_q_jvp(plain[0][None], plain[2], plain[1])[1][0]
+    assert_close(tangent / (ratio * scales[2]), expected)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from .._protocol.backend import Backend
 from .._protocol.chunks import Basis, Chain, Sum
+from .._protocol.columns import column_norms
 from .._types import Array
 
 
@@ -91,20 +92,55 @@ def _lower_rows(block: Array | Basis, skip: int) -> Basis:
     return block if isinstance(block, Basis) else Basis(Chain(block[..., skip:, :]), None)
 
 
-def _in_range(ops: Backend, value: Array, x: Chain, w: Chain) -> Product:
+def _safe_range(ops: Backend, x: Array) -> tuple[float, float]:
+    """Return the sizes between which a sum of products keeps all its digits."""
+    limits = ops.xp.finfo(x.dtype)
+    return float(limits.smallest_normal / limits.eps), float(limits.max * limits.eps)
+
+
+def product_in_range(ops: Backend, x: Array, c: Array) -> bool:
+    """Return whether ``x @ c`` is clear of overflow and underflow.
+
+    The coefficient of a source that is far from 1 may not be, though the result is.
+    """
+    if 0 in x.shape or 0 in c.shape:
+        return True
+    xp, (low, high) = ops.xp, _safe_range(ops, x)
+    rows = xp.max(xp.abs(x), axis=-1, keepdims=True)
+    columns = xp.max(xp.abs(c), axis=-2, keepdims=True)
+    size = rows * columns
+    return ops.all_true(((size > low) & (size < high)) | (rows == 0) | (columns == 0))
+
+
+def _orthonormal(basis: Basis) -> Chain:
+    """Return the basis with W applied to each row, and not to the small matrix after."""
+    return basis.U if basis.W is None else Chain(basis.U.X, (*basis.U.steps, basis.W))
+
+
+def _projection(ops: Backend, basis: Basis, w: Chain, value: Array) -> Array:
+    """Return ``basis^H @ w`` from the `value` of ``U^H @ w``, if that is in range."""
+    if basis.W is None:
+        return value
+    xp, found = ops.xp, ops.inner(basis.W, value)
+    if 0 in value.shape or 0 in found.shape:
+        return found
+    growth, size = xp.max(xp.abs(basis.W)), xp.max(xp.abs(found), axis=-2)
+    low, _ = _safe_range(ops, value)
+    if ops.all_true(xp.isfinite(size) & ((growth <= 1) | (size > growth * low))):
+        return found
+    return ops.products([(_orthonormal(basis), w)])[0]
+
+
+def _scaled_product(ops: Backend, x: Chain, w: Chain, value: Array) -> Product:
     """Return the product `value` of x and w, anew if it has overflowed or underflowed."""
-    xp, limits = ops.xp, ops.xp.finfo(value.dtype)
-    one = ops.zeros((1, 1), xp.abs(value)) + 1
+    xp, (low, high) = ops.xp, _safe_range(ops, value)
+    size, tiny = xp.abs(value), float(xp.finfo(value.dtype).smallest_normal)
+    one = ops.zeros((1, 1), size) + 1
     if 0 in value.shape or not w.X.shape[-2]:
-        return Product(value, one * float(limits.smallest_normal))
-    size, margin = xp.max(xp.abs(value), axis=-2), float(limits.eps) ** 2
-    safe = (size > float(limits.smallest_normal) / margin) & (
-        size < float(limits.max) * margin
-    )
-    if ops.all_true(safe):
+        return Product(value, one * tiny)
+    if ops.all_true((size > low) & (size < high)):
         return Product(value, one)
-    scale = xp.max(xp.abs(w.X), axis=-2, keepdims=True)
-    scale = xp.maximum(scale, float(limits.smallest_normal))
+    scale = xp.maximum(column_norms(ops, w.X), tiny)
     return Product(ops.products([(x, Chain(w.X / scale))])[0], scale)
 
 
@@ -120,16 +156,18 @@ def reduce_rows(
     if factorise:
         basis, R, found = ops.orthogonalise(lower[0].U.X, [x.U for x in lower[1:]], chains)
         projections, found = found[: len(lower) - 1], found[len(lower) - 1 :]
-        if basis.W is not None:
-            projections = [ops.inner(basis.W, x) for x in projections]
+        projections = [
+            _projection(ops, basis, w.U, value)
+            for w, value in zip(lower[1:], projections, strict=True)
+        ]
     else:
         found = ops.products(chains)
-    products = []
-    for (i, _, scaled), chain, value in zip(pairs, chains, found, strict=True):
-        product = _in_range(ops, value, *chain) if scaled else Product(value)
-        if lower[i].W is not None:
-            product = product._replace(value=ops.inner(lower[i].W, product.value))
-        products.append(product)
+    products = [
+        _scaled_product(ops, x, w, value)
+        if scaled
+        else Product(_projection(ops, lower[i], w, value))
+        for (i, _, scaled), (x, w), value in zip(pairs, chains, found, strict=True)
+    ]
     return Reduced(tops, products, R, projections, basis)
 
 
@@ -137,11 +175,15 @@ def combine_rows(
     ops: Backend, height: int, results: Sequence[tuple[Array, Sequence[tuple[Any, Array]]]]
 ) -> list[Array]:
     """Write `height` rows of each result, from its top rows and the same run of sources."""
-    wanted, skip = [], results[0][0].shape[-2]
-    for top, terms in results:
-        folded = []
-        for block, C in terms:
-            U, W = _lower_rows(block, skip)
-            folded.append((U, C if W is None else W if C is None else ops.mul(W, C)))
-        wanted.append(Sum(top, folded))
+    skip = results[0][0].shape[-2]
+
+    def fold(block: Array | Basis, C: Array | None) -> tuple[Chain, Array | None]:
+        U, W = basis = _lower_rows(block, skip)
+        if W is None or C is None:
+            return U, C if W is None else W
+        return (
+            (U, ops.mul(W, C)) if product_in_range(ops, W, C) else (_orthonormal(basis), C)
+        )
+
+    wanted = [Sum(top, [fold(*term) for term in terms]) for top, terms in results]
     return ops.sums(height - skip, wanted)

@@ -12,7 +12,7 @@ from .._protocol.matrices import Tall, Triangular, dense
 from .._protocol.signs import Reflections
 from .._protocol.small import SmallAlgebra
 from .._types import Array
-from .passes import Pair, Product, Reduced, Runner, Source, Term
+from .passes import Pair, Product, Reduced, Runner, Source, Term, product_in_range
 
 _DELEGATED = [name for name in vars(SmallAlgebra) if name[0] != "_"]
 _DELEGATED += ["all_true", "default_float", "read", "svd", "to_host"]
@@ -114,7 +114,7 @@ class Engine(Backend):
         first = [] if factorise is None else [factorise]
         sources = list(dict.fromkeys([*first, *unread, *(s for p in wanted for s in p)]))
         pairs = [
-            Pair(sources.index(x), sources.index(w), x is not self._basis)
+            Pair(sources.index(x), sources.index(w), not (x.is_basis or x is self._basis))
             for x, w in wanted
         ]
         reduced = self.runner.reduce(sources, pairs, factorise is not None)
@@ -200,6 +200,8 @@ class Engine(Backend):
     ) -> Tall:
         if not isinstance(x, Combination):
             return self.local.mul(x, c)
+        if not all(C is None or product_in_range(self, C, dense(c)) for _, C in x.terms):
+            x = self.load(self.finish(x))
         terms = [(s, dense(c) if C is None else self.local.mul(C, c)) for s, C in x.terms]
         return Combination(self, terms, self.local.mul(x.top, c))
 
