@@ -9,7 +9,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from ._protocol.backend import Backend
+from ._protocol.library import Backend
 from ._protocol.matrices import lower, upper
 from ._protocol.signs import skipped
 from ._tolerances import Rounding

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from ._checks import Fault, first_fault, negligible, rank_faults, report
 from ._formulas.singular import Split, free_entries, trailing_block
-from ._protocol.backend import Backend
 from ._protocol.columns import column_norms
+from ._protocol.library import Backend
 from ._protocol.rule import Inverse
 from ._tolerances import Rounding
 from ._types import QR, Array

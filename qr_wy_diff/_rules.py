@@ -13,8 +13,8 @@ from ._formulas.factors import factorise_thin, factorise_wy, thin_q
 from ._formulas.singular import Split, singular_jvp, singular_vjp
 from ._formulas.thin import thin_jvp, thin_vjp
 from ._formulas.wy import wy_jvp, wy_vjp
-from ._protocol.backend import Backend
 from ._protocol.columns import column_order
+from ._protocol.library import Backend
 from ._protocol.matrices import Tall
 from ._protocol.rule import Output, Rule
 from ._tolerances import Rounding

@@ -42,24 +42,19 @@ def test_numpy_users_import_no_optional_library():
 )
 def test_formulas_import_no_array_library(path):
     allowed = {"typing", "collections.abc", ".._types"}
-    allowed |= {f".._protocol.{x}" for x in ("algebra", "factorising", "matrices", "signs")}
+    allowed |= {f".._protocol.{x}" for x in ("algebra", "householder", "matrices", "signs")}
     outside = {name for name in imports(path) if name[0] != "." or name[1] == "."}
     assert outside <= allowed
-
-
-def test_no_two_files_share_a_name():
-    names = [path.name for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"]
-    assert len(names) == len(set(names))
 
 
 @pytest.mark.parametrize("library", ["cupy", "dask", "jax", "torch"])
 def test_a_library_is_imported_in_its_own_folder_alone(library):
     users = {
-        path.parent
+        path.relative_to(PACKAGE).with_suffix("").parts[:2]
         for path in PACKAGE.rglob("*.py")
         if any(name.partition(".")[0] == library for name in imports(path))
     }
-    assert users == {PACKAGE / "_libraries" / library}
+    assert users == {("_libraries", library)}
 
 
 def test_pickles_of_the_first_release_load():

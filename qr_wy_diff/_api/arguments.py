@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
-from .._protocol.backend import Backend
+from .._protocol.library import Backend
 from .._types import Array
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._libraries import NUMPY, backend_for, home, library, unwrap
-from .._protocol.backend import Backend
+from .._protocol.library import Backend
 from .._types import QR, Array, CompactWY, Factored, PivotedQR
 from .arguments import check_size
 

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
-from .._protocol.backend import Backend
 from .._protocol.chunks import Basis, Chain, Sum
 from .._protocol.columns import column_norms
+from .._protocol.library import Backend
 from .._types import Array
 
 

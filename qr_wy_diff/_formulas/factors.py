@@ -1,7 +1,7 @@
 """Values: the compact WY form and the Q that it stands for, equations (7), (8), (18)."""
 
 from .._protocol.algebra import Algebra
-from .._protocol.factorising import Factorising
+from .._protocol.householder import Factorising
 from .._protocol.matrices import Tall, upper
 from .._protocol.signs import Reflections
 from .._types import QR, Array, CompactWY

@@ -10,7 +10,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .._protocol.backend import Backend, generic
+from .._protocol.library import Backend, generic
 from .._types import Array
 from .numpy import NUMPY
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 from .._types import Array
-from .factorising import Factorising
+from .householder import Factorising
 from .matrices import Triangular
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._api.problem import Problem
 from .._libraries import backend_for
-from .._protocol.backend import Backend
+from .._protocol.library import Backend
 from .._types import Array
 from .elimination import triangle
 from .observations import Observations

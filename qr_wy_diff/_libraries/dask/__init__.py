@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._protocol.backend import Backend
+from ..._protocol.library import Backend
 from ..._types import Array
-from .dask_adapter import DaskBackend
+from .algebra import DaskBackend
 
 
 def backend(x: Array, adapter: Callable[[Array], Backend] | None) -> Backend:

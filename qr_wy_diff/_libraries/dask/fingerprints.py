@@ -6,7 +6,7 @@ orthogonal and nothing else would show it.
 
 import numpy as np
 
-from ..._protocol.backend import Backend
+from ..._protocol.library import Backend
 from ..._types import Array
 
 _PROBES = 4

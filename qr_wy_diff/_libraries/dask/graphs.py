@@ -16,7 +16,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from ..._engine.passes import Pair, Reduced, Runner, Source, Term
-from ..._protocol.backend import Backend
+from ..._protocol.library import Backend
 from ..._types import Array
 from . import tasks
 

@@ -9,9 +9,9 @@ from functools import partial
 from typing import Any, cast
 
 from ..._engine.passes import Pair, Product, Reduced, combine_rows, reduce_rows
-from ..._protocol.backend import Backend
 from ..._protocol.chunks import Basis, Chain
 from ..._protocol.columns import column_norms
+from ..._protocol.library import Backend
 from ..._types import Array
 from .fingerprints import fingerprint, require_unchanged
 

@@ -1,8 +1,8 @@
 """All that concerns JAX."""
 
-from ..._protocol.backend import Backend
+from ..._protocol.library import Backend
 from ..._types import Array
-from .jax_adapter import JaxBackend
+from .algebra import JaxBackend
 
 
 def backend(x: Array) -> Backend:

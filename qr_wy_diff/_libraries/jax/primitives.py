@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..._protocol.factorising import Factorising
+from ..._protocol.householder import Factorising
 from ..._protocol.rule import Rule
 from ..._rules import Pivots
 from ..._types import Array

@@ -2,12 +2,12 @@
 
 import math
 
-from ..._protocol.backend import Backend
+from ..._protocol.library import Backend
 from ..._types import Array
+from .algebra import StackedBackend
+from .batch_last import InterleavedBackend
+from .blas_algebra import LapackBackend
 from .in_memory import TallBackend, is_tall
-from .interleaved import InterleavedBackend
-from .lapack import LapackBackend
-from .stacked import StackedBackend
 
 _STACKED = StackedBackend()
 _LAPACK = LapackBackend()

@@ -9,14 +9,14 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..._engine.passes import Pair, Reduced, Runner, Source, Term, combine_rows, reduce_rows
-from ..._engine.verbs import Engine
-from ..._protocol.backend import Backend
+from ..._engine.symbolic import Engine
 from ..._protocol.chunks import Basis
+from ..._protocol.library import Backend
 from ..._protocol.matrices import Tall
 from ..._tolerances import double_sums
 from ..._types import Array
-from .lapack import LapackBackend
-from .stacked import StackedBackend
+from .algebra import StackedBackend
+from .blas_algebra import LapackBackend
 from .sweeps import block_height
 
 # Beyond this, the threads would wait for the GIL and for memory.

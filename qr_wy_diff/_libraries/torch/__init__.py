@@ -1,6 +1,6 @@
 """All that concerns PyTorch."""
 
-from ..._protocol.backend import Backend
+from ..._protocol.library import Backend
 from ..._types import Array
 from .operators import TorchBackend
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
-from ..._protocol.backend import Backend
+from ..._protocol.library import Backend
 from ..._protocol.rule import Rule
 from ..._types import Array
 from ..numpy import NUMPY

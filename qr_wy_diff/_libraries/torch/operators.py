@@ -19,7 +19,7 @@ from ..._protocol.rule import Rule
 from ..._rules import RULES
 from ..._types import QR, Array, CompactWY, Factored, PivotedQR
 from . import host
-from .torch_adapter import TorchVerbs
+from .algebra import TorchVerbs
 
 
 class TorchBackend(TorchVerbs):

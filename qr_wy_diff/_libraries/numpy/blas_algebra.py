@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._protocol.backend import Backend
+from ..._protocol.library import Backend
 from ..._protocol.matrices import Tall, Triangular, dense, upper
 from ..._protocol.signs import Reflections, restore_skipped, skipped
 from ..._types import QR, Array
 from . import blas
-from .stacked import StackedBackend, set_unit_lower
+from .algebra import StackedBackend, set_unit_lower
 from .sweeps import ONE_THREAD
 
 # The size from which a triangular kernel beats a general product with twice the work.

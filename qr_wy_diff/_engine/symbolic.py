@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
-from .._protocol.backend import Backend
 from .._protocol.columns import by_columns, noisy_pivots
+from .._protocol.library import Backend
 from .._protocol.matrices import Tall, Triangular, dense
 from .._protocol.signs import Reflections
 from .._protocol.small import SmallAlgebra

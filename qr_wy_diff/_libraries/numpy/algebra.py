@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._protocol.backend import Backend
 from ..._protocol.chunks import Basis, Chain, Pairs, Sum
+from ..._protocol.library import Backend
 from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.signs import Reflections, unpack
 from ..._tolerances import partial_sums
 from ..._types import Array
-from . import basis, blas
+from . import blas
+from . import cholesky_qr as basis
 from .sweeps import Sweep
 
 # Below this many entries, building a mask costs more than using it.

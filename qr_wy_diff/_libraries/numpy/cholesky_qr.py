@@ -16,8 +16,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigh
 
-from ..._protocol.backend import Backend
 from ..._protocol.chunks import Basis, Chain, Pairs
+from ..._protocol.library import Backend
 from ..._protocol.matrices import upper
 from ..._types import Array
 from . import blas

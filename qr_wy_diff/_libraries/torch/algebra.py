@@ -7,9 +7,9 @@ from typing import Any
 import array_api_compat.torch as xp
 import torch
 
-from ..._protocol.backend import Backend
 from ..._protocol.columns import column_norms
-from ..._protocol.factorising import tsqr
+from ..._protocol.householder import tsqr
+from ..._protocol.library import Backend
 from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.signs import Reflections, thin_factors, unpack
 from ..._tolerances import block_rows, block_sums, partial_sums, running_sum

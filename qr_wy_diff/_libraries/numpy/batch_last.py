@@ -15,8 +15,8 @@ from ..._protocol.columns import by_columns, column_order
 from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.signs import Reflections
 from ..._types import Array
+from .algebra import StackedBackend
 from .blas import new_together
-from .stacked import StackedBackend
 
 # An operand with more columns than this is better served by one BLAS call per matrix.
 _WIDEST = 32

@@ -11,14 +11,14 @@ from typing import Any
 import array_api_compat.cupy as xp
 import cupy
 
-from ..._formulas.factors import factorise_thin
-from ..._protocol.backend import Backend
-from ..._protocol.chunks import Basis, Chain, Pairs
-from ..._protocol.columns import by_columns
-from ..._protocol.matrices import Tall, Triangular
-from ..._protocol.signs import Reflections, unpack
-from ..._tolerances import partial_sums
-from ..._types import Array
+from .._formulas.factors import factorise_thin
+from .._protocol.chunks import Basis, Chain, Pairs
+from .._protocol.columns import by_columns
+from .._protocol.library import Backend
+from .._protocol.matrices import Tall, Triangular
+from .._protocol.signs import Reflections, unpack
+from .._tolerances import partial_sums
+from .._types import Array
 
 
 def _solve_triangular(a: Array, b: Array, lower: bool) -> Array:
@@ -86,3 +86,8 @@ class CupyBackend(Backend):
         if x.ndim > 2 or t.matrix.ndim > 2:
             return super().divide(x, t)
         return self.solve(Triangular(t.matrix.T, not t.lower), x.T).T
+
+
+def backend(x: Array) -> Backend:
+    """Return the adapter for the device of `x`."""
+    return CupyBackend(x.device)

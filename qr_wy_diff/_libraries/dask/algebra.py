@@ -9,8 +9,8 @@ import array_api_compat.dask.array as native
 import dask.array as da
 import numpy as np
 
-from ..._engine.verbs import Engine
-from ..._protocol.backend import Backend
+from ..._engine.symbolic import Engine
+from ..._protocol.library import Backend
 from ..._protocol.matrices import Tall
 from ..._tolerances import partial_sums
 from ..._types import Array

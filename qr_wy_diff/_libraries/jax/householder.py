@@ -6,8 +6,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from ..._protocol.backend import Backend
 from ..._protocol.columns import Eliminated, Remainder, Step, noisy_pivots
+from ..._protocol.library import Backend
 from ..._protocol.matrices import upper
 from ..._types import QR, Array
 

@@ -16,14 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax.linalg import householder_product, triangular_solve
 
-from ..._protocol.backend import Backend
 from ..._protocol.columns import by_columns
+from ..._protocol.library import Backend
 from ..._protocol.matrices import Tall, Triangular, dense
 from ..._protocol.rule import Inverse, Output, Rule
 from ..._protocol.signs import Reflections, thin_factors, unpack
 from ..._tolerances import partial_sums
 from ..._types import QR, Array, CompactWY, Factored, PivotedQR
-from . import cpu, primitives
+from . import householder as cpu
+from . import primitives
 
 for _result in QR, PivotedQR, Factored, CompactWY:
     jax.export.register_namedtuple_serialization(
