@@ -9,10 +9,17 @@ from enum import IntEnum
 
 import numpy as np
 
-from ._protocol.library import Backend
+from ._protocol.algebra import Algebra
+from ._protocol.library import Plan
 from ._protocol.matrices import lower, upper
 from ._protocol.signs import skipped
-from ._tolerances import Rounding
+from ._tolerances import (
+    FEW_ROUNDINGS,
+    HALF_THE_DIGITS,
+    NEGLIGIBLE_COLUMN,
+    Rounding,
+    epsilon,
+)
 from ._types import Array, CompactWY, RankDeficientError
 
 
@@ -65,28 +72,18 @@ _MESSAGES = {
 }
 
 
-def epsilon(bits: int) -> float:
-    """Return the machine epsilon of a real type of that many bits."""
-    return 2.0**-52 if bits == 64 else 2.0**-23
-
-
-def epsilon_of(ops: Backend, x: Array) -> float:
+def epsilon_of(ops: Algebra, x: Array) -> float:
     """Return the machine epsilon of a floating array."""
     return epsilon(64 if x.dtype in (ops.xp.float64, ops.xp.complex128) else 32)
 
 
-def rounding_of(ops: Backend, m: int, R: Array, eps: float | None = None) -> Rounding:
-    """Return the rounding of an R that `ops` made, by default in the precision it has."""
-    return Rounding(ops.rounding_level, m, R.shape[-1], eps or epsilon_of(ops, R))
-
-
-def flag(ops: Backend, found: Array, fault: Fault, earlier: Array | None = None) -> Array:
+def flag(ops: Algebra, found: Array, fault: Fault, earlier: Array | None = None) -> Array:
     """Return `fault` for each matrix where `found`, unless it has an earlier one."""
     codes = ops.xp.astype(found, ops.xp.int32) * int(fault)
     return first_fault(ops, earlier, codes)
 
 
-def first_fault(ops: Backend, earlier: Array | None, later: Array | None) -> Array | None:
+def first_fault(ops: Algebra, earlier: Array | None, later: Array | None) -> Array | None:
     """Combine the faults from two tests."""
     if earlier is None or later is None:
         return later if earlier is None else earlier
@@ -94,7 +91,7 @@ def first_fault(ops: Backend, earlier: Array | None, later: Array | None) -> Arr
 
 
 def rank_faults(
-    ops: Backend, R: Array, rounding: Rounding, rtol: float | None = None
+    plan: Plan, R: Array, rounding: Rounding, rtol: float | None = None
 ) -> Array | None:
     """Find matrices that are not finite or have a dependent column, or return None.
 
@@ -107,21 +104,25 @@ def rank_faults(
 
     With `rtol`, a column also counts if ``|r_jj| <= rtol ||a_j||``, or is `negligible`.
     """
-    return None if 0 in R.shape else ops.examine(_rank_faults, R, rounding, rtol)
+    return (
+        None
+        if 0 in R.shape
+        else plan.library.examine(plan, _rank_faults, R, rounding, rtol)
+    )
 
 
-def negligible(ops: Backend, R: Array, eps: float, rtol: float) -> Array:
+def negligible(ops: Algebra, R: Array, eps: float, rtol: float) -> Array:
     """Return which columns may be mere rounding errors of the largest, or underflow."""
     xp = ops.xp
     size = xp.max(xp.abs(R), axis=-2)
-    level = min(rtol, eps ** (5 / 6)) * xp.max(size, axis=-1, keepdims=True)
+    level = min(rtol, eps**NEGLIGIBLE_COLUMN) * xp.max(size, axis=-1, keepdims=True)
     return size <= level + float(xp.finfo(R.dtype).smallest_normal)
 
 
 def _rank_faults(
-    ops: Backend, R: Array, rounding: Rounding, rtol: float | None
+    plan: Plan, R: Array, rounding: Rounding, rtol: float | None
 ) -> Array | None:
-    xp, eps = ops.xp, rounding.eps
+    ops, xp, eps = plan.ops, plan.ops.xp, rounding.eps
     k, n = R.shape[-2:]
     unit = (R[..., :k] if n > k else R) * (1 / ops.diagonal(R))[..., None, :]
     # ||a_j||^2 / |r_jj|^2, which is NaN or overflows only for a column that fails.
@@ -138,8 +139,8 @@ def _rank_faults(
         passes = excess < 1 / noise
         if rtol is not None:
             passes = passes & (excess * rtol**2 < 1) & counts
-        length = xp.astype(xp.sqrt(excess), R.dtype)[..., None, :]
-        sound = xp.where(passes[..., None, :], unit / length, ops.identity(unit))
+        norms = xp.astype(xp.sqrt(excess), R.dtype)[..., None, :]
+        sound = xp.where(passes[..., None, :], unit / norms, ops.identity(unit))
         terms = xp.sum(xp.abs(ops.invert(upper(sound)).matrix), axis=-2)
         cancelled = (excess >= 1 / eps) & (terms * rounding.cancellation >= 1)
         dependent = ~passes | cancelled
@@ -154,19 +155,19 @@ def _rank_faults(
             faults = flag(ops, xp.any(tiny, axis=-1), Fault.TOO_SMALL, faults)
         return first_fault(ops, faults, found * (column + int(Fault.DEPENDENT)))
 
-    return ops.unless_all(clear, diagnose)
+    return plan.library.unless_all(clear, diagnose)
 
 
-def _anywhere(ops: Backend, found: Array) -> Array:
+def _anywhere(ops: Algebra, found: Array) -> Array:
     return ops.xp.any(ops.xp.any(found, axis=-1), axis=-1)
 
 
-def factor_faults(ops: Backend, factors: CompactWY, eps: float) -> Array | None:
+def factor_faults(plan: Plan, factors: CompactWY, eps: float) -> Array | None:
     """Find factors that are not those of a Householder QR, in O(mk) operations."""
     if 0 in factors.T.shape:
         return None
-    xp = ops.xp
-    Y, T, R = (ops.constant(x) for x in factors)
+    ops, xp = plan.ops, plan.ops.xp
+    Y, T, R = (plan.library.constant(x) for x in factors)
     m, k = Y.shape[-2:]
     identity = ops.identity(T)
 
@@ -174,20 +175,20 @@ def factor_faults(ops: Backend, factors: CompactWY, eps: float) -> Array | None:
     index = xp.astype(xp.arange(k, device=ops.device), T.dtype)
     probe = (2 + xp.cos(index * index))[:, None]
     T_H = ops.adjoint(T)
-    left = ops.mul(lower(T_H), ops.inner(Y, ops.mul(Y, ops.mul(upper(T), probe))))
-    error = xp.abs(left - ops.mul(T + T_H, probe))
+    left = ops.matmul(lower(T_H), ops.inner(Y, ops.matmul(Y, ops.matmul(upper(T), probe))))
+    error = xp.abs(left - ops.matmul(T + T_H, probe))
     scale = xp.sum(xp.abs(T) + xp.abs(T_H), axis=-1, keepdims=True)
-    tolerance = max(math.sqrt(eps), 32 * math.sqrt(m) * eps)
+    tolerance = max(eps**HALF_THE_DIGITS, FEW_ROUNDINGS * 4 * math.sqrt(m) * eps)
 
     pivots = ops.diagonal(R)[..., None]
-    slant = xp.abs(pivots - ops.adjoint(pivots[..., None])[..., 0])
+    imaginary = xp.abs(pivots - ops.adjoint(pivots[..., None])[..., 0])
     faults = None
     for found, fault in (
         (~xp.isfinite(T), Fault.NOT_UNITARY),
         (ops.triu(ops.top(Y, k)) != identity, Fault.Y_LAYOUT),
         (ops.tril(T, -1) != 0, Fault.T_LAYOUT),
         (ops.tril(R, -1) != 0, Fault.R_LAYOUT),
-        (slant > 8 * eps * xp.abs(pivots), Fault.R_LAYOUT),
+        (imaginary > FEW_ROUNDINGS * eps * xp.abs(pivots), Fault.R_LAYOUT),
         (skipped(ops, m, ops.diagonal(T))[..., None], Fault.ZERO_TAU),
         (~(error <= tolerance * scale), Fault.NOT_UNITARY),
     ):
@@ -195,15 +196,15 @@ def factor_faults(ops: Backend, factors: CompactWY, eps: float) -> Array | None:
     return faults
 
 
-def report(ops: Backend, name: str, faults: Array | None, columns: int, x: Array) -> Array:
+def report(plan: Plan, name: str, faults: Array | None, columns: int, x: Array) -> Array:
     """Raise for the first fault, and otherwise return the matrix `x`.
 
     Where values cannot be read, `x` comes back with NaN for each faulty matrix.
     """
     if faults is None or 0 in faults.shape:
         return x
-    xp = ops.xp
-    if ops.cheap_reads and ops.all_true(faults == 0):
+    library, ops, xp = plan.library, plan.ops, plan.ops.xp
+    if library.cheap_reads and library.all_true(faults == 0):
         return x
     flat = xp.reshape(faults, (-1,))
     position = xp.argmax(xp.astype(flat != 0, xp.int32))
@@ -211,7 +212,7 @@ def report(ops: Backend, name: str, faults: Array | None, columns: int, x: Array
         xp.where(xp.arange(flat.shape[0], device=ops.device) == position, flat, 0)
     )
     stride = int(Fault.DEPENDENT) + columns
-    packed = ops.read(position * stride + xp.astype(code, position.dtype))
+    packed = library.read(position * stride + xp.astype(code, position.dtype))
     if packed is None:
         # 0 / 0 for the faulty matrices. A constant NaN would set off jax_debug_nans.
         sound = xp.astype(faults[..., None, None] == 0, x.dtype)
@@ -235,8 +236,8 @@ def report(ops: Backend, name: str, faults: Array | None, columns: int, x: Array
 
 
 def require_full_rank(
-    ops: Backend, R: Array, rounding: Rounding, faults: Array | None = None
+    plan: Plan, R: Array, rounding: Rounding, faults: Array | None = None
 ) -> Array:
     """Return the R that derivatives may use, or raise. `faults` are reported first."""
-    faults = first_fault(ops, faults, rank_faults(ops, R, rounding))
-    return report(ops, "a", faults, R.shape[-2], R)
+    faults = first_fault(plan.ops, faults, rank_faults(plan, R, rounding))
+    return report(plan, "a", faults, R.shape[-2], R)

@@ -7,14 +7,19 @@ with Q are matrix products of Y and T, which a framework differentiates by itsel
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from ._checks import require_full_rank, rounding_of
-from ._dependence import PseudoInverse, divide_factors, trailing_inverse, warn_if_arbitrary
+from ._checks import epsilon_of, require_full_rank
+from ._dependence import (
+    PseudoInverse,
+    split_factors,
+    trailing_inverse,
+    warn_if_gauge_dependent,
+)
 from ._formulas.factors import factorise_thin, factorise_wy, thin_q
 from ._formulas.singular import Split, singular_jvp, singular_vjp
 from ._formulas.thin import thin_jvp, thin_vjp
 from ._formulas.wy import wy_jvp, wy_vjp
 from ._protocol.columns import column_order
-from ._protocol.library import Backend
+from ._protocol.library import Plan
 from ._protocol.matrices import Tall
 from ._protocol.rule import Output, Rule
 from ._tolerances import Rounding
@@ -23,16 +28,20 @@ from ._types import QR, Array, CompactWY
 _Factors = TypeVar("_Factors", QR, CompactWY)
 
 
+def _rounding(plan: Plan, R: Array) -> Rounding:
+    return plan.rounding(epsilon_of(plan.ops, R))
+
+
 @dataclass(frozen=True)
 class _FullRank(Rule):
     #: Whether the derivatives test that they exist.
     check: bool
 
-    def _checked(self, ops: Backend, factors: _Factors) -> _Factors:
+    def _checked(self, plan: Plan, factors: _Factors) -> _Factors:
         if not self.check:
             return factors
-        rounding = rounding_of(ops, factors[0].shape[-2], factors.R)
-        return factors._replace(R=require_full_rank(ops, factors.R, rounding))
+        rounding = _rounding(plan, factors.R)
+        return factors._replace(R=require_full_rank(plan, factors.R, rounding))
 
 
 @dataclass(frozen=True)
@@ -42,17 +51,17 @@ class Thin(_FullRank):
     def outputs(self, m: int, n: int) -> tuple[Output, ...]:
         return Output((m, min(m, n)), tall=True), Output((min(m, n), n))
 
-    def value(self, ops: Backend, A: Tall) -> tuple[Array, ...]:
-        return factorise_thin(ops, A)
+    def value(self, plan: Plan, A: Tall) -> tuple[Array, ...]:
+        return factorise_thin(plan.ops, plan.route.householder, A)
 
-    def linearise(self, ops: Backend, results: tuple[Array, ...]) -> Any:
-        return self._checked(ops, QR(*results))
+    def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Any:
+        return self._checked(plan, QR(*results))
 
-    def jvp(self, ops: Backend, point: Any, dA: Tall) -> tuple[Array, ...]:
-        return thin_jvp(ops, point, dA)
+    def jvp(self, plan: Plan, point: Any, dA: Tall) -> tuple[Array, ...]:
+        return thin_jvp(plan.ops, point, dA)
 
-    def vjp(self, ops: Backend, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
-        return thin_vjp(ops, point, QR(*cotangents))
+    def vjp(self, plan: Plan, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
+        return thin_vjp(plan.ops, point, QR(*cotangents))
 
 
 @dataclass(frozen=True)
@@ -63,17 +72,17 @@ class WY(_FullRank):
         k = min(m, n)
         return Output((m, k), tall=True), Output((k, k)), Output((k, n))
 
-    def value(self, ops: Backend, A: Tall) -> CompactWY:
-        return factorise_wy(ops, A)
+    def value(self, plan: Plan, A: Tall) -> CompactWY:
+        return factorise_wy(plan.ops, plan.route.householder, A)
 
-    def linearise(self, ops: Backend, results: tuple[Array, ...]) -> CompactWY:
-        return self._checked(ops, CompactWY(*results))
+    def linearise(self, plan: Plan, results: tuple[Array, ...]) -> CompactWY:
+        return self._checked(plan, CompactWY(*results))
 
-    def jvp(self, ops: Backend, point: Any, dA: Tall) -> CompactWY:
-        return wy_jvp(ops, point, dA)
+    def jvp(self, plan: Plan, point: Any, dA: Tall) -> CompactWY:
+        return wy_jvp(plan.ops, point, dA)
 
-    def vjp(self, ops: Backend, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
-        return wy_vjp(ops, point, CompactWY(*cotangents))
+    def vjp(self, plan: Plan, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
+        return wy_vjp(plan.ops, point, CompactWY(*cotangents))
 
 
 @dataclass(frozen=True)
@@ -82,34 +91,31 @@ class Singular(Thin):
 
     rtol: float
 
-    def _rounding(self, ops: Backend, factors: QR | Split) -> Rounding:
-        return rounding_of(ops, factors.Q.shape[-2], factors.R)
-
-    def linearise(self, ops: Backend, results: tuple[Array, ...]) -> Any:
+    def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Any:
         factors = QR(*results)
-        return divide_factors(
-            ops, factors, self._rounding(ops, factors), self.rtol, self.check
+        return split_factors(
+            plan, factors, _rounding(plan, factors.R), self.rtol, self.check
         )
 
-    def jvp(self, ops: Backend, point: Any, dA: Tall) -> tuple[Array, ...]:
+    def jvp(self, plan: Plan, point: Any, dA: Tall) -> tuple[Array, ...]:
         if not isinstance(point, Split):
-            return super().jvp(ops, point, dA)
-        G = trailing_inverse(ops, point, self._rounding(ops, point), self.rtol)
-        return singular_jvp(ops, point, G, dA)
+            return super().jvp(plan, point, dA)
+        G = trailing_inverse(plan, point, _rounding(plan, point.R), self.rtol)
+        return singular_jvp(plan.ops, point, G, dA)
 
-    def vjp(self, ops: Backend, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
+    def vjp(self, plan: Plan, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
         if not isinstance(point, Split):
-            return super().vjp(ops, point, cotangents)
-        bars, rounding = QR(*cotangents), self._rounding(ops, point)
-        G = None if bars.Q is None else trailing_inverse(ops, point, rounding, self.rtol)
-        if Singular.audits(self, ops, point):
-            warn_if_arbitrary(ops, point, G, bars, rounding.eps)
-        return singular_vjp(ops, point, G, bars)
+            return super().vjp(plan, point, cotangents)
+        bars, rounding = QR(*cotangents), _rounding(plan, point.R)
+        G = None if bars.Q is None else trailing_inverse(plan, point, rounding, self.rtol)
+        if Singular.audits(self, plan, point):
+            warn_if_gauge_dependent(plan, point, G, bars, rounding.eps)
+        return singular_vjp(plan.ops, point, G, bars)
 
-    def audits(self, ops: Backend, point: Any) -> bool:
+    def audits(self, plan: Plan, point: Any) -> bool:
         if not (self.check and isinstance(point, Split)):
             return False
-        return ops.read(ops.xp.any(point.trailing)) is not None
+        return plan.library.read(plan.ops.xp.any(point.trailing)) is not None
 
 
 @dataclass(frozen=True)
@@ -123,27 +129,27 @@ class Complete(Thin):
     def outputs(self, m: int, n: int) -> tuple[Output, ...]:
         return super().outputs(m, n) * 2
 
-    def value(self, ops: Backend, A: Tall) -> tuple[Array, ...]:
-        Y, T, R = factorise_wy(ops, A)
-        return thin_q(ops, Y, T), R, Y, T
+    def value(self, plan: Plan, A: Tall) -> tuple[Array, ...]:
+        Y, T, R = factorise_wy(plan.ops, plan.route.householder, A)
+        return thin_q(plan.ops, Y, T), R, Y, T
 
-    def linearise(self, ops: Backend, results: tuple[Array, ...]) -> Any:
+    def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Any:
         Q, R, Y, T = results
-        return super().linearise(ops, (Q, R)), CompactWY(Y, T, ops.identity(T))
+        return super().linearise(plan, (Q, R)), CompactWY(Y, T, plan.ops.identity(T))
 
-    def jvp(self, ops: Backend, point: Any, dA: Tall) -> tuple[Array, ...]:
-        dQ, dR = super().jvp(ops, point[0], dA)
-        return dQ, dR, *wy_jvp(ops, point[1], dQ)[:2]
+    def jvp(self, plan: Plan, point: Any, dA: Tall) -> tuple[Array, ...]:
+        dQ, dR = super().jvp(plan, point[0], dA)
+        return dQ, dR, *wy_jvp(plan.ops, point[1], dQ)[:2]
 
-    def vjp(self, ops: Backend, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
+    def vjp(self, plan: Plan, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
         Q_bar, R_bar, Y_bar, T_bar = cotangents
         if Y_bar is not None or T_bar is not None:
-            through_wy = wy_vjp(ops, point[1], CompactWY(Y_bar, T_bar, None))
+            through_wy = wy_vjp(plan.ops, point[1], CompactWY(Y_bar, T_bar, None))
             Q_bar = through_wy if Q_bar is None else Q_bar + through_wy
-        return super().vjp(ops, point[0], (Q_bar, R_bar))
+        return super().vjp(plan, point[0], (Q_bar, R_bar))
 
-    def audits(self, ops: Backend, point: Any) -> bool:
-        return super().audits(ops, point[0])
+    def audits(self, plan: Plan, point: Any) -> bool:
+        return super().audits(plan, point[0])
 
 
 @dataclass(frozen=True)
@@ -160,8 +166,9 @@ class Pivots(Rule):
     def outputs(self, m: int, n: int) -> tuple[Output, ...]:
         return (Output((n,), "int64"),)
 
-    def value(self, ops: Backend, A: Tall) -> tuple[Array]:
-        return (column_order(ops, A) if 0 in A.shape else ops.pivots(A),)
+    def value(self, plan: Plan, A: Tall) -> tuple[Array]:
+        pivots = column_order if 0 in A.shape else plan.route.householder.pivots
+        return (pivots(plan.ops, A),)
 
 
 #: The rules by the names that saved programs hold. A name and its fields never change.

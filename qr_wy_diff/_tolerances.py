@@ -3,6 +3,35 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+# Each tolerance is a power of the machine epsilon, unless it says otherwise.
+
+#: The default `rtol`. The manual's sweep of nearly dependent columns chose it.
+DEPENDENT_COLUMN = 2 / 3
+#: A column this small beside the largest may be what a cancellation left. It lies halfway
+#: from the default `rtol` to eps itself.
+NEGLIGIBLE_COLUMN = 5 / 6
+#: A cotangent depends on the gauge if this share of it does. A sound one reaches eps over
+#: `rtol`, which is eps^(1/3).
+GAUGE_DEPENDENCE = 1 / 4
+#: Half the digits, which tells wrong data from data that is rounded differently.
+HALF_THE_DIGITS = 1 / 2
+#: In units of eps: a pivot below this many times its estimated error counts as zero.
+PIVOT_NOISE = 16
+#: In units of eps: two results of the same few operations agree to this.
+FEW_ROUNDINGS = 8
+#: A factor: CholeskyQR needs the eigenvalues of the scaled Gram matrix within it of 1,
+#: and multiplies the error of that matrix by it.
+GRAM_SPREAD = 4
+#: A condition number: below it A R^-1 stands for Q, and loses that many eps of
+#: orthogonality. It is what CholeskyQR may lose.
+QUOTIENT_CONDITION = GRAM_SPREAD**2
+
+
+def epsilon(bits: int) -> float:
+    """Return the machine epsilon of a real type of that many bits."""
+    return 2.0**-52 if bits == 64 else 2.0**-23
+
+
 # Rounding levels. A level bounds, in units of eps, what a factorisation of m rows leaves
 # of a dependent column, relative to its norm. Independent rounding errors add up to
 # sqrt(m). Those of a constant column all point one way, and grow as the length of a sum.
@@ -13,7 +42,7 @@ _PARTIAL_SUM = 4096
 
 def running_sum(m: int, n: int) -> float:
     """Return the level of one running sum down each column. MKL reaches 0.23 m."""
-    return float(4 * m**0.5 + m / 4)
+    return 4 * (1.0 * m) ** 0.5 + 0.25 * m  # type: ignore[no-any-return]
 
 
 def partial_sums(m: int, n: int) -> float:

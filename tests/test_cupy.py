@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qr_wy_diff as qd
-from qr_wy_diff._libraries import backend_for
+from qr_wy_diff._libraries import library_for
 from qr_wy_diff._protocol.matrices import upper
 
 from .support import fake_cupy
@@ -98,7 +98,7 @@ def test_a_matrix_too_large_for_cusolver_is_refused_at_once():
 
 def test_a_real_triangle_keeps_the_imaginary_part_of_the_right_side():
     xp, t, b = CuPy(device=0), np.triu(random((3, 3))), random((3, 2), "complex128")
-    x = backend_for(xp.put(t)).solve(upper(xp.put(t)), xp.put(b))
+    x = library_for(xp.put(t)).ops.solve(upper(xp.put(t)), xp.put(b))
     assert_close(t @ xp.get(x), b)
 
 

@@ -148,7 +148,7 @@ def test_workers_that_round_differently(monkeypatch, dtype, whole_rank):
 def test_alignment_is_accurate_for_graded_factors(dtype):
     first = np.linalg.qr(conditioned((6, 6), 1e14, dtype)).R
     second = np.linalg.qr(random((6, 6), dtype)).Q @ first
-    W = tasks.align(NUMPY, second, first)
+    W = tasks.align(NUMPY.ops, second, first)
     assert_close((W @ first, adjoint(W) @ W), (second, np.eye(6)), 1e-14)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import qr_wy_diff as qd
-from qr_wy_diff._libraries.numpy.in_memory import is_tall
+from qr_wy_diff._libraries import NUMPY
 
 from .support.common import (
     DTYPES,
@@ -22,6 +22,10 @@ from .support.common import (
 )
 
 NARROW, WIDE = (20_011, 7), (1601, 96)
+
+
+def is_tall(a):
+    return NUMPY.plan(a).route.name.startswith("CholeskyQR")
 
 
 def first(result):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import qr_wy_diff as qd
+from qr_wy_diff._libraries.standard import Standard
 
 from .support.common import (
     DOUBLE,
@@ -261,7 +262,7 @@ def test_shapes_without_values(name, shape, device):
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.parametrize("dtype", DOUBLE)
 def test_a_device_without_geqrf(monkeypatch, form, shape, dtype):
-    monkeypatch.setattr("qr_wy_diff._libraries.torch.algebra._WITH_GEQRF", ())
+    monkeypatch.setattr("qr_wy_diff._libraries.torch.Torch.routes", Standard.routes)
     monkeypatch.delattr(torch, "geqrf")
     a, da, value, tangent = case(shape, dtype)
     found = func.jvp(FORMS[form].value, (torch.tensor(a),), (torch.tensor(da),))

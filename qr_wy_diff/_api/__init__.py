@@ -1,1 +1,1 @@
-"""The public functions: they check input, choose the backend and call the formulas."""
+"""The public functions: they check input, choose the route and call the formulas."""

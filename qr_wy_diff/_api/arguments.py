@@ -4,19 +4,19 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
-from .._protocol.library import Backend
+from .._protocol.library import Library
 from .._types import Array
 
 
-def check_size(ops: Backend, what: str, shape: Sequence[int], remedy: str) -> None:
+def check_size(library: Library, what: str, shape: Sequence[int], remedy: str) -> None:
     """Refuse a matrix that the library's integers cannot index."""
-    if ops.max_entries is None:
+    if library.max_entries is None:
         return
     rows, columns = (1, 1, *shape)[-2:]
-    if max(rows * columns, rows, columns) > ops.max_entries:
+    if max(rows * columns, rows, columns) > library.max_entries:
         raise ValueError(
             f"{what} is {rows} x {columns}, too large for the 32-bit integers of LAPACK "
-            f"and BLAS (at most {ops.max_entries} entries). {remedy}"
+            f"and BLAS (at most {library.max_entries} entries). {remedy}"
         )
 
 

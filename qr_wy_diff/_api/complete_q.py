@@ -1,10 +1,10 @@
 """The paper's results on the complete Q by themselves: `omega` and `complement_jvp`."""
 
-import math
 from typing import Any
 
-from .._checks import Fault, epsilon, flag, report
+from .._checks import Fault, flag, report
 from .._formulas import complement
+from .._tolerances import HALF_THE_DIGITS, epsilon
 from .._types import Array
 from .arguments import broadcast_batches, check_matrix
 from .operands import Operands
@@ -37,10 +37,10 @@ def omega(a: Any, da: Any, *, check: bool = True) -> Array:
     """
     problem = Problem(a, check, da=da)
     problem.allow_square("omega")
-    ops = problem.ops
-    with ops.context():
+    with problem.library.context():
         dA = problem.tangent()
-        return ops.finish(complement.omega(ops, problem.checked(problem.wy()), dA))
+        Omega = complement.omega(problem.ops, problem.checked(problem.wy()), dA)
+        return problem.library.finish(Omega)
 
 
 def complement_jvp(q: Any, dq_thin: Any, *, check: bool = True) -> Array:
@@ -85,20 +85,21 @@ def complement_jvp(q: Any, dq_thin: Any, *, check: bool = True) -> Array:
     batch = broadcast_batches(
         {"q": tuple(q.shape[:-2]), "dq_thin": tuple(dq_thin.shape[:-2])}
     )
-    ops, is_complex = operands.ops.plan(q[..., :n]), operands.is_complex("q", "dq_thin")
-    with ops.context():
+    library, is_complex = operands.library, operands.is_complex("q", "dq_thin")
+    plan = library.plan(q[..., :n])
+    ops, xp = plan.ops, library.xp
+    with library.context():
         q, dq_thin = operands.get("q", is_complex), operands.get("dq_thin", is_complex)
         if n == m:
-            return ops.finish(ops.zeros((*batch, m, 0), q))
-        Q_mn, dQ_mn = ops.load(q[..., :n]), ops.load(dq_thin)
+            return library.finish(ops.zeros((*batch, m, 0), q))
+        Q_mn, dQ_mn = plan.load(q[..., :n]), plan.load(dq_thin)
         terms = complement.complement_from_q(ops, Q_mn)
         if check and 0 not in q.shape:
-            rebuilt = complement.rebuild_complement(ops, Q_mn, terms)
-            error = ops.largest_entry(q[..., n:] - rebuilt)
+            (rebuilt,) = plan.finish(complement.rebuild_complement(ops, Q_mn, terms))
+            error = library.compute(xp.max(xp.abs(q[..., n:] - rebuilt), axis=(-2, -1)))
             if n:
                 gram = ops.inner(Q_mn, Q_mn) - ops.identity(Q_mn)
                 error = error + ops.xp.max(ops.xp.abs(gram), axis=(-2, -1))
-            wrong = ~(error <= math.sqrt(epsilon(operands.least_bits("q"))))
-            faults = flag(ops, wrong, Fault.NOT_REFLECTIONS)
-            dQ_mn = report(ops, "q", faults, 0, dQ_mn)
-        return ops.finish(complement.complement_jvp(ops, terms, dQ_mn))
+            wrong = ~(error <= epsilon(operands.least_bits("q")) ** HALF_THE_DIGITS)
+            dQ_mn = report(plan, "q", flag(ops, wrong, Fault.NOT_REFLECTIONS), 0, dQ_mn)
+        return plan.finish(complement.complement_jvp(ops, terms, dQ_mn))[0]

@@ -1,8 +1,7 @@
 """The explicit factors Q and R: `qr`, `qr_jvp` and `qr_vjp`."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, Literal, TypeAlias, TypedDict, Unpack, cast, overload
+from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
 from .._types import QR, Array, PivotedQR
 from .arguments import check_choice, check_rtol
@@ -108,7 +107,7 @@ def qr(
     """
     options = Options(mode, positive, pivoting, allow_singular, rtol)
     problem = _problem(a, options)
-    with problem.ops.context():
+    with problem.library.context():
         return Factorisation(problem, options).value()
 
 
@@ -201,12 +200,7 @@ def qr_jvp(
     """
     options = Options(mode, positive, pivoting, allow_singular, rtol)
     problem = _problem(a, options, bool(check), da=da)
-    if problem.batch and not problem.given:
-        operands = problem.operands
-        part = partial(qr_jvp, **options._asdict(), check=check)
-        if found := problem.ops.in_parts(part, operands["a"], operands["da"]):
-            return cast(tuple[Any, Any], found)
-    with problem.ops.context():
+    with problem.library.context():
         dA = problem.tangent()
         return Factorisation(problem, options).jvp(dA)
 
@@ -292,7 +286,7 @@ def qr_vjp(
     """
     options = Options(mode, positive, pivoting, allow_singular, rtol)
     problem = _problem(a, options, bool(check))
-    with problem.ops.context():
+    with problem.library.context():
         factors = Factorisation(problem, options)
         pullback = factors.pullback()
         return factors.value(), pullback

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from .._checks import rank_faults
-from .._dependence import default_rtol, divide_factors, trailing_columns
+from .._dependence import split_factors, trailing_columns
 from .._formulas import complement
 from .._formulas.apply import apply
 from .._formulas.factors import complete_q, thin_q
@@ -12,6 +12,7 @@ from .._formulas.singular import Split, singular_jvp
 from .._formulas.thin import r_jvp
 from .._protocol.matrices import Tall
 from .._rules import Complete, Singular, SingularComplete, Thin
+from .._tolerances import DEPENDENT_COLUMN
 from .._types import QR, Array, CompactWY, PivotedQR
 from .problem import Problem
 
@@ -33,12 +34,12 @@ class Factorisation:
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self._problem, self._mode = problem, options.mode
-        self._ops = ops = problem.ops
+        self._plan, self._ops = plan, ops = problem.plan, problem.ops
         check = problem.check is not False
         self._rule, complete = Thin(check), Complete(check)
         if options.allow_singular:
             rtol = (
-                default_rtol(problem.rounding.eps)
+                problem.eps**DEPENDENT_COLUMN
                 if options.rtol is None
                 else float(options.rtol)
             )
@@ -56,12 +57,12 @@ class Factorisation:
             self._wy = Y, T, R = problem.wy()
             self._thin = QR(thin_q(ops, Y, T), R)
         else:
-            Q, R, Y, T = ops.apply(complete, problem.matrix())
+            Q, R, Y, T = plan.apply(complete, problem.matrix())
             self._thin, self._wy = QR(Q, R), CompactWY(Y, T, R)
 
         self._signs: Array | None = None
         if options.positive:
-            pivots = ops.constant(ops.diagonal(self._thin.R))
+            pivots = problem.library.constant(ops.diagonal(self._thin.R))
             real = ops.xp.real(pivots) if problem.is_complex else pivots
             self._signs = 1 - 2 * ops.xp.astype(real < 0, pivots.dtype)
 
@@ -77,8 +78,8 @@ class Factorisation:
         problem, rule = self._problem, self._rule
         if not isinstance(rule, Singular):
             return problem.checked(self._thin)
-        return divide_factors(
-            self._ops, self._thin, problem.rounding, rule.rtol, rule.check, problem.faults
+        return split_factors(
+            self._plan, self._thin, problem.rounding, rule.rtol, rule.check, problem.faults
         )
 
     def _lower_r(self, wy: CompactWY, X: Tall, trailing: Array) -> Tall:
@@ -95,24 +96,28 @@ class Factorisation:
         if wy is None:
             return None if self._mode == "r" else self._flip_q(Q), self._flip_r(R)
         lower = None
-        if isinstance(self._rule, Singular) and ops.has_autodiff and not problem.given:
-            faults = rank_faults(ops, R, problem.rounding, self._rule.rtol)
+        if (
+            isinstance(self._rule, Singular)
+            and problem.library.has_autodiff
+            and not problem.given
+        ):
+            faults = rank_faults(self._plan, R, problem.rounding, self._rule.rtol)
             if faults is not None:
                 # Zero, with the derivative that the framework must see.
                 trailing = trailing_columns(ops, faults, R)
                 lower = self._lower_r(wy, problem.matrix(), trailing)
-                lower = lower - ops.constant(lower)
+                lower = lower - problem.library.constant(lower)
         return complete_q(ops, wy.Y, wy.T, self._flip_q(Q)), self._extend_r(R, lower)
 
     def _present(self, parts: list[Array]) -> Any:
         if self._P is None:
             return parts[0] if self._mode == "r" else QR(*parts)
-        P = self._ops.finish(self._ops.copy(self._P))
+        P = self._plan.library.finish(self._ops.copy(self._P))
         return (*parts, P) if self._mode == "r" else PivotedQR(parts[0], parts[1], P)
 
     def value(self) -> Any:
         """Return the result of `qr`."""
-        return self._present(self._ops.finish_all(self._value()[self._mode == "r" :]))
+        return self._present(self._plan.finish(*self._value()[self._mode == "r" :]))
 
     def jvp(self, dA: Tall) -> tuple[Any, Any]:
         """Return the results of `qr_jvp`."""
@@ -124,11 +129,10 @@ class Factorisation:
                 dR = singular_jvp(ops, point, None, dA, with_q=False).R
             else:
                 dR = r_jvp(ops, point.R, dA, lambda X: ops.inner(point.Q, X)).dR
-            return self.value(), ops.finish(self._flip_r(dR))
+            return self.value(), self._plan.finish(self._flip_r(dR))[0]
 
-        dQ, dR = self._rule.jvp(ops, point, dA)
+        dQ, dR = self._rule.jvp(self._plan, point, dA)
         if (wy := self._wy) is not None:
-            self._ops = ops = ops.plan_two_squares()
             terms, lower = complement.complement_from_wy(ops, wy.Y, wy.T), None
             if isinstance(point, Split):
                 rest = ops.add_product(dA, dQ, -point.R)
@@ -137,7 +141,7 @@ class Factorisation:
             dR = self._extend_r(dR, lower)
         else:
             dQ, dR = self._flip_q(dQ), self._flip_r(dR)
-        Q, R, dQ, dR = ops.finish_all((*self._value(), dQ, dR))
+        Q, R, dQ, dR = self._plan.finish(*self._value(), dQ, dR)
         return self._present([Q, R]), QR(dQ, dR)
 
     def pullback(self) -> Callable[[Any], Array]:
@@ -158,13 +162,13 @@ class Factorisation:
                         'In mode "r" the pullback takes R_bar alone, not a tuple.'
                     )
                 cotangents = None, cotangents
-            with ops.context():
+            with problem.library.context():
                 A_bar = self._pull(
                     point, terms, wy, *problem.cotangents(cotangents, shapes)
                 )
                 if self._P is not None:
-                    A_bar = ops.take_columns(A_bar, ops.local.inverse_order(self._P))
-                return ops.finish(A_bar)
+                    A_bar = ops.take_columns(A_bar, ops.inverse_order(self._P))
+                return self._plan.finish(A_bar)[0]
 
         return pullback
 
@@ -176,18 +180,21 @@ class Factorisation:
         Q_bar: Array | None,
         R_bar: Array | None,
     ) -> Tall:
-        ops, k = self._ops, self._problem.k
+        plan, ops, k = self._plan, self._ops, self._problem.k
         thin_bar = rest_bar = None
         if Q_bar is not None:
-            thin_bar = self._flip_q(ops.load(Q_bar if terms is None else Q_bar[..., :k]))
+            thin_bar = self._flip_q(plan.load(Q_bar if terms is None else Q_bar[..., :k]))
             if terms is not None:
-                thin_bar = thin_bar + complement.complement_vjp(ops, terms, Q_bar[..., k:])
+                Q_mp_bar = Q_bar[..., k:] if ops.in_passes else plan.load(Q_bar[..., k:])
+                thin_bar = thin_bar + complement.complement_vjp(ops, terms, Q_mp_bar)
         if R_bar is not None:
             if wy is not None:
-                lower = ops.load(ops.native.where(ops.finish(point.trailing), R_bar, 0))
+                lower = plan.load(
+                    plan.library.xp.where(*plan.finish(point.trailing), R_bar, 0)
+                )
                 lower = ops.with_top(lower, ops.zeros((k, k), lower))
                 rest_bar = apply(ops, wy, lower, adjoint=False)
                 thin_bar = ops.add_product(thin_bar, rest_bar, -ops.adjoint(point.R))
-            R_bar = self._flip_r(ops.load_small(R_bar[..., :k, :]))
-        A_bar = self._rule.vjp(ops, point, (thin_bar, R_bar))
+            R_bar = self._flip_r(plan.load_small(R_bar[..., :k, :]))
+        A_bar = self._rule.vjp(plan, point, (thin_bar, R_bar))
         return A_bar if rest_bar is None else A_bar + rest_bar

@@ -4,12 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._libraries import NUMPY, backend_for, home, library, unwrap
-from .._protocol.library import Backend
+from .._libraries import NUMPY, home, library_for, library_name, unwrap
+from .._protocol.library import Library
 from .._types import QR, Array, CompactWY, Factored, PivotedQR
 from .arguments import check_size
-
-_DOUBLE = np.dtype("float64")
 
 
 def _as_array(name: str, x: Any) -> tuple[Array, bool]:
@@ -27,7 +25,7 @@ def _as_array(name: str, x: Any) -> tuple[Array, bool]:
         raise TypeError(
             f"{name} is a {type(x).__name__}, which is not accepted here. Pass an array."
         )
-    if library(x) is not None:
+    if library_name(x) is not None:
         return x, False
     if (inner := unwrap(x)) is not None:
         return inner, False
@@ -63,16 +61,11 @@ def _number_kind(xp: Any, name: str, x: Array) -> tuple[int, bool]:
     )
 
 
-def _all_double(named: dict[str, Any]) -> bool:
-    for x in named.values():
-        if type(x) is not np.ndarray or x.dtype is not _DOUBLE or not 0 < x.size < 2**31:
-            return False
-    return True
-
-
 def _describe(x: Array) -> str:
     name, device = home(x)
-    text = f"a dask array of {name} chunks" if library(x) == "dask" else f"a {name} array"
+    text = (
+        f"a dask array of {name} chunks" if library_name(x) == "dask" else f"a {name} array"
+    )
     return text if device is None else f"{text} on {device}"
 
 
@@ -82,7 +75,7 @@ class Operands:
     The first of them is the matrix. Floating arrays decide the precision, the highest
     winning. Integers and nested lists follow them, except that a matrix of integers
     counts as the library's default float. Arguments that arrive after `earlier` ones
-    must follow their backend and precision.
+    must follow their library and precision.
     """
 
     def __init__(self, named: dict[str, Any], earlier: "Operands | None" = None) -> None:
@@ -90,14 +83,9 @@ class Operands:
         self._plain: set[str] = set()
         self._complex: set[str] = set()
         self._lead: tuple[str, Array] | None = None if earlier is None else earlier._lead
-        self.ops: Backend = NUMPY if earlier is None else earlier.ops
+        self.library: Library = NUMPY if earlier is None else earlier.library
         self.bits: int
-        if earlier is None and _all_double(named):
-            # The commonest call has nothing to settle, and a small one is mostly overhead.
-            self._arrays, self._lead = named, next(iter(named.items()))
-            self.bits = 64
-            return
-        precisions = self._take(named, may_change_backend=earlier is None)
+        precisions = self._take(named, may_change_library=earlier is None)
         if earlier is not None:
             self.bits = earlier.bits
             return
@@ -106,11 +94,11 @@ class Operands:
             first not in self._plain or not any(precisions.values())
         ):
             precisions[first] = (
-                32 if self.ops.default_float() == self.ops.xp.float32 else 64
+                32 if self.library.default_float() == self.library.xp.float32 else 64
             )
         self.bits = max(precisions.values())
 
-    def _take(self, named: dict[str, Any], *, may_change_backend: bool) -> dict[str, int]:
+    def _take(self, named: dict[str, Any], *, may_change_library: bool) -> dict[str, int]:
         """Store the arrays, and return the precision that each asks for."""
         arrays = self._arrays
         for name, value in named.items():
@@ -118,36 +106,36 @@ class Operands:
             if plain:
                 self._plain.add(name)
             else:
-                self._place(name, arrays[name], may_change_backend)
+                self._place(name, arrays[name], may_change_library)
 
         precisions = {}
         for name in named:
             x = arrays[name]
             if not (plain := name in self._plain):
-                x = arrays[name] = self.ops.admit(name, x)
-            bits, is_complex = _number_kind(np if plain else self.ops.xp, name, x)
+                x = arrays[name] = self.library.admit(name, x)
+            bits, is_complex = _number_kind(np if plain else self.library.xp, name, x)
             precisions[name] = 0 if plain else bits
             if is_complex:
                 self._complex.add(name)
-            check_size(self.ops, name, x.shape, "Pass a Dask array in chunks of rows.")
+            check_size(self.library, name, x.shape, "Pass a Dask array in chunks of rows.")
         return precisions
 
-    def _place(self, name: str, x: Array, may_change_backend: bool) -> None:
+    def _place(self, name: str, x: Array, may_change_library: bool) -> None:
         """Check that `x` lives with the other arrays. Dask takes over from its chunks."""
-        if self._lead is None and may_change_backend:
-            self._lead, self.ops = (name, x), backend_for(x)
+        if self._lead is None and may_change_library:
+            self._lead, self.library = (name, x), library_for(x)
             return
         other, lead = self._lead or ("a", np.empty(0))
         if type(x) is type(lead) is np.ndarray:
             return
-        takes_over = library(x) == "dask" != library(lead)
-        if home(x) != home(lead) or (takes_over and not may_change_backend):
+        takes_over = library_name(x) == "dask" != library_name(lead)
+        if home(x) != home(lead) or (takes_over and not may_change_library):
             raise TypeError(
                 f"{name} is {_describe(x)}, but {other} is {_describe(lead)}. Convert or "
                 "move one of them, so that all arrays share a library and a device."
             )
         if takes_over:
-            self._lead, self.ops = (name, x), backend_for(x)
+            self._lead, self.library = (name, x), library_for(x)
 
     def __getitem__(self, name: str) -> Array:
         """Return an argument as it was passed, for its shape."""
@@ -162,13 +150,13 @@ class Operands:
 
     def least_bits(self, *names: str) -> int:
         """Return the lowest precision in which any of the named arguments was passed."""
-        single = (self.ops.xp.float32, self.ops.xp.complex64)
+        single = (self.library.xp.float32, self.library.xp.complex64)
         given = (self._arrays[name] for name in names if name not in self._plain)
         return 32 if any(x.dtype in single for x in given) else self.bits
 
     def dtype(self, is_complex: bool) -> Any:
         """Return the real or the complex type of the call's precision."""
-        xp = self.ops.xp
+        xp = self.library.xp
         if self.bits == 64:
             return xp.complex128 if is_complex else xp.float64
         return xp.complex64 if is_complex else xp.float32
@@ -181,11 +169,11 @@ class Operands:
             x = (
                 x.real
                 if plain
-                else self.ops.native.real(self.ops.cast(x, self.dtype(True)))
+                else self.library.xp.real(self.library.cast(x, self.dtype(True)))
             )
-        convert = self.ops.from_host if plain else self.ops.cast
+        convert = self.library.from_host if plain else self.library.cast
         return convert(x, self.dtype(is_complex))
 
     def later(self, named: dict[str, Any]) -> "Operands":
-        """Return arguments that arrive after the backend and the precision are fixed."""
+        """Return arguments that arrive after the library and the precision are fixed."""
         return Operands(named, self)

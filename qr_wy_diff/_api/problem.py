@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-from .._checks import epsilon, factor_faults, report, require_full_rank
+from .._checks import factor_faults, report, require_full_rank
 from .._formulas.factors import t_factor, thin_q
 from .._protocol.matrices import Tall
 from .._rules import WY, Pivots, Thin
-from .._tolerances import Rounding
+from .._tolerances import Rounding, epsilon
 from .._types import QR, Array, CompactWY, Factored, PivotedQR
 from .arguments import broadcast_batches, check_axes, check_matrix, check_size
 from .operands import Operands
@@ -17,10 +17,10 @@ _Result = TypeVar("_Result", QR, Factored, CompactWY)
 
 
 class Problem:
-    """The matrix of a call, with its backend and the call's other arrays.
+    """The matrix of a call, with its plan and the call's other arrays.
 
     `check` is the option of the derivative functions, and None for the plain ones.
-    Load every tall operand before asking for factors: a backend that works in passes
+    Load every tall operand before asking for factors: a route that works in passes
     then reads them all in one.
     """
 
@@ -46,10 +46,15 @@ class Problem:
         if self.given:
             self._check_factor_shapes()
         self.k = min(self.m, self.n)
-        self.ops = operands.ops.plan(lead)
+        self.library = operands.library
+        self.plan = self.library.plan(lead)
+        self.ops = self.plan.ops
         # Given factors were computed in their own precision, whatever that of the call.
-        bits = operands.least_bits(*parts) if self.given else operands.bits
-        self.rounding = Rounding(self.ops.rounding_level, self.m, self.n, epsilon(bits))
+        self.eps = epsilon(operands.least_bits(*parts) if self.given else operands.bits)
+
+    @property
+    def rounding(self) -> Rounding:
+        return self.plan.rounding(self.eps)
 
     def _check_factor_shapes(self) -> None:
         operands, middle = self.operands, self._names[1]
@@ -76,13 +81,13 @@ class Problem:
 
     def matrix(self) -> Tall:
         """Return the matrix, loaded. It must not have been given as factors."""
-        return self.ops.load(self._get("a")) if self._pivoted is None else self._pivoted
+        return self.plan.load(self._get("a")) if self._pivoted is None else self._pivoted
 
     def pivot(self) -> Array:
         """Put the columns of the matrix in the order of pivoting, and return that order."""
         ops = self.ops
-        A = ops.mul(*self.thin()) if self.given else self.matrix()
-        (P,) = ops.apply(Pivots(), A)
+        A = ops.matmul(*self.thin()) if self.given else self.matrix()
+        (P,) = self.plan.apply(Pivots(), A)
         self._pivoted, self.given = ops.take_columns(A, P), False
         return P
 
@@ -91,29 +96,31 @@ class Problem:
         batch = check_axes("da", self.operands["da"], (self.m, self.n), "a")
         if batch != self.batch:
             broadcast_batches({"a": self.batch, "da": batch})
-        return self.ops.load(self._get("da"))
+        return self.plan.load(self._get("da"))
 
     def wy(self) -> CompactWY:
         """Return the compact WY form. Its Y may be the caller's own array."""
         ops = self.ops
         if not self.given:
-            return CompactWY(*ops.apply(WY(self.check is not False), self.matrix()))
-        Y = ops.load(self._get("a.Y"))
-        T, R = (ops.copy(ops.load_small(self._get(name))) for name in self._names[1:])
+            return CompactWY(*self.plan.apply(WY(self.check is not False), self.matrix()))
+        Y = self.plan.load(self._get("a.Y"))
+        T, R = (ops.copy(self.plan.load_small(self._get(name))) for name in self._names[1:])
         if self._names[1] == "a.tau":
             T = t_factor(ops, Y, T)
         factors = CompactWY(Y, T, R)
-        if self.check or (self.check is None and ops.cheap_reads):
-            self.faults = factor_faults(ops, factors, self.rounding.eps)
+        if self.check or (self.check is None and self.library.cheap_reads):
+            self.faults = factor_faults(self.plan, factors, self.eps)
             if not self.check:
-                report(ops, "a", self.faults, 0, R)
+                report(self.plan, "a", self.faults, 0, R)
         return factors
 
     def thin(self, rule: Thin | None = None) -> QR:
         """Return the thin factors."""
         ops = self.ops
         if not self.given:
-            return QR(*ops.apply(rule or Thin(self.check is not False), self.matrix()))
+            return QR(
+                *self.plan.apply(rule or Thin(self.check is not False), self.matrix())
+            )
         Y, T, R = self.wy()
         return QR(thin_q(ops, Y, T), R)
 
@@ -121,7 +128,7 @@ class Problem:
         """Return the factors as derivatives may use them, or raise."""
         if not self.check:
             return factors
-        R = require_full_rank(self.ops, factors.R, self.rounding, self.faults)
+        R = require_full_rank(self.plan, factors.R, self.rounding, self.faults)
         return factors if R is factors.R else factors._replace(R=R)
 
     def kept(self, factors: _Factors) -> _Factors:
@@ -130,12 +137,12 @@ class Problem:
 
     def finish(self, result: _Result) -> _Result:
         """Return a result as arrays of the caller's type."""
-        return type(result)(*self.ops.finish_all(result))
+        return type(result)(*self.plan.finish(*result))
 
     def allow_square(self, what: str) -> None:
         """Refuse an m x m result that the library cannot index."""
         remedy = "apply_q gives products with Q, and their derivatives, without forming it."
-        check_size(self.ops, what, (self.m, self.m), remedy)
+        check_size(self.library, what, (self.m, self.m), remedy)
 
     def cotangents(
         self, values: Any, shapes: Mapping[str, tuple[int, ...]]

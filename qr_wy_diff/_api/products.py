@@ -44,25 +44,24 @@ class _Product:
         """Return c, or an argument shaped like it, as a tall matrix."""
         batch = check_axes(name, operands[name], self.axes, "c")
         broadcast_batches(self._batches | batches | {name: batch})
-        ops, x = self.problem.ops, operands.get(name, self.is_complex)
+        library, x = self.problem.library, operands.get(name, self.is_complex)
         if self.vector:
             x = x[..., None, :] if self.right else x[..., None]
         if self.right:
-            x = ops.adjoint(x)
+            x = library.ops.adjoint(x)
         if self.split:
-            x = ops.native.concat([ops.native.real(x), ops.native.imag(x)], axis=-1)
-        return ops.load(x)
+            x = library.xp.concat([library.xp.real(x), library.xp.imag(x)], axis=-1)
+        return self.problem.plan.load(x)
 
     def finish(self, result: Tall) -> Array:
         """Undo `load`."""
-        ops = self.problem.ops
-        x = ops.finish(result)
+        library, (x,) = self.problem.library, self.problem.plan.finish(result)
         if self.split:
-            x = ops.cast(x, self.problem.operands.dtype(True))
+            x = library.cast(x, self.problem.operands.dtype(True))
             half = x.shape[-1] // 2
             x = x[..., :half] + 1j * x[..., half:]
         if self.right:
-            x = ops.finish(ops.adjoint(x))
+            x = library.finish(library.ops.adjoint(x))
         if self.vector:
             x = x[..., 0, :] if self.right else x[..., 0]
         return x
@@ -72,7 +71,7 @@ class _Product:
 
         Batch axes that only the caller's cotangent had are kept.
         """
-        xp = self.problem.ops.native
+        xp = self.problem.library.xp
         padded = (1,) * (len(self.batch) - len(batch)) + batch
         extra = x.ndim - ndim - len(self.batch)
         summed = tuple(
@@ -114,7 +113,7 @@ def apply_q(a: Any, c: Any, *, adjoint: bool = False, side: Side = "left") -> Ar
     """
     problem = Problem(a, c=c)
     product = _Product(problem, adjoint, side)
-    with problem.ops.context():
+    with problem.library.context():
         C = product.load(problem.operands, "c")
         return product.finish(apply(problem.ops, problem.wy(), C, product.adjoint))
 
@@ -168,13 +167,13 @@ def apply_q_jvp(
     problem = Problem(a, check, c=c, da=da, **({} if dc is None else {"dc": dc}))
     ops, operands = problem.ops, problem.operands
     product = _Product(problem, adjoint, side)
-    with ops.context():
+    with problem.library.context():
         dA, batch = problem.tangent(), tuple(operands["da"].shape[:-2])
         C = product.load(operands, "c", da=batch)
         dC = None if dc is None else product.load(operands, "dc", da=batch)
         ops.expect_inner(dA, C)
         factors = problem.checked(problem.wy())
-        value, tangent = ops.finish_all(apply_jvp(ops, factors, C, dA, dC, product.adjoint))
+        value, tangent = ops.evaluate(apply_jvp(ops, factors, C, dA, dC, product.adjoint))
         return product.finish(value), product.finish(tangent)
 
 
@@ -211,29 +210,29 @@ def apply_q_vjp(
     (array([ 0.096, -0.072]), array([-0.8,  0.6]))
     """
     problem = Problem(a, check, c=c)
-    ops, operands = problem.ops, problem.operands
+    library, ops, operands = problem.library, problem.ops, problem.operands
     product = _Product(problem, adjoint, side)
-    with ops.context():
+    with problem.library.context():
         C = ops.copy(product.load(operands, "c"))
         kept = problem.kept(problem.wy())
         value = product.finish(apply(ops, kept, C, product.adjoint))
 
     def pullback(out_bar: Any) -> tuple[Array, Array]:
-        with ops.context():
+        with problem.library.context():
             if out_bar is None:
                 G = ops.embed(ops.zeros((problem.k, C.shape[-1]), C), problem.m)
             else:
                 G = product.load(operands.later({"out_bar": out_bar}), "out_bar")
             A_bar, C_bar = apply_vjp(ops, kept, C, G, product.adjoint)
-            a_bar, c_bar = ops.finish_all([A_bar, C_bar])
-            c_bar = product.finish(c_bar)
+            a_bar, c_bar = ops.evaluate([A_bar, C_bar])
+            a_bar, c_bar = library.finish(a_bar), product.finish(c_bar)
             if product.is_complex and not operands.is_complex("c"):
-                c_bar = ops.native.real(c_bar)
+                c_bar = library.xp.real(c_bar)
             # Unlike a_bar, c_bar does not yet have the batch axes of c.
             lead = a_bar.shape[:-2]
             if c_bar.shape[: -len(product.axes)] != lead:
-                spread = ops.native.broadcast_to(c_bar, (*lead, *product.axes))
-                c_bar = ops.copy(spread)
+                spread = library.xp.broadcast_to(c_bar, (*lead, *product.axes))
+                c_bar = library.ops.copy(spread)
             return (
                 product.unbroadcast(a_bar, problem.batch, 2),
                 product.unbroadcast(c_bar, product.c_batch, len(product.axes)),

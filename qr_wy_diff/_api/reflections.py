@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._checks import epsilon, factor_faults, report
+from .._checks import factor_faults, report
 from .._formulas.factors import t_factor
 from .._formulas.wy import factored_jvp, wy_jvp, wy_vjp
 from .._protocol.signs import unpack
+from .._tolerances import epsilon
 from .._types import Array, CompactWY, Factored
 from .arguments import check_matrix
 from .operands import Operands
@@ -21,13 +22,13 @@ def _as_wy(problem: Problem, factors: CompactWY) -> CompactWY:
 def _as_factored(problem: Problem, factors: CompactWY) -> Factored:
     ops = problem.ops
     Y, _, R = _as_wy(problem, factors)
-    return Factored(Y, ops.finish(ops.copy(ops.diagonal(factors.T))), R)
+    return Factored(Y, problem.library.finish(ops.copy(ops.diagonal(factors.T))), R)
 
 
 def _pullback(
     problem: Problem, factors: CompactWY, *, factored: bool
 ) -> Callable[[Any], Array]:
-    ops, m, n, k = problem.ops, problem.m, problem.n, problem.k
+    plan, ops, m, n, k = problem.plan, problem.ops, problem.m, problem.n, problem.k
     kept = problem.kept(factors)
     middle: dict[str, tuple[int, ...]] = (
         {"tau_bar": (k,)} if factored else {"T_bar": (k, k)}
@@ -35,13 +36,13 @@ def _pullback(
     shapes = {"Y_bar": (m, k), **middle, "R_bar": (k, n)}
 
     def pullback(cotangents: Any) -> Array:
-        with ops.context():
+        with problem.library.context():
             Y_bar, *small = problem.cotangents(cotangents, shapes)
-            T_bar, R_bar = (None if x is None else ops.load_small(x) for x in small)
+            T_bar, R_bar = (None if x is None else plan.load_small(x) for x in small)
             if factored and T_bar is not None:
                 T_bar = ops.diagonal_matrix(T_bar)
-            Y_bar = None if Y_bar is None else ops.load(Y_bar)
-            return ops.finish(wy_vjp(ops, kept, CompactWY(Y_bar, T_bar, R_bar)))
+            Y_bar = None if Y_bar is None else plan.load(Y_bar)
+            return plan.finish(wy_vjp(ops, kept, CompactWY(Y_bar, T_bar, R_bar)))[0]
 
     return pullback
 
@@ -68,7 +69,7 @@ def qr_factored(a: Any) -> Factored:
     (array([1. , 0.5]), array([1.6]), array([[-5.]]))
     """
     problem = Problem(a)
-    with problem.ops.context():
+    with problem.library.context():
         return _as_factored(problem, problem.wy())
 
 
@@ -99,7 +100,7 @@ def qr_factored_jvp(a: Any, da: Any, *, check: bool = True) -> tuple[Factored, F
     array([0.128])
     """
     problem = Problem(a, check, da=da)
-    with problem.ops.context():
+    with problem.library.context():
         dA, factors = problem.tangent(), problem.wy()
         tangent = factored_jvp(problem.ops, problem.checked(factors), dA)
         return _as_factored(problem, factors), problem.finish(tangent)
@@ -137,7 +138,7 @@ def qr_factored_vjp(
            [-0.096]])
     """
     problem = Problem(a, check)
-    with problem.ops.context():
+    with problem.library.context():
         factors = problem.wy()
         return _as_factored(problem, factors), _pullback(problem, factors, factored=True)
 
@@ -165,7 +166,7 @@ def qr_wy(a: Any) -> CompactWY:
            [-0.8,  0.6]])
     """
     problem = Problem(a)
-    with problem.ops.context():
+    with problem.library.context():
         return _as_wy(problem, problem.wy())
 
 
@@ -196,7 +197,7 @@ def qr_wy_jvp(a: Any, da: Any, *, check: bool = True) -> tuple[CompactWY, Compac
     (array([ 0. , -0.1]), array([[0.128]]))
     """
     problem = Problem(a, check, da=da)
-    with problem.ops.context():
+    with problem.library.context():
         dA, factors = problem.tangent(), problem.wy()
         tangent = wy_jvp(problem.ops, problem.checked(factors), dA)
         return _as_wy(problem, factors), problem.finish(tangent)
@@ -232,7 +233,7 @@ def qr_wy_vjp(a: Any, *, check: bool = True) -> tuple[CompactWY, Callable[[Any],
            [-0.8]])
     """
     problem = Problem(a, check)
-    with problem.ops.context():
+    with problem.library.context():
         factors = problem.wy()
         return _as_wy(problem, factors), _pullback(problem, factors, factored=False)
 
@@ -276,12 +277,13 @@ def from_geqrf(h: Any, tau: Any) -> Factored:
             f"tau has shape {tuple(operands['tau'].shape)}, but h of shape "
             f"{(*batch, m, n)} needs {(*batch, min(m, n))}: one entry per reflection."
         )
-    ops, is_complex = operands.ops.plan(operands["h"]), operands.is_complex("h", "tau")
-    with ops.context():
+    library, is_complex = operands.library, operands.is_complex("h", "tau")
+    plan = library.plan(operands["h"])
+    with library.context():
         h, tau = operands.get("h", is_complex), operands.get("tau", is_complex)
-        Y, tau, R, _ = unpack(ops, ops.load(h), ops.load_small(tau))
-        if ops.cheap_reads:
-            factors = CompactWY(Y, t_factor(ops, Y, tau), R)
-            faults = factor_faults(ops, factors, epsilon(operands.least_bits("h", "tau")))
-            report(ops, "(h, tau)", faults, 0, R)
-        return Factored(ops.finish(Y), ops.finish(tau), ops.finish(R))
+        Y, tau, R, _ = unpack(plan.ops, plan.load(h), plan.load_small(tau))
+        if library.cheap_reads:
+            factors = CompactWY(Y, t_factor(plan.ops, Y, tau), R)
+            faults = factor_faults(plan, factors, epsilon(operands.least_bits("h", "tau")))
+            report(plan, "(h, tau)", faults, 0, R)
+        return Factored(*plan.finish(Y, tau, R))

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
-from .._protocol.chunks import Basis, Chain, Sum
+from .._protocol.algebra import Algebra
 from .._protocol.columns import column_norms
-from .._protocol.library import Backend
 from .._types import Array
+from .chunks import Basis, Chain, Chunks, Sum
 
 
 class Product(NamedTuple):
@@ -92,13 +92,13 @@ def _lower_rows(block: Array | Basis, skip: int) -> Basis:
     return block if isinstance(block, Basis) else Basis(Chain(block[..., skip:, :]), None)
 
 
-def _safe_range(ops: Backend, x: Array) -> tuple[float, float]:
+def _safe_range(ops: Algebra, x: Array) -> tuple[float, float]:
     """Return the sizes between which a sum of products keeps all its digits."""
     limits = ops.xp.finfo(x.dtype)
     return float(limits.smallest_normal / limits.eps), float(limits.max * limits.eps)
 
 
-def product_in_range(ops: Backend, x: Array, c: Array) -> bool:
+def product_in_range(ops: Algebra, x: Array, c: Array) -> bool:
     """Return whether ``x @ c`` is clear of overflow and underflow.
 
     The coefficient of a source that is far from 1 may not be, though the result is.
@@ -109,7 +109,7 @@ def product_in_range(ops: Backend, x: Array, c: Array) -> bool:
     rows = xp.max(xp.abs(x), axis=-1, keepdims=True)
     columns = xp.max(xp.abs(c), axis=-2, keepdims=True)
     size = rows * columns
-    return ops.all_true(((size > low) & (size < high)) | (rows == 0) | (columns == 0))
+    return bool(xp.all(((size > low) & (size < high)) | (rows == 0) | (columns == 0)))
 
 
 def _orthonormal(basis: Basis) -> Chain:
@@ -117,73 +117,81 @@ def _orthonormal(basis: Basis) -> Chain:
     return basis.U if basis.W is None else Chain(basis.U.X, (*basis.U.steps, basis.W))
 
 
-def _projection(ops: Backend, basis: Basis, w: Chain, value: Array) -> Array:
+def _projection(chunks: Chunks, basis: Basis, w: Chain, value: Array) -> Array:
     """Return ``basis^H @ w`` from the `value` of ``U^H @ w``, if that is in range."""
     if basis.W is None:
         return value
-    xp, found = ops.xp, ops.inner(basis.W, value)
+    ops, xp, found = chunks.ops, chunks.ops.xp, chunks.ops.inner(basis.W, value)
     if 0 in value.shape or 0 in found.shape:
         return found
     growth, size = xp.max(xp.abs(basis.W)), xp.max(xp.abs(found), axis=-2)
     low, _ = _safe_range(ops, value)
-    if ops.all_true(xp.isfinite(size) & ((growth <= 1) | (size > growth * low))):
+    if xp.all(xp.isfinite(size) & ((growth <= 1) | (size > growth * low))):
         return found
-    return ops.products([(_orthonormal(basis), w)])[0]
+    return chunks.products([(_orthonormal(basis), w)])[0]
 
 
-def _scaled_product(ops: Backend, x: Chain, w: Chain, value: Array) -> Product:
+def _scaled_product(chunks: Chunks, x: Chain, w: Chain, value: Array) -> Product:
     """Return the product `value` of x and w, anew if it has overflowed or underflowed."""
-    xp, (low, high) = ops.xp, _safe_range(ops, value)
+    ops, xp, (low, high) = chunks.ops, chunks.ops.xp, _safe_range(chunks.ops, value)
     size, tiny = xp.abs(value), float(xp.finfo(value.dtype).smallest_normal)
     one = ops.zeros((1, 1), size) + 1
     if 0 in value.shape or not w.X.shape[-2]:
         return Product(value, one * tiny)
-    if ops.all_true((size > low) & (size < high)):
+    if xp.all((size > low) & (size < high)):
         return Product(value, one)
     scale = xp.maximum(column_norms(ops, w.X), tiny)
-    return Product(ops.products([(x, Chain(w.X / scale))])[0], scale)
+    return Product(chunks.products([(x, Chain(w.X / scale))])[0], scale)
 
 
 def reduce_rows(
-    ops: Backend, skip: int, pairs: Sequence[Pair], factorise: bool, blocks: Sequence[Any]
+    chunks: Chunks, skip: int, pairs: Sequence[Pair], factorise: bool, blocks: Sequence[Any]
 ) -> Reduced:
     """Reduce the same run of rows of each source."""
     # Copies, since a view would keep all its rows in memory.
-    tops = [None if isinstance(x, Basis) else ops.copy(x[..., :skip, :]) for x in blocks]
+    tops = [
+        None if isinstance(x, Basis) else chunks.ops.copy(x[..., :skip, :]) for x in blocks
+    ]
     lower = [_lower_rows(x, skip) for x in blocks]
     chains = [(lower[i].U, lower[j].U) for i, j, _ in pairs]
     basis, R, projections = None, None, []
     if factorise:
-        basis, R, found = ops.orthogonalise(lower[0].U.X, [x.U for x in lower[1:]], chains)
+        basis, R, found = chunks.orthogonalise(
+            lower[0].U.X, [x.U for x in lower[1:]], chains
+        )
         projections, found = found[: len(lower) - 1], found[len(lower) - 1 :]
         projections = [
-            _projection(ops, basis, w.U, value)
+            _projection(chunks, basis, w.U, value)
             for w, value in zip(lower[1:], projections, strict=True)
         ]
     else:
-        found = ops.products(chains)
+        found = chunks.products(chains)
     products = [
-        _scaled_product(ops, x, w, value)
+        _scaled_product(chunks, x, w, value)
         if scaled
-        else Product(_projection(ops, lower[i], w, value))
+        else Product(_projection(chunks, lower[i], w, value))
         for (i, _, scaled), (x, w), value in zip(pairs, chains, found, strict=True)
     ]
     return Reduced(tops, products, R, projections, basis)
 
 
 def combine_rows(
-    ops: Backend, height: int, results: Sequence[tuple[Array, Sequence[tuple[Any, Array]]]]
+    chunks: Chunks,
+    height: int,
+    results: Sequence[tuple[Array, Sequence[tuple[Any, Array]]]],
 ) -> list[Array]:
     """Write `height` rows of each result, from its top rows and the same run of sources."""
-    skip = results[0][0].shape[-2]
+    ops, skip = chunks.ops, results[0][0].shape[-2]
 
     def fold(block: Array | Basis, C: Array | None) -> tuple[Chain, Array | None]:
         U, W = basis = _lower_rows(block, skip)
         if W is None or C is None:
             return U, C if W is None else W
         return (
-            (U, ops.mul(W, C)) if product_in_range(ops, W, C) else (_orthonormal(basis), C)
+            (U, ops.matmul(W, C))
+            if product_in_range(ops, W, C)
+            else (_orthonormal(basis), C)
         )
 
     wanted = [Sum(top, [fold(*term) for term in terms]) for top, terms in results]
-    return ops.sums(height - skip, wanted)
+    return chunks.sums(height - skip, wanted)

@@ -1,21 +1,17 @@
-"""The backend whose tall matrices are symbolic."""
+"""The algebra whose tall matrices are symbolic, and the factorisation of such a matrix."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager
 from typing import Any
 
+from .._protocol.algebra import Algebra
 from .._protocol.columns import by_columns, noisy_pivots
-from .._protocol.library import Backend
-from .._protocol.matrices import Tall, Triangular, dense
+from .._protocol.householder import Householder
+from .._protocol.matrices import Square, Tall, Triangular, dense
 from .._protocol.signs import Reflections
-from .._protocol.small import SmallAlgebra
 from .._types import Array
 from .passes import Pair, Product, Reduced, Runner, Source, Term, product_in_range
-
-_DELEGATED = [name for name in vars(SmallAlgebra) if name[0] != "_"]
-_DELEGATED += ["all_true", "default_float", "read", "svd", "to_host"]
 
 
 class Combination:
@@ -51,22 +47,14 @@ class Combination:
         return Combination(self._ops, terms, self.top * row)
 
 
-class Engine(Backend):
-    """The backend of one call. Plain arrays go to `local`, and passes to `runner`.
+class Engine(Algebra):
+    """The algebra of one call. Passes go to `runner`, and plain arrays to `local`."""
 
-    Without a runner there are no tall matrices, so `load` and `embed` must not be called.
-    """
+    in_passes = True
 
-    runner: Runner
-
-    def __init__(self, local: Backend, runner: Runner | None) -> None:
+    def __init__(self, local: Algebra, householder: Householder, runner: Runner) -> None:
         super().__init__(local.xp, local.device)
-        self.local = local
-        if runner is not None:
-            self.runner = runner
-        for name in _DELEGATED:
-            if getattr(type(self), name) is getattr(Backend, name):
-                setattr(self, name, getattr(local, name))
+        self.local, self.householder, self.runner = local, householder, runner
         #: The sources that no pass has read yet, and the left side of their products.
         self._unread: list[Source] = []
         self._basis: Source | None = None
@@ -76,21 +64,29 @@ class Engine(Backend):
 
     # Arrays in and out
 
-    def context(self) -> AbstractContextManager[Any]:
-        return self.local.context()
-
     def load(self, x: Array) -> Tall:
         source = self.runner.source(x)
         self._unread.append(source)
         return Combination(self, [(source, None)], None)
 
-    def finish(self, x: Tall | Array) -> Array:
-        return self.finish_all([x])[0]
-
-    def finish_all(self, results: Sequence[Tall | Array]) -> list[Array]:
+    def evaluate(self, results: Sequence[Tall | Square]) -> list[Array]:
         tall = [(x.top, x.terms) for x in results if isinstance(x, Combination)]
         done = iter(self.runner.combine(tall) if tall else ())
-        return [next(done) if isinstance(x, Combination) else x for x in results]
+        found = [next(done) if isinstance(x, Combination) else x for x in results]
+        return self.local.evaluate(
+            [self._expand(x) if isinstance(x, Square) else x for x in found]
+        )
+
+    def _expand(self, square: Square) -> Array | Square:
+        """Return a square with its tall matrices evaluated."""
+        left, *sides = self.evaluate([square.left, *(x for p in square.pairs for x in p)])
+        return square._replace(
+            pairs=[*zip(sides[::2], sides[1::2], strict=True)], left=left
+        )
+
+    def apply_complement(self, wide: Array, x: Tall, *, adjoint: bool = False) -> Tall:
+        (x,) = self.evaluate([x])
+        return self.load(self.local.apply_complement(wide, x, adjoint=adjoint))
 
     def copy(self, x: Tall | Array) -> Tall | Array:
         if not isinstance(x, Combination):
@@ -135,7 +131,7 @@ class Engine(Backend):
                 s.top = top
         return source.top
 
-    def _compress(self, a: Combination) -> tuple[Source, Array]:
+    def compress(self, a: Combination) -> tuple[Source, Array]:
         """Return a basis of the lower rows, and `a` with those rows in that basis."""
         ((source, C),) = a.terms
         if source not in self._factors:
@@ -147,27 +143,8 @@ class Engine(Backend):
                 other.products[basis.token] = Product(projection)
             self._factors[source] = basis, R_low
         basis, R_low = self._factors[source]
-        R_low = R_low if C is None else self.local.mul(R_low, C)
+        R_low = R_low if C is None else self.local.matmul(R_low, C)
         return basis, self.stack_rows(a.top, R_low)
-
-    def householder(self, a: Tall) -> Reflections:
-        if not isinstance(a, Combination):
-            return self.local.householder(a)
-        # See Factorising.householder for why these are the reflections of the whole matrix.
-        (basis, small), n = self._compress(a), a.shape[-1]
-        # A square matrix would have its last reflection skipped, hence the row of zeros.
-        rows = small.shape[0]
-        small = small if rows > n else self.local.embed(small, n + 1)
-        found = self.local.householder(small)
-        if self.read(self.xp.any(noisy_pivots(self.local, found))):
-            found = by_columns(self.local, small)
-        return found._replace(Y=Combination(self, [(basis, found.Y[n:rows])], found.Y[:n]))
-
-    def thin_qr(self, a: Tall) -> Any:
-        return self.householder(a) if isinstance(a, Combination) else self.local.thin_qr(a)
-
-    def pivots(self, a: Tall) -> Array:
-        return self.local.pivots(self._compress(a)[1] if isinstance(a, Combination) else a)
 
     def expect_inner(self, x: Tall, w: Tall) -> None:
         if isinstance(x, Combination):
@@ -190,20 +167,22 @@ class Engine(Backend):
                 term = local.adjoint(term) if t.is_basis else term
                 term = term if C is None else local.inner(C, term)
                 term = term if scale is None else term * scale
-                total = total + (term if D is None else local.mul(term, D))
+                total = total + (term if D is None else local.matmul(term, D))
         return total
 
-    # Verbs that change only the top and the coefficients
+    # Operations that change only the top and the coefficients
 
-    def mul(
+    def matmul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
         if not isinstance(x, Combination):
-            return self.local.mul(x, c)
+            return self.local.matmul(x, c)
         if not all(C is None or product_in_range(self, C, dense(c)) for _, C in x.terms):
-            x = self.load(self.finish(x))
-        terms = [(s, dense(c) if C is None else self.local.mul(C, c)) for s, C in x.terms]
-        return Combination(self, terms, self.local.mul(x.top, c))
+            x = self.load(*self.evaluate([x]))
+        terms = [
+            (s, dense(c) if C is None else self.local.matmul(C, c)) for s, C in x.terms
+        ]
+        return Combination(self, terms, self.local.matmul(x.top, c))
 
     def take_columns(self, x: Tall, order: Array) -> Tall:
         take = self.local.take_columns
@@ -222,3 +201,37 @@ class Engine(Backend):
 
     def embed(self, block: Array, m: int) -> Tall:
         return Combination(self, [], block)
+
+    # Small matrices, where the local algebra may be quicker than the default
+
+    def solve_triangular(self, t: Triangular, b: Array) -> Array:
+        return self.local.solve_triangular(t, b)
+
+    def triu(self, x: Array, k: int = 0) -> Array:
+        return self.local.triu(x, k)
+
+    def half_triu(self, x: Array) -> Array:
+        return self.local.half_triu(x)
+
+    def inverse_order(self, order: Array) -> Array:
+        return self.local.inverse_order(order)
+
+
+class Reconstruction(Householder):
+    """The reflections of a symbolic matrix, from its top and the R of its other rows.
+
+    `Tsqr` says why these are the reflections of the whole. `ops` is an `Engine`.
+    """
+
+    def reflections(self, ops: Any, a: Tall) -> Reflections:
+        (basis, short), n = ops.compress(a), a.shape[-1]
+        # A square matrix would have its last reflection skipped, hence the row of zeros.
+        rows = short.shape[0]
+        short = short if rows > n else ops.local.embed(short, n + 1)
+        found: Reflections = ops.householder.reflections(ops.local, short)
+        if ops.xp.any(noisy_pivots(ops.local, found)):
+            found = by_columns(ops.local, short)
+        return found._replace(Y=Combination(ops, [(basis, found.Y[n:rows])], found.Y[:n]))
+
+    def pivots(self, ops: Any, a: Tall) -> Array:
+        return ops.householder.pivots(ops.local, ops.compress(a)[1])

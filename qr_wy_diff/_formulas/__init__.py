@@ -1,6 +1,6 @@
 """The equations of arXiv:2409.13374, forward and reverse, each written once.
 
-Nothing here imports an array library or asks which one it runs on: every step is a verb
+Nothing here imports an array library or asks which one it runs on: every step is a method
 of `Algebra`, passed as ``ops``, or arithmetic on small matrices.
 
 Names follow the paper. A suffix gives the block, so ``Y_nn`` is the first k = min(m, n)

@@ -19,7 +19,7 @@ def _reflect(
 ) -> tuple[Tall, Array, Array]:
     """Return the product, P and W."""
     P = ops.inner(factors.Y, C)
-    W = ops.mul(_middle(ops, factors.T, adjoint), P)
+    W = ops.matmul(_middle(ops, factors.T, adjoint), P)
     return ops.add_product(C, factors.Y, -W), P, W  # (7)
 
 
@@ -38,7 +38,7 @@ def apply_jvp(
     dP = ops.inner(dY, C)
     if dC is not None:
         dP = dP + ops.inner(Y, dC)
-    dW = ops.mul(_middle(ops, dT, adjoint), P) + ops.mul(_middle(ops, T, adjoint), dP)
+    dW = ops.matmul(_middle(ops, dT, adjoint), P) + ops.matmul(_middle(ops, T, adjoint), dP)
     return out, ops.add_product(ops.add_product(dC, dY, -W), Y, -dW, reuse=True)  # (29)
 
 
@@ -48,10 +48,10 @@ def apply_vjp(
     """Return the cotangents of A and C, with the batch axes of the whole product."""
     C_bar, P_bar, W_bar = _reflect(ops, factors, out_bar, not adjoint)
     P = ops.inner(factors.Y, C)
-    W = ops.mul(_middle(ops, factors.T, adjoint), P)
-    Y_bar = ops.mul(out_bar, -ops.adjoint(W))
+    W = ops.matmul(_middle(ops, factors.T, adjoint), P)
+    Y_bar = ops.matmul(out_bar, -ops.adjoint(W))
     Y_bar = ops.add_product(Y_bar, C, -ops.adjoint(W_bar), reuse=True)  # (29)
-    T_bar = -ops.mul(P_bar, ops.adjoint(P))
+    T_bar = -ops.matmul(P_bar, ops.adjoint(P))
     if adjoint:
         T_bar = ops.adjoint(T_bar)
     return wy_vjp(ops, factors, CompactWY(Y_bar, T_bar, None)), C_bar

@@ -12,7 +12,7 @@ the cost is O(m^2 n). A matrix with the suffix _pn is held here with all m rows:
 from typing import NamedTuple
 
 from .._protocol.algebra import Algebra
-from .._protocol.matrices import Tall, lower
+from .._protocol.matrices import Square, Tall, lower
 from .._types import Array, CompactWY
 from .apply import apply
 from .factors import s_factor
@@ -29,13 +29,13 @@ class Complement(NamedTuple):
 
 def z_factor(ops: Algebra, Y: Tall) -> Tall:
     """Return [I; Z_pn]."""
-    return ops.divide(Y, lower(ops.top(Y, Y.shape[-1])))  # (30)
+    return ops.solve_right(Y, lower(ops.top(Y, Y.shape[-1])))  # (30)
 
 
 def complement_from_wy(ops: Algebra, Y: Tall, T: Array) -> Complement:
     """Return Z and K from the compact WY form."""
     S_H = lower(ops.adjoint(s_factor(ops, Y, T)))
-    return Complement(z_factor(ops, Y), ops.mul(Y, ops.divide(T, S_H)))  # (31)
+    return Complement(z_factor(ops, Y), ops.matmul(Y, ops.solve_right(T, S_H)))  # (31)
 
 
 def complement_from_q(ops: Algebra, Q_mn: Tall) -> Complement:
@@ -47,23 +47,25 @@ def complement_from_q(ops: Algebra, Q_mn: Tall) -> Complement:
     identity = ops.identity(Q_mn)
     D = ops.add_top(Q_mn, -identity)
     inverse = ops.solve_general(ops.top(D, Q_mn.shape[-1]), identity)
-    return Complement(ops.mul(D, inverse), ops.mul(D, -ops.adjoint(inverse)))  # (33), (31)
+    return Complement(
+        ops.matmul(D, inverse), ops.matmul(D, -ops.adjoint(inverse))
+    )  # (33), (31)
 
 
-def rebuild_complement(ops: Algebra, Q_mn: Tall, complement: Complement) -> Array:
+def rebuild_complement(ops: Algebra, Q_mn: Tall, complement: Complement) -> Square:
     """Return the Q_mp of the n reflections that give Q_mn."""
     D = ops.add_top(Q_mn, -ops.identity(Q_mn))
-    return ops.outer([(D, complement.Z)], Q_mn.shape[-1], identity=True)
+    return Square([(D, complement.Z)], Q_mn.shape[-1], identity=True)
 
 
 def complement_jvp(
     ops: Algebra, complement: Complement, dQ_mn: Tall, left: Tall | None = None
-) -> Array:
+) -> Square:
     """Return dQ_mp, with the columns `left` in front."""
     Z, K = complement
     n = Z.shape[-1]
     minus_W = ops.add_product(dQ_mn * -1, Z, ops.top(dQ_mn, n), reuse=True)
-    return ops.outer([(dQ_mn, Z), (K, minus_W)], n, left=left)  # (32)
+    return Square([(dQ_mn, Z), (K, minus_W)], n, left=left)  # (32)
 
 
 def complement_vjp(ops: Algebra, complement: Complement, Q_mp_bar: Array) -> Tall:
@@ -84,7 +86,7 @@ def omega(ops: Algebra, factors: CompactWY, dA: Tall) -> Array:
         Omega_pn = apply(ops, factors, B, adjoint=True)  # (15)
         Z = z_factor(ops, Y)
         F = _omega_pp_factor(ops, Omega_pn, Z, half_Omega_nn)
-        X = ops.outer([(F, Z)], k, left=ops.with_top(Omega_pn, half_Omega_nn))
+        (X,) = ops.evaluate([Square([(F, Z)], k, ops.with_top(Omega_pn, half_Omega_nn))])
     return X - ops.adjoint(X)
 
 
@@ -92,7 +94,7 @@ def omega_pp_times(ops: Algebra, Y: Tall, QB: Tall, X: Tall) -> Tall:
     """Return Omega_pp X_p in the last p rows, given Q^H B and X = [0; X_p]."""
     E, Z = ops.top(QB, Y.shape[-1]), z_factor(ops, Y)
     F = _omega_pp_factor(ops, QB, Z, omega_nn(E, psi(ops, E)) / 2)
-    return ops.add_product(ops.mul(F, ops.inner(Z, X)), Z, -ops.inner(F, X), reuse=True)
+    return ops.add_product(ops.matmul(F, ops.inner(Z, X)), Z, -ops.inner(F, X), reuse=True)
 
 
 def _omega_pp_factor(ops: Algebra, Omega_pn: Tall, Z: Tall, half_Omega_nn: Array) -> Tall:

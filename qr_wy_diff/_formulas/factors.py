@@ -1,8 +1,8 @@
 """Values: the compact WY form and the Q that it stands for, equations (7), (8), (18)."""
 
 from .._protocol.algebra import Algebra
-from .._protocol.householder import Factorising
-from .._protocol.matrices import Tall, upper
+from .._protocol.householder import Householder
+from .._protocol.matrices import Square, Tall, upper
 from .._protocol.signs import Reflections
 from .._types import QR, Array, CompactWY
 
@@ -19,29 +19,29 @@ def t_factor(ops: Algebra, Y: Tall, tau: Array) -> Array:
 def s_factor(ops: Algebra, Y: Tall, T: Array) -> Array:
     """Return the upper triangular S, for which Q_mn = I_mn + Y S."""
     Y_nn = ops.top(Y, T.shape[-1])
-    return ops.mul(upper(-T), upper(ops.adjoint(Y_nn)))  # (18)
+    return ops.matmul(upper(-T), upper(ops.adjoint(Y_nn)))  # (18)
 
 
 def thin_q(ops: Algebra, Y: Tall, T: Array, *, reuse: bool = False) -> Tall:
     """Return Q_mn. With `reuse`, it may take the place of Y."""
-    YS = ops.mul(Y, upper(s_factor(ops, Y, T)), reuse=reuse)
+    YS = ops.matmul(Y, upper(s_factor(ops, Y, T)), reuse=reuse)
     return ops.add_top(YS, ops.identity(T), reuse=True)  # (7)
 
 
-def complete_q(ops: Algebra, Y: Tall, T: Array, Q_mn: Tall) -> Array:
+def complete_q(ops: Algebra, Y: Tall, T: Array, Q_mn: Tall) -> Square:
     """Return Q_mp with the columns `Q_mn` in front."""
-    pairs = [(ops.mul(Y, upper(-T)), Y)]
-    return ops.outer(pairs, T.shape[-1], left=Q_mn, identity=True)  # (7)
+    pairs = [(ops.matmul(Y, upper(-T)), Y)]
+    return Square(pairs, T.shape[-1], left=Q_mn, identity=True)  # (7)
 
 
-def factorise_wy(ops: Factorising, A: Tall) -> CompactWY:
+def factorise_wy(ops: Algebra, householder: Householder, A: Tall) -> CompactWY:
     """Return the compact WY form of A."""
     if 0 in A.shape:
         *batch, m, n = A.shape
         k = min(m, n)
         Y, T, R = (ops.zeros((*batch, *shape), A) for shape in ((m, k), (k, k), (k, n)))
         return CompactWY(Y, T, R)
-    return _with_t(ops, ops.householder(A))
+    return _with_t(ops, householder.reflections(ops, A))
 
 
 def _with_t(ops: Algebra, reflections: Reflections) -> CompactWY:
@@ -49,9 +49,11 @@ def _with_t(ops: Algebra, reflections: Reflections) -> CompactWY:
     return CompactWY(Y, t_factor(ops, Y, tau) if T is None else T, R)
 
 
-def factorise_thin(ops: Factorising, A: Tall) -> QR:
+def factorise_thin(ops: Algebra, householder: Householder, A: Tall) -> QR:
     """Return the thin factors of A."""
-    found = factorise_wy(ops, A) if 0 in A.shape else ops.thin_qr(A)
+    found = (
+        factorise_wy(ops, householder, A) if 0 in A.shape else householder.thin_qr(ops, A)
+    )
     if isinstance(found, QR):
         return found
     Y, T, R = _with_t(ops, found) if isinstance(found, Reflections) else found

@@ -2,7 +2,7 @@
 
 Let column p be the first dependent one, and divide R there into R_11, R_12 and R_22. The
 first p columns of Q move as in `thin`, with V = [R_11^-1, 0; 0, 0] in place of R^-1. The
-others follow without turning among themselves, and R_22 takes up the rest of dA, which
+others follow without rotating among themselves, and R_22 takes up the rest of dA, which
 leaves it full. With N = I - V R, F = Q^H dA, and Psi from E = F V by (11),
 
     dR = Psi R + F N,        dQ = dA V - Q Psi + (dA - Q F) N G.
@@ -57,7 +57,7 @@ def _from_p_on(ops: Algebra, split: Split, X: Array) -> Array:
 
 def _v_plus_ng(ops: Algebra, split: Split, V: Array, G: Array | None) -> Array:
     """Return what multiplies dA in dQ. The first p rows of G are zero."""
-    return V if G is None else V + G - ops.mul(V, ops.mul(split.R, G))
+    return V if G is None else V + G - ops.matmul(V, ops.matmul(split.R, G))
 
 
 def singular_jvp(
@@ -67,14 +67,14 @@ def singular_jvp(
     Q, R, _ = split
     k, n = R.shape[-2:]
     V, F = _leading_inverse(ops, split), ops.inner(Q, dA)
-    E = ops.mul(F[..., :k], V)
-    Psi, FN = psi(ops, E), _from_p_on(ops, split, F - ops.mul(E, R))
-    dR = free_entries(ops, split, ops.mul(Psi, R) + FN)
+    E = ops.matmul(F[..., :k], V)
+    Psi, FN = psi(ops, E), _from_p_on(ops, split, F - ops.matmul(E, R))
+    dR = free_entries(ops, split, ops.matmul(Psi, R) + FN)
     if not with_q:
         return QR(None, dR)
     if G is not None:
-        Psi = Psi + ops.mul(FN, G)
-    direct = ops.mul(dA[..., :k] if n > k else dA, _v_plus_ng(ops, split, V, G))
+        Psi = Psi + ops.matmul(FN, G)
+    direct = ops.matmul(dA[..., :k] if n > k else dA, _v_plus_ng(ops, split, V, G))
     return QR(ops.add_product(direct, Q, -Psi, reuse=True), dR)
 
 
@@ -84,7 +84,7 @@ def singular_vjp(ops: Algebra, split: Split, G: Array | None, cotangents: QR) ->
     k, n = R.shape[-2:]
     V, R_H = _leading_inverse(ops, split), ops.adjoint(R)
     FN_bar = ops.zeros((k, n), R) if R_bar is None else free_entries(ops, split, R_bar)
-    Psi_bar, direct = ops.mul(FN_bar, R_H), None
+    Psi_bar, direct = ops.matmul(FN_bar, R_H), None
 
     def widen(X: Array) -> Array:
         return ops.stack_columns(X, ops.zeros((k, n - k), R)) if n > k else X
@@ -93,9 +93,9 @@ def singular_vjp(ops: Algebra, split: Split, G: Array | None, cotangents: QR) ->
         M = ops.inner(Q, Q_bar)
         Psi_bar = Psi_bar - M
         if G is not None:
-            FN_bar = FN_bar - ops.mul(M, ops.adjoint(G))
-        direct = widen(ops.mul(Q_bar, ops.adjoint(_v_plus_ng(ops, split, V, G))))
+            FN_bar = FN_bar - ops.matmul(M, ops.adjoint(G))
+        direct = widen(ops.matmul(Q_bar, ops.adjoint(_v_plus_ng(ops, split, V, G))))
     FN_bar = _from_p_on(ops, split, FN_bar)
-    E_bar = psi_vjp(ops, Psi_bar) - ops.mul(FN_bar, R_H)
-    F_bar = FN_bar + widen(ops.mul(E_bar, ops.adjoint(V)))
+    E_bar = psi_vjp(ops, Psi_bar) - ops.matmul(FN_bar, R_H)
+    F_bar = FN_bar + widen(ops.matmul(E_bar, ops.adjoint(V)))
     return ops.add_product(direct, Q, F_bar, reuse=True)

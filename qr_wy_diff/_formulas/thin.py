@@ -46,12 +46,12 @@ def r_jvp(ops: Algebra, R: Array, dA: Tall, project: Callable[[Tall], Array]) ->
     """Return the tangent of R, where ``project(X)`` is Q_mn^H X."""
     k, n = R.shape[-2:]
     R_nn = upper(R[..., :k])
-    B = ops.divide(dA[..., :k] if n > k else dA, R_nn)  # (9)
+    B = ops.solve_right(dA[..., :k] if n > k else dA, R_nn)  # (9)
     E = project(B)  # (10)
     Psi = psi(ops, E)
-    dR = ops.mul(upper(Psi), R_nn)  # (12a)
+    dR = ops.matmul(upper(Psi), R_nn)  # (12a)
     if n > k:
-        dR_rest = project(dA[..., k:]) - ops.mul(omega_nn(E, Psi), R[..., k:])
+        dR_rest = project(dA[..., k:]) - ops.matmul(omega_nn(E, Psi), R[..., k:])
         dR = ops.stack_columns(dR, dR_rest)
     return RTangent(B, E, Psi, dR)
 
@@ -70,14 +70,14 @@ def r_vjp(
     R_bar = None if R_bar is None else ops.triu(R_bar)
     if R_bar is not None:
         R_nn_bar = upper(R_bar[..., :k] if n > k else R_bar)
-        Psi_bar = Psi_bar + ops.mul(R_nn_bar, R_nn_H)  # (12a)
+        Psi_bar = Psi_bar + ops.matmul(R_nn_bar, R_nn_H)  # (12a)
     if n > k:
         R_rest_bar = ops.zeros((k, n - k), R) if R_bar is None else R_bar[..., k:]
-        Omega_bar = -ops.mul(R_rest_bar, ops.adjoint(R[..., k:]))
+        Omega_bar = -ops.matmul(R_rest_bar, ops.adjoint(R[..., k:]))
         E_bar = Omega_bar + psi_vjp(ops, Psi_bar - Omega_bar)  # (14)
     else:
         E_bar = psi_vjp(ops, Psi_bar)
-    A_bar = ops.divide(lift(B_bar, E_bar), R_nn_H, reuse=True)  # (10), (9)
+    A_bar = ops.solve_right(lift(B_bar, E_bar), R_nn_H, reuse=True)  # (10), (9)
     return ops.stack_columns(A_bar, lift(None, R_rest_bar)) if n > k else A_bar
 
 

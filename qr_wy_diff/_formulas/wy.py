@@ -43,8 +43,8 @@ def r_jvp_from_wy(ops: Algebra, Y: Tall, S: Array, R: Array, dA: Tall) -> RTange
     square = Y.shape[-2] == k
 
     def project(X: Tall) -> Array:
-        YX = ops.mul(upper(ops.adjoint(Y)), X) if square else ops.inner(Y, X)
-        return ops.top(X, k) + ops.mul(S_H, YX)
+        YX = ops.matmul(upper(ops.adjoint(Y)), X) if square else ops.inner(Y, X)
+        return ops.top(X, k) + ops.matmul(S_H, YX)
 
     return r_jvp(ops, R, dA, project)
 
@@ -57,12 +57,12 @@ def _y_jvp(
     Y_nn, S = lower(blocks.Y_nn), upper(blocks.S_invertible)
     B, E, Psi, dR = r_jvp_from_wy(ops, Y, blocks.S, R, dA)
     del E
-    C = ops.solve(Y_nn, ops.divide(ops.top(B, k) - Psi, S, reuse=True))  # (26)
+    C = ops.solve(Y_nn, ops.solve_right(ops.top(B, k) - Psi, S, reuse=True))  # (26)
     L, U = ops.tril(C, -1), ops.triu(C)
     del C
-    dY = ops.mul(Y_nn, lower(L))  # (27a)
+    dY = ops.matmul(Y_nn, lower(L))  # (27a)
     if Y.shape[-2] > k:
-        BS = ops.divide(B, S, reuse=True)
+        BS = ops.solve_right(B, S, reuse=True)
         dY_pn = ops.add_product(BS, Y, upper(-U), reuse=True)  # (27b)
         dY = ops.with_top(dY_pn, dY, reuse=True)
     return dY, dR, L, U, Psi
@@ -73,11 +73,11 @@ def wy_jvp(ops: Algebra, factors: CompactWY, dA: Tall) -> CompactWY:
     Y, T, R = factors
     blocks = _blocks(ops, Y, T)
     dY, dR, L, U, Psi = _y_jvp(ops, Y, R, blocks, dA)
-    S_Psi = ops.mul(upper(blocks.S), upper(Psi))
+    S_Psi = ops.matmul(upper(blocks.S), upper(Psi))
     dT = (  # (27c)
-        ops.mul(upper(U), upper(T))
-        - ops.mul(upper(T), upper(ops.adjoint(L)))
-        + ops.divide(S_Psi, upper(ops.adjoint(blocks.Y_nn)), reuse=True)
+        ops.matmul(upper(U), upper(T))
+        - ops.matmul(upper(T), upper(ops.adjoint(L)))
+        + ops.solve_right(S_Psi, upper(ops.adjoint(blocks.Y_nn)), reuse=True)
     )
     return CompactWY(dY, dT if blocks.live is None else dT * blocks.live, dR)
 
@@ -102,25 +102,25 @@ def wy_vjp(ops: Algebra, factors: CompactWY, cotangents: CompactWY) -> Tall:
     T_bar = zero if T_bar is None else ops.triu(T_bar)
     if live is not None:
         T_bar = T_bar * live
-    U_bar = ops.mul(upper(T_bar), lower(ops.adjoint(T)))  # (27c)
-    L_bar = -ops.mul(lower(ops.adjoint(T_bar)), upper(T))
-    Psi_bar = ops.divide(ops.mul(lower(ops.adjoint(S)), upper(T_bar)), lower(Y_nn))
+    U_bar = ops.matmul(upper(T_bar), lower(ops.adjoint(T)))  # (27c)
+    L_bar = -ops.matmul(lower(ops.adjoint(T_bar)), upper(T))
+    Psi_bar = ops.solve_right(ops.matmul(lower(ops.adjoint(S)), upper(T_bar)), lower(Y_nn))
 
     if Y_bar is not None:
-        L_bar = L_bar + ops.mul(Y_nn_H, lower(ops.tril(ops.top(Y_bar, k), -1)))  # (27a)
+        L_bar = L_bar + ops.matmul(Y_nn_H, lower(ops.tril(ops.top(Y_bar, k), -1)))  # (27a)
     if Y_bar is not None and m > k:
         Y_pn_bar = ops.with_top(Y_bar, zero)
         U_bar = U_bar - ops.inner(Y, Y_pn_bar)  # (27b)
-        B_bar = ops.divide(Y_pn_bar, S_H, reuse=True)
+        B_bar = ops.solve_right(Y_pn_bar, S_H, reuse=True)
     else:
         B_bar = ops.embed(zero, m)
 
     C_bar = ops.tril(L_bar, -1) + ops.triu(U_bar)
-    B_nn_bar = ops.divide(ops.solve(Y_nn_H, C_bar), S_H, reuse=True)  # (26)
+    B_nn_bar = ops.solve_right(ops.solve(Y_nn_H, C_bar), S_H, reuse=True)  # (26)
     B_bar = ops.with_top(B_bar, B_nn_bar, reuse=True)
 
     def lift(X: Tall | None, M: Array) -> Tall:
-        X = ops.add_product(X, Y, ops.mul(upper(S), M), reuse=True)
+        X = ops.add_product(X, Y, ops.matmul(upper(S), M), reuse=True)
         return ops.add_top(X, M, reuse=True)
 
     return r_vjp(ops, R, B_bar, Psi_bar - B_nn_bar, R_bar, lift)

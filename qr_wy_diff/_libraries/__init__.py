@@ -1,6 +1,6 @@
-"""One folder for each array library, and the way from an array to its adapter.
+"""The array libraries, and the way from an array to its `Library`.
 
-A folder offers ``backend(x)``. It is imported only once one of its arrays has been seen.
+Each is imported only once one of its arrays is seen.
 """
 
 import sys
@@ -10,27 +10,14 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .._protocol.library import Backend, generic
+from .._protocol.library import Library
 from .._types import Array
 from .numpy import NUMPY
 
-__all__ = ["NUMPY", "backend_for", "home", "library", "unwrap"]
+__all__ = ["NUMPY", "home", "library_for", "library_name", "unwrap"]
 
 
-def _adapter(name: str | None) -> Callable[[Array], Backend]:
-    # One line for each library. torch.compile follows import statements, not importlib.
-    # fmt: off
-    match name:
-        case "cupy": from .cupy import backend
-        case "jax": from .jax import backend
-        case "numpy": from .numpy import backend
-        case "torch": from .torch import backend
-        case _: return generic
-    # fmt: on
-    return backend
-
-
-def library(x: Any) -> str | None:
+def library_name(x: Any) -> str | None:
     """Return the name of the array library of `x`, or None if it is not an array."""
     if isinstance(x, np.ndarray):
         return "numpy"
@@ -56,27 +43,35 @@ def unwrap(x: Any) -> Array | None:
     if not hasattr(x, "__dask_graph__"):
         return None
     inner = x.to_dask_array() if hasattr(x, "to_dask_array") else getattr(x, "data", None)
-    return inner if library(inner) == "dask" else None
+    return inner if library_name(inner) == "dask" else None
 
 
 def home(x: Array) -> tuple[str | None, Any]:
     """Return the library and the device that hold the numbers of `x`."""
-    name = library(x)
+    name = library_name(x)
     if name == "dask":
         return home(x._meta)
     # JAX places arrays itself, and a traced array has no device.
     return name, None if name in ("numpy", "jax") else getattr(x, "device", None)
 
 
-def backend_for(x: Array) -> Backend:
-    """Return the adapter for the library and the device of `x`."""
-    if type(x) is np.ndarray:
-        return NUMPY
-    name = library(x)
-    if name != "dask":
-        return _adapter(name)(x)
-    # Dask's adapter stands on that of its chunks.
-    from .dask import backend
+def library_for(x: Array) -> Library:
+    """Return the library of `x`, on its device."""
+    library: Callable[[Array], Library]
+    # One line for each library. torch.compile follows import statements, not importlib.
+    # fmt: off
+    match library_name(x):
+        case "numpy": return NUMPY
+        case "cupy": from .cupy import CuPy as library
+        case "jax": from .jax import Jax as library
+        case "torch": from .torch import Torch as library
+        case "dask": return _on_chunks(x)
+        case _: from .standard import library
+    # fmt: on
+    return library(x)
 
-    chunks = library(x._meta)
-    return backend(x, _adapter(chunks) if chunks in ("numpy", "cupy") else None)
+
+def _on_chunks(x: Array) -> Library:
+    from .dask import Dask
+
+    return Dask(x, library_for if library_name(x._meta) in ("numpy", "cupy") else None)

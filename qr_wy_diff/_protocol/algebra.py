@@ -1,18 +1,159 @@
-"""Algebra on tall and square matrices: all that a derivative formula sees."""
+"""All that a derivative formula sees, with defaults from the Array API standard."""
 
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from .._types import Array
-from .matrices import Tall, Triangular, dense
-from .small import SmallAlgebra
+from .matrices import Square, Tall, Triangular, dense
 
 
-class Algebra(SmallAlgebra):
-    """The verbs for tall matrices. They take small ones too."""
+class Algebra:
+    """Operations on the matrices of the namespace `xp`, on one device.
+
+    Those that take a tall matrix take a small one too.
+    """
+
+    #: Whether a tall matrix is symbolic, and its rows are read in passes.
+    in_passes = False
+
+    def __init__(self, xp: Any, device: Any = None) -> None:
+        self.xp, self.device = xp, device
+
+    # In and out
+
+    def load(self, x: Array) -> Tall:
+        """Take an array as a tall matrix."""
+        return x
+
+    def evaluate(self, results: Sequence[Tall | Square]) -> list[Array]:
+        """Return matrices of any kind as arrays. Together they may share work or memory."""
+        return [self._expand(x) if isinstance(x, Square) else x for x in results]
+
+    def _expand(self, square: Square) -> Array:
+        pairs, k, left, identity = square
+        X, W = (self.stack_columns(*side) for side in zip(*pairs, strict=True))
+        out = self.matmul(X, self.adjoint(W[..., k:, :]))
+        if identity:
+            above = self.zeros((k, out.shape[-1]), out)
+            out = out + self.stack_rows(above, self.identity(out))
+        return out if left is None else self.stack_columns(left, out)
+
+    def copy(self, x: Tall) -> Tall:
+        """Return a value that later writes to `x` do not reach."""
+        return self.xp.asarray(x, copy=True)
+
+    # Small matrices
+
+    def is_complex(self, x: Array) -> bool:
+        """Return whether `x`, of a floating type, is complex."""
+        return bool(x.dtype == self.xp.complex128 or x.dtype == self.xp.complex64)
+
+    def adjoint(self, x: Array) -> Array:
+        """Return the conjugate transpose."""
+        x = self.xp.matrix_transpose(x)
+        return self.xp.conj(x) if self.is_complex(x) else x
+
+    def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
+        """Return zeros of the type of `like`."""
+        return self.xp.zeros(shape, dtype=like.dtype, device=self.device)
+
+    def identity(self, like: Array) -> Array:
+        """Return the identity with the type and the last axis of `like`."""
+        return self.xp.eye(like.shape[-1], dtype=like.dtype, device=self.device)
+
+    def diagonal(self, x: Array) -> Array:
+        """Return the diagonal. The result may be a view."""
+        return self.xp.linalg.diagonal(x)
+
+    def diagonal_matrix(self, entries: Array) -> Array:
+        """Return the matrix with `entries` on its diagonal."""
+        return self.identity(entries) * entries[..., None, :]
+
+    def column_squares(self, x: Array) -> Array:
+        """Return the sum of the squared magnitudes in each column."""
+        size = self.xp.abs(x)
+        return self.xp.sum(size * size, axis=-2)
+
+    def triu(self, x: Array, k: int = 0) -> Array:
+        """Return the entries on and above the k-th diagonal."""
+        return self.xp.triu(x, k=k)
+
+    def tril(self, x: Array, k: int = 0) -> Array:
+        """Return the entries on and below the k-th diagonal."""
+        return self.xp.tril(x, k=k)
+
+    def half_triu(self, x: Array) -> Array:
+        """Return the upper triangle with its diagonal halved."""
+        return self.triu(x) * (1 - self.identity(x) / 2)
+
+    def stack_rows(self, *blocks: Array) -> Array:
+        """Put matrices one above another."""
+        return self._concat(self.same_batch(blocks), -2)
+
+    def stack_columns(self, *blocks: Array) -> Array:
+        """Put matrices side by side."""
+        return self._concat(self.same_batch(blocks), -1)
+
+    def _concat(self, blocks: Sequence[Array], axis: int) -> Array:
+        return self.xp.concat(blocks, axis=axis)
+
+    def same_batch(self, blocks: Sequence[Array]) -> Sequence[Array]:
+        """Broadcast the batch axes of some matrices."""
+        if all(x.shape[:-2] == blocks[0].shape[:-2] for x in blocks):
+            return blocks
+        batch = np.broadcast_shapes(*(x.shape[:-2] for x in blocks))
+        return [self.xp.broadcast_to(x, (*batch, *x.shape[-2:])) for x in blocks]
+
+    def solve(self, t: Triangular, b: Array) -> Array:
+        """Return ``t^-1 @ b``. A singular `t` gives NaN or infinity, not an error."""
+        if 0 in t.matrix.shape or 0 in b.shape:
+            return t.matrix @ b
+        return self.solve_triangular(t, b)
+
+    def solve_triangular(self, t: Triangular, b: Array) -> Array:
+        """Do the work of `solve` for matrices that are not empty.
+
+        LU never swaps the rows of an upper triangle, and so amounts to substitution. It
+        would swap those of a lower one, and lose digits where the rows differ in scale.
+        Reversing both axes makes that an upper one.
+        """
+        if not t.lower:
+            return self.solve_general(t.matrix, b)
+        flip = self.xp.flip
+        x = self.solve_general(flip(t.matrix, axis=(-2, -1)), flip(b, axis=-2))
+        return flip(x, axis=-2)
+
+    def solve_general(self, a: Array, b: Array) -> Array:
+        """Return ``a^-1 @ b`` for a small square `a`, or NaN if one is singular."""
+        a, b = self.same_batch([a, b])
+        if 0 in b.shape:
+            return a @ b
+        try:
+            return self.xp.linalg.solve(a, b)
+        except ValueError:
+            # Each library has a LinAlgError of its own. Any other error comes again below.
+            xp = self.xp
+            singular = (xp.linalg.slogdet(a)[0] == 0)[..., None, None]
+            x = xp.linalg.solve(xp.where(singular, self.identity(a), a), b)
+            return xp.where(singular, np.nan, x)
+
+    def invert(self, t: Triangular) -> Triangular:
+        """Return the solution X of ``t @ X = I``.
+
+        Solving from this side keeps ``t @ X - I`` small, which makes ``x @ X`` as
+        accurate as a triangular solve.
+        """
+        return Triangular(self.solve(t, self.identity(t.matrix)), t.lower)
+
+    def svd(self, a: Array) -> Any:
+        """Return U, the singular values and V^H of a finite matrix."""
+        return self.xp.linalg.svd(a, full_matrices=False)
 
     # Products
 
-    def mul(
+    def matmul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
         """Return ``x @ c``."""
@@ -22,19 +163,19 @@ class Algebra(SmallAlgebra):
         self, base: Tall | None, x: Tall, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
         """Return ``base + x @ c``, where None stands for zero."""
-        product = self.mul(x, c)
+        product = self.matmul(x, c)
         return product if base is None else base + product
 
     def inner(self, x: Tall, w: Tall) -> Array:
         """Return ``x^H @ w``."""
-        return self.mul(self.adjoint(x), w)
+        return self.matmul(self.adjoint(x), w)
 
     def expect_inner(self, x: Tall, w: Tall) -> None:
         """Announce that an inner product between two loaded matrices will be needed."""
 
-    def divide(self, x: Tall, t: Triangular, *, reuse: bool = False) -> Tall:
+    def solve_right(self, x: Tall, t: Triangular, *, reuse: bool = False) -> Tall:
         """Return ``x @ t^-1``."""
-        return self.mul(x, self.invert(t), reuse=reuse)
+        return self.matmul(x, self.invert(t), reuse=reuse)
 
     def take_columns(self, x: Tall, order: Array) -> Tall:
         """Return `x` with its columns in the given order, one for each matrix."""
@@ -64,31 +205,9 @@ class Algebra(SmallAlgebra):
         k, n = block.shape[-2:]
         return self.stack_rows(block, self.zeros((m - k, n), block))
 
-    # Square matrices
-
-    def outer(
-        self,
-        pairs: Sequence[tuple[Tall, Tall]],
-        k: int,
-        *,
-        left: Tall | None = None,
-        identity: bool = False,
-    ) -> Array:
-        """Return the last m - k columns of ``sum(X @ W^H for X, W in pairs)``.
-
-        The identity is added if asked for, and the columns of `left` go in front.
-        """
-        X = self.stack_columns(*(X for X, _ in pairs))
-        W = self.stack_columns(*(W for _, W in pairs))
-        m = X.shape[-2]
-        out = self.mul(X, self.adjoint(W[..., k:, :]))
-        if identity:
-            out = out + self.stack_rows(self.zeros((k, m - k), out), self.identity(out))
-        return out if left is None else self.stack_columns(left, out)
-
     def apply_complement(self, wide: Array, x: Tall, *, adjoint: bool = False) -> Tall:
         """Return ``[0, wide] @ x`` or ``[0, wide]^H @ x``, where `wide` is m x (m - k)."""
         k = wide.shape[-2] - wide.shape[-1]
         if not adjoint:
-            return self.mul(wide, x[..., k:, :])
+            return self.matmul(wide, x[..., k:, :])
         return self.stack_rows(self.zeros((k, x.shape[-1]), x), self.inner(wide, x))

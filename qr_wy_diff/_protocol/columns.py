@@ -4,12 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
+from .._tolerances import PIVOT_NOISE
 from .._types import Array
 from .algebra import Algebra
 from .signs import Reflections
-
-# A pivot below this many times its estimated rounding error counts as zero.
-_PIVOT_NOISE = 16
 
 
 def _scale_columns(ops: Algebra, x: Array) -> tuple[Array, Array, Array]:
@@ -54,7 +52,7 @@ def noisy_pivots(ops: Algebra, found: Reflections) -> Array:
     """Return where, after the first column, rounding may have chosen the sign."""
     xp, (_, tau, R, _) = ops.xp, found
     pivots = (xp.real(tau) - 1) * xp.abs(ops.diagonal(R))
-    noise = xp.sum(_PIVOT_NOISE * float(xp.finfo(R.dtype).eps) * xp.abs(R), axis=-2)
+    noise = xp.sum(PIVOT_NOISE * float(xp.finfo(R.dtype).eps) * xp.abs(R), axis=-2)
     return (pivots <= noise)[..., 1:]
 
 
@@ -105,7 +103,7 @@ def by_columns(
     xp = ops.xp
     m, n = a.shape[-2:]
     eps = float(xp.finfo(a.dtype).eps)
-    noise = xp.sum(_PIVOT_NOISE * eps * xp.abs(a), axis=-2, keepdims=True)
+    noise = xp.sum(PIVOT_NOISE * eps * xp.abs(a), axis=-2, keepdims=True)
     start = Remainder(a, noise, xp.zeros_like(xp.abs(a[..., :1])))
     steps = repeat(partial(_eliminate, ops), start, min(m, n))
     if m <= n and not ops.is_complex(a):

@@ -1,78 +1,145 @@
-"""The whole protocol, with a default for every verb in terms of the Array API.
-
-Used as it stands, `Backend` is the adapter for any library that has the standard's
-``linalg`` extension. Other adapters override the verbs that they do better.
-"""
+"""An array library, and the plan that it makes for one call."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
+import numpy as np
+
+from .._tolerances import Rounding
 from .._types import Array
-from .chunks import Chunks
-from .matrices import Tall
-from .rule import Rule
-from .standard import namespace_and_device
-from .transfer import Transfer
+from .algebra import Algebra
+from .matrices import Square, Tall
+from .routes import Route, Shape
 
 
-class Backend(Transfer, Chunks):
-    """One library and one device."""
+class Library:
+    """One library on one device: the edge of a call, which formulas never see."""
 
-    #: Whether the library differentiates by itself, and so has `pushforward`.
+    #: The table of routes. Its last row takes any matrix.
+    routes: Sequence[Route]
+    #: Whether the library differentiates by itself.
     has_autodiff = False
+    #: Whether reading a value is cheap, so that it may be done without being asked.
+    cheap_reads = False
+    #: The most entries that the library's kernels can index in one matrix.
+    max_entries: int | None = None
 
-    def __init__(self, xp: Any, device: Any = None) -> None:
-        self.xp = self.native = xp
-        self.device = device
-        #: The backend of small matrices. It is another only for a lazy library.
-        self.local: Backend = self
+    def __init__(self, ops: Algebra, device_kind: str) -> None:
+        #: The algebra that takes any of the library's arrays.
+        self.ops, self.xp, self.device_kind = ops, ops.xp, device_kind
+        #: The library of small matrices. It is another only for a lazy library.
+        self.local: Library = self
 
-    def plan(self, a: Array) -> Backend:
-        """Return the backend for a call whose matrix has the shape and layout of `a`."""
-        return self
+    # Routes and rules
 
-    def plan_two_squares(self) -> Backend:
-        """Return the backend for a call whose next two results of `outer` are m x m."""
-        return self
+    def shape(self, a: Array) -> Shape:
+        """Describe the matrix of a call."""
+        *batch, m, n = a.shape
+        return Shape(tuple(batch), m, n, self.ops.is_complex(a), self.device_kind)
 
-    def in_parts(self, function: Callable[..., Any], *arrays: Array) -> Any:
-        """Return ``function(*arrays)`` if it pays to divide their batch, and else None."""
-        return None
+    def matching(self, shape: Shape) -> Iterator[Route]:
+        """Yield the routes for a shape, the quickest first."""
+        return (x for x in self.routes if x.takes(shape) and x.when(shape))
 
-    def apply(self, rule: Rule, a: Tall) -> tuple[Any, ...]:
-        """Return the results of `rule`, to which a framework attaches its derivatives."""
-        return rule.value(self, a)
+    def plan(self, a: Array) -> Plan:
+        """Return the plan for a call on the matrix `a`."""
+        shape = self.shape(a)
+        # A framework may yet batch the matrix, so its route is chosen inside each rule.
+        return Plan(self, shape, None if self.has_autodiff else next(self.matching(shape)))
 
-    def examine(
-        self, test: Callable[..., Array | None], x: Array, *options: Any
-    ) -> Array | None:
-        """Return ``test(self, x, *options)``: an int32 per matrix, or None for zeros."""
-        return test(self, self.constant(x), *options)
+    def apply(self, plan: Plan, rule: Any, a: Tall) -> tuple[Any, ...]:
+        """Return the results of a `Rule`, to which a framework attaches its derivatives."""
+        return rule.value(plan, a)  # type: ignore[no-any-return]
 
-    def pushforward(self, function: Callable[[Array], Array], x: Array, dx: Array) -> Array:
-        """Differentiate the caller's `function` by the library's forward mode."""
-        raise TypeError(f"{self.xp.__name__} has no forward mode.")
+    def examine(self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any) -> Any:
+        """Return ``test(plan, x, *options)``: an int32 per matrix, or None for zeros."""
+        return test(plan, self.constant(x), *options)
 
-    # An m x s array of curves, each with its own use for one `matrix` of m rows. A lazy
-    # library calls the function on each block of the curves, with those rows of `matrix`.
+    # Arrays in and out
 
-    def map_curves(
-        self, function: Callable[[Array, Array, slice], Array], matrix: Array, y: Array
-    ) -> Array:
-        """Return ``function(matrix, y, the columns that y holds)``, shaped like `y`."""
-        return function(matrix, y, slice(None))
+    def context(self) -> AbstractContextManager[Any]:
+        """Return the context in which all work for one call is done."""
+        # Many libraries compute with NumPy, whose warnings would precede our errors.
+        return np.errstate(all="ignore")
 
-    def triangles(
-        self, build: Callable[..., Array], matrix: Array, *curves: Array
-    ) -> Array:
-        """Return, as a small array, R of the batch ``build(matrix, *curves)``."""
-        batch = build(matrix, *curves)
-        ops = self.plan(batch)
-        return ops.householder(ops.load(batch)).R
+    def default_float(self) -> Any:
+        """Return the type that integers and booleans become."""
+        info = self.xp.__array_namespace_info__()
+        return info.default_dtypes(device=self.ops.device)["real floating"]
+
+    def admit(self, name: str, x: Array) -> Array:
+        """Refuse an unsupported kind of array, and return any other with a known shape."""
+        return x
+
+    def cast(self, x: Array, dtype: Any) -> Array:
+        """Return a caller's array in `dtype`, without a copy where that is possible."""
+        return x if x.dtype == dtype else self.xp.astype(x, dtype)
+
+    def from_host(self, x: np.ndarray[Any, Any], dtype: Any) -> Array:
+        """Return a NumPy array as one of this library."""
+        return self.xp.asarray(x, dtype=dtype, device=self.ops.device)
+
+    def to_host(self, x: Array) -> np.ndarray[Any, Any]:
+        """Return an array as a NumPy array."""
+        return np.from_dlpack(x, device="cpu")
+
+    def compute(self, x: Array) -> Array:
+        """Return a caller's array as one of the `local` library."""
+        return x
+
+    def finish(self, x: Array) -> Array:
+        """Return a result as the caller expects it."""
+        return x
+
+    def constant(self, x: Array) -> Array:
+        """Return `x`, hidden from the library's autodiff."""
+        return x
+
+    # Reading values
+
+    def read(self, x: Array) -> int | None:
+        """Return a 0-d array as an integer, or None if it has no value yet."""
+        return int(x)
+
+    def all_true(self, x: Array) -> bool:
+        """Return whether every entry of `x` is known to be true."""
+        return bool(self.read(self.xp.all(x)))
+
+    def unless_all(self, clear: Array, compute: Callable[[], Array]) -> Array | None:
+        """Return ``compute()``. If all is `clear` that is zero, and None may stand in."""
+        return None if self.cheap_reads and self.all_true(clear) else compute()
 
 
-def generic(x: Array) -> Backend:
-    """Return the default backend for the library and the device of `x`."""
-    return Backend(*namespace_and_device(x))
+class Plan:
+    """A route, set up for one call. Without one, `ops` is the library's own algebra."""
+
+    def __init__(self, library: Library, shape: Shape, route: Route | None = None) -> None:
+        self.library, self.shape, self._route = library, shape, route
+        self.ops = library.ops if route is None else route.algebra(library, shape)
+
+    @property
+    def route(self) -> Route:
+        return self._route or next(self.library.matching(self.shape))
+
+    def rounding(self, eps: float) -> Rounding:
+        """Return how the route rounds R, in a precision with this machine epsilon."""
+        return Rounding(self.route.level, self.shape.m, self.shape.n, eps)
+
+    def apply(self, rule: Any, a: Tall) -> tuple[Any, ...]:
+        """Return the results of a `Rule`."""
+        return self.library.apply(self, rule, a)
+
+    def load(self, x: Array) -> Tall:
+        """Take a caller's array of m rows as a tall matrix."""
+        return self.ops.load(x if self.ops.in_passes else self.library.compute(x))
+
+    def load_small(self, x: Array) -> Array:
+        """Take a caller's array as a small one."""
+        return self.library.compute(x) if self.ops.in_passes else self.load(x)
+
+    def finish(self, *results: Tall | Square) -> list[Array]:
+        """Return matrices of any kind as arrays of the caller's type."""
+        return [self.library.finish(x) for x in self.ops.evaluate(results)]

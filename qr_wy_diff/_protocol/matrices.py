@@ -5,15 +5,17 @@ Formulas see three kinds of matrix, all with leading batch axes that broadcast:
 small
     No axis longer than the matrix is wide. A plain array of the namespace ``xp``.
 tall
-    m rows. An opaque value that comes from `Transfer.load` or from another verb. It
-    supports ``.shape``, ``X + W`` and ``X * row_vector``; all else goes through verbs.
+    m rows. An opaque value that comes from `Algebra.load` or another operation. It
+    supports ``.shape``, ``X + W`` and ``X * row_vector``; all else goes through `Algebra`.
     When m <= n it is a plain array.
 square
-    m x m, or the last m - k columns of that. Held as the caller's own array type.
+    m x m, or the last m - k columns of that. A `Square` until it is evaluated, and then
+    an array of the caller's type.
 
-A verb that takes ``reuse=True`` may overwrite its first argument.
+An operation that takes ``reuse=True`` may overwrite its first argument.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from .._types import Array
@@ -26,6 +28,17 @@ class Triangular(NamedTuple):
 
     matrix: Array
     lower: bool
+
+
+class Square(NamedTuple):
+    """The last m - k columns of ``sum(X @ W^H for X, W in pairs)``."""
+
+    pairs: Sequence[tuple[Tall, Tall]]
+    k: int
+    #: The columns that go in front, if any.
+    left: Tall | None = None
+    #: Whether the identity is added to the sum.
+    identity: bool = False
 
 
 def upper(matrix: Array) -> Triangular:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._types import Array
+from .library import Plan
 from .matrices import Tall
 
 
@@ -24,7 +25,7 @@ class Rule(ABC):
 
     The derivatives see the results and not the argument. A framework can therefore
     differentiate them in turn, by this same rule, to any order. The fields of a subclass
-    are its options. `ops` is always a `Backend`.
+    are its options. `plan` is that of the argument.
     """
 
     #: Whether the results are locally constant, so that no derivative is asked for.
@@ -35,22 +36,22 @@ class Rule(ABC):
         """Describe the results for an m x n matrix."""
 
     @abstractmethod
-    def value(self, ops: Any, A: Tall) -> tuple[Array, ...]:
+    def value(self, plan: Plan, A: Tall) -> tuple[Array, ...]:
         """Return the results."""
 
-    def linearise(self, ops: Any, results: tuple[Array, ...]) -> Any:
+    def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Any:
         """Return the point that `jvp` and `vjp` take. This step may read values."""
         return results
 
-    def jvp(self, ops: Any, point: Any, dA: Tall) -> tuple[Array, ...]:
+    def jvp(self, plan: Plan, point: Any, dA: Tall) -> tuple[Array, ...]:
         """Return the tangents of the results."""
         raise TypeError(f"{self} has no derivative.")
 
-    def vjp(self, ops: Any, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
+    def vjp(self, plan: Plan, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
         """Return the cotangent of the matrix."""
         raise TypeError(f"{self} has no derivative.")
 
-    def audits(self, ops: Any, point: Any) -> bool:
+    def audits(self, plan: Plan, point: Any) -> bool:
         """Return whether `vjp` reads the cotangents at this point, to warn about them."""
         return False
 
@@ -62,10 +63,11 @@ class Inverse(Rule):
     def outputs(self, m: int, n: int) -> tuple[Output, ...]:
         return (Output((n, m)),)
 
-    def jvp(self, ops: Any, point: Any, dA: Array) -> tuple[Array]:
-        (G,) = point
-        return (-ops.mul(ops.mul(G, dA), G),)
+    def jvp(self, plan: Plan, point: Any, dA: Array) -> tuple[Array]:
+        ops, (G,) = plan.ops, point
+        return (-ops.matmul(ops.matmul(G, dA), G),)
 
-    def vjp(self, ops: Any, point: Any, cotangents: tuple[Array | None, ...]) -> Array:
+    def vjp(self, plan: Plan, point: Any, cotangents: tuple[Array | None, ...]) -> Array:
+        ops = plan.ops
         G_H = ops.adjoint(point[0])
-        return -ops.mul(ops.mul(G_H, cotangents[0]), G_H)
+        return -ops.matmul(ops.matmul(G_H, cotangents[0]), G_H)

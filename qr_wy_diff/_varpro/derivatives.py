@@ -106,7 +106,7 @@ class Derivatives:
         if (places := [entry[:2] for entry in entries]) != self._layout.places:
             self._layout = Layout(places, self._model.k)
         blocks = [projection.values, *(block for _, _, block in entries)]
-        matrix = self._model.ops.native.concat(blocks, axis=1)
+        matrix = self._model.library.xp.concat(blocks, axis=1)
         derivative = Derivative(matrix, self._layout, errors, amounts)
         return Linearisation(projection, derivative)
 
@@ -174,7 +174,7 @@ class Derivatives:
         for i, (direction, derivative, error) in zip(places, better, strict=True):
             directions[:, i], errors[i] = direction, error
             entries += _entries(i, derivative, self._moved(rough, direction), 0)
-        amounts = NUMPY.solve_general(directions, self._axes)
+        amounts = NUMPY.ops.solve_general(directions, self._axes)
         return self._assemble(at, entries, errors, amounts)
 
     def _moved(self, rough: Linearisation, direction: Array) -> list[int]:
@@ -188,13 +188,13 @@ class Derivatives:
         model, values = self._model, at.values
 
         def from_host(G: Array) -> Array:
-            return model.ops.from_host(G, model.dtype)
+            return model.library.from_host(G, model.dtype)
 
         def aligned(x: Array) -> Array:
             change = model.values(x) - values
             G = self._inside(values, change)
             identity = np.eye(len(G), dtype=G.dtype)
-            back = NUMPY.solve_general(identity + G, identity)
+            back = NUMPY.ops.solve_general(identity + G, identity)
             return values + (change - values @ from_host(G)) @ from_host(back)
 
         outer = self._calibrate("outer", aligned, line, values, plain.step)
@@ -207,10 +207,10 @@ class Derivatives:
 
     def _inside(self, values: Array, change: Array) -> Array:
         """Return the G for which ``values @ G`` is the part of `change` in the span."""
-        ops, free = self._model.ops, self._problem.coefficients.free
+        library, free = self._model.library, self._problem.coefficients.free
         width = values.shape[1]
-        both = self._problem.data.keep(ops.native.concat([values, change], axis=1))
-        M = few_rows(ops, both)[:, np.r_[free, width : 2 * width]]
+        both = self._problem.data.keep(library.xp.concat([values, change], axis=1))
+        M = few_rows(library, both)[:, np.r_[free, width : 2 * width]]
         G = np.zeros((width, width), np.promote_types(M.dtype, np.float64))
         G[free] = Elimination(M.astype(G.dtype), len(free)).solve()
         return G

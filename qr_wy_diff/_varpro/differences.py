@@ -138,7 +138,7 @@ class Differences:
     def _estimate(
         self, function: Callable[[Array], Array], line: Line, value: Array, *offsets: float
     ) -> Estimate:
-        data, xp = self._data, self._data.ops.native
+        data, xp = self._data, self._data.library.xp
         nodes = [self._node(line, t) for t in (*offsets, _FOURTH * offsets[0])]
         a, b, c = (offset for offset, _ in nodes)
         if len({0.0, a, b, c}) < 4:

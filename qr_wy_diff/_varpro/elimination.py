@@ -33,7 +33,7 @@ def triangle(M: Array) -> Array:
         h = (lapack.zgeqrf if is_complex else lapack.dgeqrf)(M)[0]
     else:
         h = (lapack.zgeqrt if is_complex else lapack.dgeqrt)(min(k, 32), M)[0]
-    return NUMPY.triu(h[:k])
+    return NUMPY.ops.triu(h[:k])
 
 
 def svd(M: Array) -> tuple[Array, Array, Array]:
@@ -53,9 +53,10 @@ class Elimination:
     """
 
     def __init__(self, M: Array, n: int, reflections: bool = False) -> None:
-        self.n, self.ops = n, NUMPY.plan(M)
+        self.n, self.plan = n, NUMPY.plan(M)
+        self.ops = self.plan.ops
         if reflections:
-            factors = factorise_wy(self.ops, M[..., :n])
+            factors = factorise_wy(self.ops, self.plan.route.householder, M[..., :n])
             self.Y, self.R = factors.Y, factors.R
             self.rotated = apply(self.ops, factors, M[..., n:], adjoint=True)
         else:

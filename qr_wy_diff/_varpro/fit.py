@@ -10,6 +10,7 @@ import numpy as np
 from .._api.arguments import check_choice
 from .._api.operands import Operands
 from .._types import Array
+from .curves import map_curves
 from .intake import from_table
 from .model import Function, Model, Parameters
 from .options import read_bounds, read_functions, read_start, read_tolerances
@@ -27,11 +28,11 @@ def _subtract(coef: Array, values: Array, y: Array, curves: slice) -> Array:
 
 def _result(search: Search, failure: str | None, absolute_sigma: bool) -> VarProResult:
     projection, model, data = search.projection, search.problem.model, search.problem.data
-    ops, parameters = model.ops, model.parameters
+    library, parameters = model.library, model.parameters
     unit = data.unit if projection.obstacle is None else math.nan
     coef, size = curves_in_rows(projection).T * unit, projection.norm * unit
-    subtract = partial(_subtract, ops.local.from_host(coef, model.dtype))
-    residual = ops.map_curves(subtract, projection.values, data.y)
+    subtract = partial(_subtract, library.local.from_host(coef, model.dtype))
+    residual = map_curves(subtract, projection.values, data.y)
     uncertainty = estimate(search.problem, search.point, absolute_sigma)
     stderr_x, stderr_coef = uncertainty.errors()
     coef = coef[: model.n]
@@ -39,11 +40,11 @@ def _result(search: Search, failure: str | None, absolute_sigma: bool) -> VarPro
         coef, stderr_coef, residual = coef[:, 0], stderr_coef[:, 0], residual[:, 0]
     return VarProResult(
         x=parameters(projection.x),
-        coef=ops.local.from_host(coef, model.dtype),
+        coef=library.local.from_host(coef, model.dtype),
         rss=size * size,
         residual=residual,
         stderr_x=parameters.export(stderr_x),
-        stderr_coef=ops.local.from_host(stderr_coef, model.operands.dtype(False)),
+        stderr_coef=library.local.from_host(stderr_coef, model.operands.dtype(False)),
         cov_x=parameters.export(uncertainty.covariance_of_x()),
         success=failure is None,
         message=failure or announce(search.point),
@@ -170,7 +171,7 @@ def varpro(
     given = {"y": y} | {name: value for name, value in errors.items() if value is not None}
     arrays = Operands({name: from_table(value) for name, value in given.items()})
 
-    with arrays.ops.context(), np.errstate(all="ignore"):
+    with arrays.library.context(), np.errstate(all="ignore"):
         parameters = Parameters(arrays, x0, box)
         model = Model(functions, arrays, parameters)
         problem = Separable(model, coef_bounds, nan_policy == "omit")

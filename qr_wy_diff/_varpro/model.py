@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from .._api.operands import Operands
-from .._checks import epsilon
 from .._libraries import home
+from .._tolerances import epsilon
 from .._types import Array
+from .curves import pushforward
 from .intake import count_columns, data_shape, from_table, pieces
 from .options import Box
 
@@ -26,12 +27,12 @@ class Parameters:
     """The passage from the free parameters on the host to the x of the caller."""
 
     def __init__(self, data: Operands, x0: Array, bounds: Box) -> None:
-        self._ops = data.ops.local
+        self._library = data.library.local
         # NumPy promotes a float32 model to the type of x, which only helps.
         double = home(data["y"])[0] == "numpy" or data.bits == 64
         self.type = np.float64 if double else np.float32
         self.eps = epsilon(64 if double else 32)
-        self._dtype = self._ops.xp.float64 if double else self._ops.xp.float32
+        self._dtype = self._library.xp.float64 if double else self._library.xp.float32
         self._x0 = x0
         #: The place in the caller's x of each free parameter.
         self.free = (bounds.low < bounds.high).nonzero()[0]
@@ -55,7 +56,7 @@ class Parameters:
 
     def export(self, array: Array) -> Array:
         """Return a host array in the library and the type of the caller's x."""
-        return self._ops.from_host(array, self._dtype)
+        return self._library.from_host(array, self._dtype)
 
     def __call__(self, x: Array) -> Array:
         """Return a new vector for the caller's functions, with the fixed parameters too."""
@@ -90,7 +91,7 @@ class Model:
         given = {name: data[name] for name in ("y", "sigma", "weights") if name in data}
         #: The data and the first values, which together decide the library and the type.
         self.operands = operands = Operands(given | returned)
-        self.ops = operands.ops
+        self.library = operands.library
         self.is_complex = operands.is_complex("y", *returned)
         self.dtype = operands.dtype(self.is_complex)
         #: The precision of the type of the values. They may well be less accurate.
@@ -103,7 +104,7 @@ class Model:
         self.differenced = tuple(
             name
             for name in self.names
-            if f"{name}_jac" not in self._functions and not self.ops.has_autodiff
+            if f"{name}_jac" not in self._functions and not self.library.has_autodiff
         )
         #: The type of an array that needs no conversion, given its shape and dtype.
         self._array_type = type(operands.get("y", self.is_complex))
@@ -117,7 +118,7 @@ class Model:
             and value.dtype == self.dtype
         ):
             return value
-        operands, xp = self.operands.later({what: from_table(value)}), self.ops.native
+        operands, xp = self.operands.later({what: from_table(value)}), self.library.xp
         if operands.is_complex(what) and not self.is_complex:
             raise TypeError(
                 f"{what} is complex, but the fit began as real. Make y complex."
@@ -155,13 +156,15 @@ class Model:
                 "Return the same number at every x."
             )
         blocks = [self._convert(what, x, (self.m, 1)) for what, x in columns.items()]
-        return self.ops.native.concat(blocks, axis=1)
+        return self.library.xp.concat(blocks, axis=1)
 
     def _join(self, blocks: list[Array]) -> Array:
         # Always a copy, since a function may well return the same buffer every time.
-        ops = self.ops
-        whole = ops.native.concat(blocks, axis=1) if blocks[1:] else ops.copy(blocks[0])
-        return ops.constant(whole)
+        library = self.library
+        whole = (
+            library.xp.concat(blocks, axis=1) if blocks[1:] else library.ops.copy(blocks[0])
+        )
+        return library.constant(whole)
 
     def values(self, x: Array, names: Sequence[str] | None = None) -> Array:
         """Return the basis with the offset beside it, or only the functions `names`."""
@@ -177,7 +180,7 @@ class Model:
 
     def derivative(self, name: str, x: Array) -> list[tuple[int, int, Array]]:
         """Return (parameter, column, m x 1 derivative) for what may not be zero."""
-        ops, parameters, first = self.ops, self.parameters, self.span([name]).start
+        library, parameters, first = self.library, self.parameters, self.span([name]).start
         places = {place: i for i, place in enumerate(parameters.free.tolist())}
         if f"{name}_jac" not in self._functions:
             blocks = (self._autodiff(name, x, place) for place in places)
@@ -187,7 +190,7 @@ class Model:
                 found = [self._entry(key, vector) for key, vector in given.items()]
                 return [(places[i], j, column) for i, j, column in found if i in places]
             shape = parameters.count, self.m, self._widths[name]
-            given = ops.constant(self._convert(f"{name}_jac(x)", given, shape))
+            given = library.constant(self._convert(f"{name}_jac(x)", given, shape))
             blocks = (given[place, ...] for place in places)
         return [
             (i, first + j, block[:, j : j + 1])
@@ -200,16 +203,18 @@ class Model:
             return self._matrix(name, self._functions[name](point))
 
         direction = self.parameters.export(np.eye(self.parameters.count)[place])
-        tangent = self.ops.pushforward(function, self.parameters(x), direction)
-        return self.ops.constant(tangent)
+        tangent = pushforward(function, self.parameters(x), direction)
+        return self.library.constant(tangent)
 
     def _moving(self, block: Array) -> Sequence[int]:
         """Return the columns that may not be zero."""
-        ops = self.ops
-        if ops.local is not ops:
+        library = self.library
+        if library.local is not library:
             # To look for zeros in a lazy array would cost a pass of its own.
             return range(block.shape[1])
-        return list(np.flatnonzero(ops.to_host(ops.xp.any(block != 0, axis=0))).tolist())
+        return list(
+            np.flatnonzero(library.to_host(library.xp.any(block != 0, axis=0))).tolist()
+        )
 
     def _entry(self, key: Any, vector: Any) -> tuple[int, int, Array]:
         k = self.parameters.count
@@ -228,4 +233,4 @@ class Model:
         ):
             vector = vector[:, None]
         column = self._convert(f"basis_jac(x)[{key}]", vector, (self.m, 1))
-        return i, j, self.ops.constant(column)
+        return i, j, self.library.constant(column)

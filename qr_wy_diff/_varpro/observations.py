@@ -18,15 +18,15 @@ class Observations:
     """
 
     def __init__(self, operands: Operands, is_complex: bool, omit: bool) -> None:
-        self.ops = ops = operands.ops
-        xp = ops.native
+        self.library = library = operands.library
+        xp = library.xp
         self.m, self.s = data_shape(operands["y"])
         self.single_curve = operands["y"].ndim == 1
-        y = ops.constant(operands.get("y", is_complex))
+        y = library.constant(operands.get("y", is_complex))
         self.y = y = y[:, None] if self.single_curve else y
 
         kept = ~xp.isnan(y) if omit else None
-        if kept is not None and ops.all_true(kept):
+        if kept is not None and library.all_true(kept):
             kept = None
         #: The weights as one column or as s, if there are any.
         self.weights: Array = None
@@ -35,7 +35,7 @@ class Observations:
         correlated = "sigma" in operands and operands["sigma"].ndim == 2
         if "weights" in operands:
             self.weights = self._read_weights(operands, kept)
-            kept = None if ops.all_true(self.weights > 0) else self.weights > 0
+            kept = None if library.all_true(self.weights > 0) else self.weights > 0
         elif "sigma" in operands and not correlated:
             self.weights = 1 / self._read_deviations(operands, kept)
 
@@ -47,7 +47,7 @@ class Observations:
             self.counts[:] = self.host(xp.sum(xp.astype(kept, xp.int32), axis=0))
             self._used = xp.any(kept, axis=1, keepdims=True)
             y = xp.where(kept, y, 0.0)
-            if ops.all_true(kept == self._used):
+            if library.all_true(kept == self._used):
                 kept = self._used
             elif not correlated:
                 weights = xp.ones_like(xp.abs(y)) if self.weights is None else self.weights
@@ -60,10 +60,10 @@ class Observations:
             self.whitener is None or self.whitener.ndim == 2
         )
         if correlated and not self.shared:
-            z = ops.finish(self.whitener @ ops.load_small(y.T)[:, :, None])[:, :, 0].T
+            z = library.finish(self.whitener @ library.compute(y.T)[:, :, None])[:, :, 0].T
         else:
             z = self._whiten(y)
-        largest = float(ops.to_host(ops.largest_entry(z)))
+        largest = float(library.to_host(xp.max(xp.abs(z))))
         if not math.isfinite(largest):
             raise ValueError(
                 'y contains NaN or infinity. Pass nan_policy="omit" to drop the points '
@@ -75,25 +75,27 @@ class Observations:
 
     def host(self, x: Array) -> Array:
         """Return a small array of the data's library as a NumPy array."""
-        return self.ops.to_host(self.ops.load_small(x))
+        return self.library.to_host(x)
 
     def _read_weights(self, operands: Operands, kept: Array | None) -> Array:
-        ops, xp, shape = self.ops, self.ops.native, tuple(operands["weights"].shape)
+        library, xp, shape = self.library, self.library.xp, tuple(operands["weights"].shape)
         allowed = (), (self.m,), (self.m, 1), (self.m, self.s)
         if shape not in allowed or operands.is_complex("weights"):
             raise ValueError(
                 f"weights has shape {shape} and type {operands['weights'].dtype}. Pass "
                 f"real numbers: {self.m} of them, or an array shaped like y."
             )
-        weights = ops.constant(operands.get("weights", False))
+        weights = library.constant(operands.get("weights", False))
         weights = weights if len(shape) == 2 else xp.reshape(weights, (-1, 1))
         if kept is not None:
             alike = xp.any(kept, axis=1, keepdims=True)
-            kept = alike if ops.all_true(kept == alike) else kept
+            kept = alike if library.all_true(kept == alike) else kept
             weights = xp.where(kept, weights, 0.0)
         valid = (weights >= 0) & xp.isfinite(weights)
-        if not ops.all_true(valid):
-            what = "negative" if ops.all_true(xp.isfinite(weights)) else "NaN or infinite"
+        if not library.all_true(valid):
+            what = (
+                "negative" if library.all_true(xp.isfinite(weights)) else "NaN or infinite"
+            )
             curve = np.argmin(self.host(xp.all(valid, axis=0)))
             raise ValueError(
                 f"weights has a {what} entry"
@@ -115,11 +117,11 @@ class Observations:
 
     def _read_deviations(self, operands: Operands, kept: Array | None) -> Array:
         self._refuse_sigma(operands, ((), (1,), (self.m,)))
-        ops, xp = self.ops, self.ops.native
-        sigma = xp.reshape(ops.constant(operands.get("sigma", False)), (-1, 1))
+        library, xp = self.library, self.library.xp
+        sigma = xp.reshape(library.constant(operands.get("sigma", False)), (-1, 1))
         if kept is not None:
             sigma = xp.where(xp.any(kept, axis=1, keepdims=True), sigma, 1.0)
-        if not ops.all_true((sigma > 0) & xp.isfinite(sigma)):
+        if not library.all_true((sigma > 0) & xp.isfinite(sigma)):
             raise ValueError(
                 "sigma must be positive and finite. To drop points, pass weights that are "
                 "zero there."
@@ -131,8 +133,8 @@ class Observations:
     ) -> Array:
         """Return the inverse Cholesky factor for the points of each column of `kept`."""
         self._refuse_sigma(operands, ((self.m, self.m),))
-        ops = self.ops
-        sigma = self.host(ops.constant(operands.get("sigma", False)))
+        library = self.library
+        sigma = self.host(library.constant(operands.get("sigma", False)))
         patterns = np.ones((1, self.m), bool) if kept is None else self.host(kept).T
         whiteners = np.zeros((len(patterns), self.m, self.m), sigma.dtype)
         invert = scipy.linalg.get_lapack_funcs("trtri", (sigma,))
@@ -149,15 +151,15 @@ class Observations:
             if rows.any():
                 whitener[block] = invert(factor, lower=True)[0]
         whiteners = whiteners[0] if len(whiteners) == 1 else whiteners
-        return ops.local.from_host(whiteners, operands.dtype(is_complex))
+        return library.local.from_host(whiteners, operands.dtype(is_complex))
 
     def keep(self, x: Array) -> Array:
         """Return the m-row matrix `x` with zeros in the rows that no curve uses."""
-        return x if self._used is None else self.ops.native.where(self._used, x, 0.0)
+        return x if self._used is None else self.library.xp.where(self._used, x, 0.0)
 
     def _whiten(self, x: Array) -> Array:
         if self.whitener is not None:
-            return self.ops.finish(self.whitener @ self.ops.load_small(x))
+            return self.library.finish(self.whitener @ self.library.compute(x))
         return x if self.weights is None else x * self.weights
 
     def weigh(self, x: Array) -> Array:

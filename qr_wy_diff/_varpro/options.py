@@ -46,9 +46,9 @@ def _host_vector(name: str, value: Any) -> Array:
     operands = Operands({name: value})
     if operands.is_complex(name):
         raise TypeError(f"{name} is complex. Use two real parameters for a complex one.")
-    ops = operands.ops
-    with ops.context():
-        host = ops.to_host(ops.load_small(ops.constant(operands.get(name, False))))
+    library = operands.library
+    with library.context():
+        host = library.to_host(library.constant(operands.get(name, False)))
     return np.array(host, dtype=float, ndmin=1)
 
 

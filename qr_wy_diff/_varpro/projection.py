@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Fault, rank_faults, rounding_of
+from .._checks import Fault, rank_faults
+from .._tolerances import Rounding, partial_sums
 from .._types import Array
 from .coefficients import Coefficients, hold, one_per_curve
 from .elimination import Elimination, length, lengths
@@ -102,7 +103,9 @@ class Projection:
             return None
         if model.operands.bits == 32:
             R = R.astype(np.complex64 if model.is_complex else np.float32)
-        faults = rank_faults(solved.ops, R, rounding_of(solved.ops, model.m, R))
+        faults = rank_faults(
+            solved.plan, R, Rounding(partial_sums, model.m, model.n, model.eps)
+        )
         if faults is None or not faults.any():
             return None if math.isfinite(self.norm) else self._not_finite()
         curve = int(np.argmax(faults != 0))
@@ -117,7 +120,7 @@ class Projection:
         return Obstacle(cause + where, False)
 
     def _not_finite(self) -> Obstacle:
-        model, ops = self.problem.model, self.problem.model.ops
+        model, library = self.problem.model, self.problem.model.library
         offset = self.problem.data.keep(self.values[:, model.n :])
-        fine = model.width == model.n or ops.all_true(ops.native.isfinite(offset))
+        fine = model.width == model.n or library.all_true(library.xp.isfinite(offset))
         return Obstacle(f"the {'basis' if fine else 'offset'} is not finite", True)

@@ -12,9 +12,10 @@ import math
 import numpy as np
 
 from .._api.problem import Problem
-from .._libraries import backend_for
-from .._protocol.library import Backend
+from .._libraries import library_for
+from .._protocol.library import Library
 from .._types import Array
+from .curves import r_factor, r_factors, squared_norm
 from .elimination import triangle
 from .observations import Observations
 
@@ -36,11 +37,11 @@ def reduce(
     It is one matrix if the curves share their weights, and otherwise one for each curve.
     The number is the norm of the part of z that the rows leave out, if it was asked for.
     """
-    ops, width, remainder = data.ops, D.shape[1], 0.0
+    library, width, remainder = data.library, D.shape[1], 0.0
     if not data.shared:
         M = _each_curve(data, data.keep(D), top)
     elif data.s <= _FEW_CURVES or width == 0 or data.m <= top + width + _FEW_CURVES:
-        M = few_rows(ops, ops.native.concat([data.weigh(D), data.z], axis=1), top)
+        M = few_rows(library, library.xp.concat([data.weigh(D), data.z], axis=1), top)
     else:
         D, z = data.weigh(D), data.z
         M, remainder = _project(D[top:, :], z[top:, :], with_remainder)
@@ -49,43 +50,42 @@ def reduce(
     return M.astype(np.promote_types(M.dtype, np.float64), copy=False), remainder
 
 
-def few_rows(ops: Backend, M: Array, top: int = 0) -> Array:
+def few_rows(library: Library, M: Array, top: int = 0) -> Array:
     """Return a host matrix with the first rows and the Gram matrix of `M`."""
     m, width = M.shape
     if m * width <= _SMALL or m <= top + width:
-        M = ops.to_host(ops.load_small(M))
+        M = library.to_host(M)
         if m * width <= _TINY or m <= top + width:
             return M
         return np.concatenate([M[:top], triangle(M[top:])])
-    planned = ops.plan(low := M[top:, :])
-    R = ops.to_host(planned.householder(planned.load(low)).R)
-    return np.concatenate([ops.to_host(ops.load_small(M[:top, :])), R]) if top else R
+    R = library.to_host(r_factor(M[top:, :]))
+    return np.concatenate([library.to_host(M[:top, :]), R]) if top else R
 
 
 def _each_curve(data: Observations, D: Array, top: int) -> Array:
     """Return [D z] in few rows for each curve, with the curve's own weights."""
-    ops, width = data.ops, D.shape[1] + 1
+    library, width = data.library, D.shape[1] + 1
     if data.whitener is not None:
-        local, z = ops.local, ops.load_small(data.z).T[:, :, None]
-        batch = local.xp.concat([data.whitener @ ops.load_small(D), z], axis=2)
-        M = ops.to_host(batch)
+        local, z = library.local, library.compute(data.z).T[:, :, None]
+        batch = local.xp.concat([data.whitener @ library.compute(D), z], axis=2)
+        M = library.to_host(batch)
         return np.concatenate([M[:, :top], triangle(M[:, top:])], axis=1)
     # Each batch of a lazy array would cost a pass of its own.
-    size = max(_BATCH // (data.m * width), 1) if ops.local is ops else data.s
+    size = max(_BATCH // (data.m * width), 1) if library.local is library else data.s
     top, parts = top if data.m > top + width else data.m, []
     for curves in _slices(data.s, size):
         arrays, rows = (D, data.weights[:, curves], data.z[:, curves]), []
         if top:
-            rows.append(_weighted(*(ops.load_small(x[:top, :]) for x in arrays)))
+            rows.append(_weighted(*(library.compute(x[:top, :]) for x in arrays)))
         if top < data.m:
-            rows.append(ops.triangles(_weighted, *(x[top:, :] for x in arrays)))
-        parts.append(np.concatenate([ops.to_host(x) for x in rows], axis=1))
+            rows.append(r_factors(_weighted, *(x[top:, :] for x in arrays)))
+        parts.append(np.concatenate([library.to_host(x) for x in rows], axis=1))
     return np.concatenate(parts)
 
 
 def _weighted(D: Array, weights: Array, z: Array) -> Array:
     """Return the batch of each curve's weighted D, with its z beside it."""
-    xp = backend_for(D).xp
+    xp = library_for(D).xp
     # The curves stay the fastest axis, as they are in the data, until the very end.
     both = xp.concat([D.T[:, :, None] * weights, z[None, :, :]], axis=0)
     return xp.permute_dims(both, (2, 1, 0))
@@ -94,21 +94,23 @@ def _weighted(D: Array, weights: Array, z: Array) -> Array:
 def _project(D: Array, z: Array, with_remainder: bool) -> tuple[Array, float]:
     """Return [R, Q^H z] for D = Q R, and the norm of what Q leaves of z."""
     problem = Problem(D, c=z)
-    ops, (m, s) = problem.ops, z.shape
-    if not ops.cheap_reads or m > _BLOCK // 16:
-        Z = ops.load(z)
+    library, plan, ops, (m, s) = problem.library, problem.plan, problem.ops, z.shape
+    if not library.cheap_reads or m > _BLOCK // 16:
+        Z = plan.load(z)
         Q, R = problem.thin()
         P = ops.inner(Q, Z)
-        squares = ops.squared_norm(ops.add_product(Z, Q, -P)) if with_remainder else 0
-        return np.hstack([ops.to_host(R), ops.to_host(P)]), math.sqrt(squares)
+        squares = (
+            squared_norm(*plan.finish(ops.add_product(Z, Q, -P))) if with_remainder else 0
+        )
+        return np.hstack([library.to_host(R), library.to_host(P)]), math.sqrt(squares)
     # Short curves go by blocks that stay in the cache, which is twice as fast.
     Q, R = problem.finish(problem.thin())
-    Q_H, parts, squares = ops.adjoint(Q), [ops.to_host(R)], 0.0
+    Q_H, parts, squares = ops.adjoint(Q), [library.to_host(R)], 0.0
     for curves in _slices(s, _BLOCK // m):
         P = Q_H @ z[:, curves]
-        parts.append(ops.to_host(P))
+        parts.append(library.to_host(P))
         if with_remainder:
-            squares += ops.squared_norm(Q @ P - z[:, curves])
+            squares += squared_norm(Q @ P - z[:, curves])
     return np.hstack(parts), math.sqrt(squares)
 
 

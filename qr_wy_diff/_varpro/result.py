@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._libraries import backend_for
+from .._libraries import library_for
 from .._types import Array
 from .uncertainty import Uncertainty
 
@@ -14,7 +14,7 @@ _MOST_ROWS_SHOWN = 20
 
 
 def _table(name: str, values: Array, errors: Array) -> list[str]:
-    values, errors = (backend_for(x).to_host(x) for x in (values, errors))
+    values, errors = (library_for(x).to_host(x) for x in (values, errors))
     if values.size > _MOST_ROWS_SHOWN:
         return [f"  {name}: array of shape {values.shape}"]
     labels = (f"{name}[{', '.join(map(str, i))}]" for i in np.ndindex(values.shape))
@@ -90,11 +90,11 @@ class VarProResult:
     @cached_property
     def cov(self) -> Array:
         """The joint covariance of `x` and then `coef`."""
-        uncertainty, ops = self._uncertainty("cov"), backend_for(self.x)
-        dtype = ops.xp.result_type(self.x.dtype, self.coef.dtype)
-        with ops.context(), np.errstate(all="ignore"):
+        uncertainty, library = self._uncertainty("cov"), library_for(self.x)
+        dtype = library.xp.result_type(self.x.dtype, self.coef.dtype)
+        with library.context(), np.errstate(all="ignore"):
             cov = uncertainty.covariance()
-            return ops.from_host(cov[0] if self.coef.ndim == 1 else cov, dtype)
+            return library.from_host(cov[0] if self.coef.ndim == 1 else cov, dtype)
 
     def stderr_fit(self) -> Array:
         """Return the standard error of the fitted curve.
@@ -108,7 +108,7 @@ class VarProResult:
             For a complex fit, the root mean square of the modulus of the error.
         """
         uncertainty = self._uncertainty("stderr_fit()")
-        with backend_for(self.residual).context(), np.errstate(all="ignore"):
+        with library_for(self.residual).context(), np.errstate(all="ignore"):
             return uncertainty.of_curves(self.residual)
 
     def __repr__(self) -> str:

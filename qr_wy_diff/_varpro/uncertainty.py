@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._libraries import backend_for
+from .._libraries import library_for
 from .._types import Array
+from .curves import map_curves
 from .elimination import lengths
 from .point import Point
 from .projection import Projection, Separable
@@ -66,25 +67,23 @@ class Uncertainty(NamedTuple):
 
     def of_curves(self, like: Array) -> Array:
         """Return the standard error of the fit, in the library and the shape of `like`."""
-        ops = backend_for(like)
+        library = library_for(like)
         if self.matrix is None:
-            return ops.native.zeros_like(ops.native.abs(like)) + math.inf
+            return library.xp.zeros_like(library.xp.abs(like)) + math.inf
         block = self._replace(matrix=None)._of_block
-        errors = ops.map_curves(
-            block, self.matrix, like[:, None] if like.ndim == 1 else like
-        )
+        errors = map_curves(block, self.matrix, like[:, None] if like.ndim == 1 else like)
         return errors[:, 0] if like.ndim == 1 else errors
 
     def _of_block(self, matrix: Array, like: Array, curves: slice) -> Array:
-        ops, n, amounts = backend_for(like), self.own.shape[-1], self.amounts[curves]
+        library, n, amounts = library_for(like), self.own.shape[-1], self.amounts[curves]
         own, within = (x if len(x) == 1 else x[curves] for x in (self.own, self.within))
-        xp = ops.xp
+        xp = library.xp
 
         def add(total: Array, weights: Array) -> Array:
             """Add one independent error, given by each curve's weights for the columns."""
             width = weights.shape[1]
             weights = np.broadcast_to(weights, (len(amounts), width)).T.copy()
-            error = matrix[:, :width] @ ops.from_host(weights, matrix.dtype)
+            error = matrix[:, :width] @ library.from_host(weights, matrix.dtype)
             return xp.hypot(total, xp.abs(error))
 
         total = xp.zeros_like(xp.abs(like))
@@ -129,5 +128,5 @@ def estimate(problem: Separable, point: Point | None, absolute: bool) -> Uncerta
     amounts = curves_in_rows(point.projection)[:, derivative.layout.columns] * data.unit
     matrix = derivative.matrix
     if model.width > n:
-        matrix = model.ops.native.concat([matrix[:, :n], matrix[:, n + 1 :]], axis=1)
+        matrix = model.library.xp.concat([matrix[:, :n], matrix[:, n + 1 :]], axis=1)
     return Uncertainty(root, own, within, amounts, linear.shares @ axes, matrix, unknown)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
+from .curves import squared_norm
 from .elimination import triangle
 from .point import Point
 from .projection import Projection
@@ -74,9 +75,9 @@ def judge(point: Point, settled: bool) -> Verdict:
 def _is_exact(point: Point) -> bool:
     """Return whether the data has so little noise that rounding may set the errors."""
     problem = point.projection.problem
-    eps, z, xp = problem.model.eps, problem.data.z, problem.data.ops.native
+    eps, z, xp = problem.model.eps, problem.data.z, problem.data.library.xp
     size, variation = (
-        math.sqrt(problem.data.ops.squared_norm(part))
+        math.sqrt(squared_norm(part))
         for part in (z, z - xp.sum(z, axis=0) / problem.data.m)
     )
     return point.norm <= max(100 * eps * size, max(_EXACT, 1000 * eps) * variation)

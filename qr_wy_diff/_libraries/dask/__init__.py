@@ -1,25 +1,163 @@
-"""All that concerns Dask: tall matrices that are never in memory as a whole."""
+"""Dask, for tall matrices that are never in memory whole, and the table of its routes."""
 
+import math
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
+import array_api_compat.dask.array as xp
+import dask.array as da
 import numpy as np
 
-from ..._protocol.library import Backend
+from ..._engine.chunks import Chunks
+from ..._engine.symbolic import Reconstruction
+from ..._protocol.algebra import Algebra
+from ..._protocol.library import Library, Plan
+from ..._protocol.routes import Route, Shape, always
+from ..._tolerances import partial_sums
 from ..._types import Array
-from .algebra import DaskBackend
+from ..numpy.cholesky_qr import CholeskyQR
+from ..numpy.sweeps import Sweeps, block_height
+from .algebra import DaskEngine
+from .graphs import Rows, lazy, rechunk
+
+# The most entries of an array that is loaded whole.
+_LARGEST_LOADED = 2**27
 
 
-def backend(x: Array, adapter: Callable[[Array], Backend] | None) -> Backend:
-    """Return the adapter for `x`, given the way to that of its chunks, if there is one."""
-    if hasattr(x, "expr"):
-        raise TypeError(
-            "Dask arrays made with the setting array.query-planning are not supported. "
-            "Turn it off before dask.array is imported, for instance with "
-            'dask.config.set({"array.query-planning": False}).'
-        )
-    if adapter is None or np.ma.isMaskedArray(x._meta):
-        raise TypeError(
-            f"Dask chunks of type {type(x._meta).__name__} are not supported. "
-            "Convert them to plain NumPy or CuPy arrays with map_blocks."
-        )
-    return DaskBackend(adapter(x._meta), adapter)
+class _ChunkCholeskyQR(CholeskyQR):
+    drops_columns = False  # Two workers might drop different ones.
+
+
+def _kernels(kind: Any, library: Any, threads: int | None, chunk: Array) -> Any:
+    found = library(chunk)
+    return kind(found) if threads is None else kind(found, found.ops, threads)
+
+
+def _engine(kind: Any, threads: int | None, library: "Dask", s: Shape) -> Algebra:
+    short = Shape((), s.n, s.n, s.is_complex, s.device)
+    local = Plan(library.local, short, next(library.local.matching(short)))
+    rows = Rows(
+        partial(_kernels, kind, library.of_chunk, threads), local.ops, s.chunks, s.n
+    )
+    return DaskEngine(local.ops, local.route.householder, rows)
+
+
+def _tall(s: Shape) -> bool:
+    return s.m > s.n > 0
+
+
+def _tall_numpy(s: Shape) -> bool:
+    return _tall(s) and s.device == "cpu"
+
+
+def _tall_chunks(s: Shape) -> bool:
+    return max(s.chunks) >= 4 * s.n and max(s.chunks) * s.n >= 2**13
+
+
+# Any other matrix is loaded whole, and takes a route of the library of its chunks.
+# fmt: off
+_ROUTES = (
+    Route(
+        "TSQR, CholeskyQR by blocks",
+        lambda s: _tall_chunks(s) and block_height(s.n, s.is_complex) > 0,
+        Reconstruction(), partial(_engine, _ChunkCholeskyQR, 1), partial_sums, _tall_numpy,
+    ),
+    Route(
+        "TSQR, CholeskyQR by slabs", _tall_chunks,
+        Reconstruction(), partial(_engine, _ChunkCholeskyQR, 0), partial_sums, _tall_numpy,
+    ),
+    Route(
+        "TSQR, NumPy's QR", always,
+        Reconstruction(), partial(_engine, Sweeps, 1), partial_sums, _tall_numpy,
+    ),
+    Route(
+        "TSQR, the chunks' own route", always,
+        Reconstruction(), partial(_engine, Chunks, None), partial_sums, _tall,
+    ),
+)
+# fmt: on
+
+
+class Dask(Library):
+    """Dask arrays like `x`. ``of_chunk(chunk)`` gives the library of a chunk."""
+
+    routes = _ROUTES
+
+    def __init__(self, x: Array, of_chunk: Callable[[Array], Library] | None) -> None:
+        if hasattr(x, "expr"):
+            raise TypeError(
+                "Dask arrays made with the setting array.query-planning are not supported. "
+                "Turn it off before dask.array is imported, for instance with "
+                'dask.config.set({"array.query-planning": False}).'
+            )
+        if of_chunk is None or np.ma.isMaskedArray(x._meta):
+            raise TypeError(
+                f"Dask chunks of type {type(x._meta).__name__} are not supported. "
+                "Convert them to plain NumPy or CuPy arrays with map_blocks."
+            )
+        local = of_chunk(x._meta)
+        super().__init__(Algebra(xp), local.device_kind)
+        self.local, self.of_chunk = local, of_chunk
+
+    def plan(self, a: Array) -> Plan:
+        if a.ndim > 2:
+            raise ValueError(
+                f"The matrix has the batch axes {a.shape[:-2]}, which Dask input may not "
+                "have. For many small matrices, chunk the batch axes alone and use "
+                "dask.array.map_blocks. For a few tall ones, make one call for each."
+            )
+        if not _tall(shape := self.shape(a)):
+            return Plan(self, shape, next(self.local.matching(shape)))
+        auto = partial(da.core.normalize_chunks, ("auto", -1), a.shape, dtype=complex)
+        heights = (a.chunks if isinstance(a, da.Array) else auto())[0]
+        if max(heights) * shape.n > (self.local.max_entries or math.inf):
+            raise ValueError(
+                f"A chunk of {max(heights)} x {shape.n} entries is too large for 32-bit "
+                "LAPACK. Rechunk the matrix to fewer rows."
+            )
+        shape = shape._replace(chunks=tuple(filter(None, heights)))
+        return Plan(self, shape, next(self.matching(shape)))
+
+    def context(self) -> Any:
+        return self.local.context()
+
+    def default_float(self) -> Any:
+        return self.local.default_float()
+
+    def admit(self, name: str, x: Array) -> Array:
+        if isinstance(x, da.Array) and np.ma.isMaskedArray(x._meta):
+            raise TypeError(
+                f"{name} has chunks of type MaskedArray, whose mask would be ignored. "
+                "Fill them with dask.array.ma.filled."
+            )
+        # compute_chunk_sizes changes its array, hence the copy.
+        x = x.copy().compute_chunk_sizes() if math.isnan(x.size) else x
+        if isinstance(x, da.Array) and x.size and not all(map(all, x.chunks)):
+            # Dask's own max fails on a matrix with empty chunks.
+            return rechunk(x, tuple(tuple(filter(None, sizes)) for sizes in x.chunks))
+        return x
+
+    def cast(self, x: Array, dtype: Any) -> Array:
+        return lazy(x).astype(dtype)
+
+    def from_host(self, x: Array, dtype: Any) -> Array:
+        return lazy(self.local.from_host(x, dtype))
+
+    def to_host(self, x: Array) -> Array:
+        return self.local.to_host(self.compute(x))
+
+    def compute(self, x: Array) -> Array:
+        if x.size > _LARGEST_LOADED:
+            raise ValueError(
+                f"An array of shape {x.shape} would have to be loaded whole: only "
+                "matrices with more rows than columns are worked on out of core. If it "
+                "fits in memory, pass the result of its compute()."
+            )
+        return x.compute() if isinstance(x, da.Array) else x
+
+    def finish(self, x: Array) -> Array:
+        return lazy(x)
+
+    def all_true(self, x: Array) -> bool:
+        return self.local.all_true(self.compute(x.all()) if isinstance(x, da.Array) else x)

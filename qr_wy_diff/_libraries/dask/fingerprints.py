@@ -6,7 +6,8 @@ orthogonal and nothing else would show it.
 
 import numpy as np
 
-from ..._protocol.library import Backend
+from ..._protocol.library import Library
+from ..._tolerances import HALF_THE_DIGITS
 from ..._types import Array
 
 _PROBES = 4
@@ -15,24 +16,24 @@ _PROBES = 4
 _PERIOD = 256
 
 
-def fingerprint(ops: Backend, chunk: Array) -> Array:
+def fingerprint(library: Library, chunk: Array) -> Array:
     """Return a few fixed, irregular combinations of the rows."""
-    xp, rng, (*batch, m, n) = ops.xp, np.random.default_rng(0), chunk.shape
+    xp, rng, (*batch, m, n) = library.xp, np.random.default_rng(0), chunk.shape
     count, rest = divmod(m, _PERIOD)
-    probes = ops.from_host(rng.random((_PROBES, _PERIOD)) - 0.5, chunk.dtype)
-    factors = ops.from_host(rng.random((count, 1, 1)) + 0.5, chunk.dtype)
+    probes = library.from_host(rng.random((_PROBES, _PERIOD)) - 0.5, chunk.dtype)
+    factors = library.from_host(rng.random((count, 1, 1)) + 0.5, chunk.dtype)
     slabs = xp.reshape(chunk[..., rest:, :], (*batch, count, _PERIOD, n))
     first = probes[:, :rest] @ chunk[..., :rest, :]
     return first + xp.sum(factors * (probes @ slabs), axis=-3)
 
 
-def require_unchanged(ops: Backend, chunk: Array, before: Array) -> None:
+def require_unchanged(library: Library, chunk: Array, before: Array) -> None:
     """Raise unless each column has its earlier fingerprint, to half the digits."""
-    xp = ops.xp
+    xp = library.xp
     size = xp.max(xp.abs(before), axis=-2, keepdims=True)
-    limits, now = xp.finfo(chunk.dtype), fingerprint(ops, chunk)
-    allowed = size * float(limits.eps) ** 0.5 + float(limits.smallest_normal)
-    if ops.read(xp.any(~(xp.abs(now - before) <= allowed) & xp.isfinite(size))):
+    limits, now = xp.finfo(chunk.dtype), fingerprint(library, chunk)
+    allowed = size * float(limits.eps) ** HALF_THE_DIGITS + float(limits.smallest_normal)
+    if xp.any(~(xp.abs(now - before) <= allowed) & xp.isfinite(size)):
         raise RuntimeError(
             "A Dask argument gave different numbers when it was read again, so the "
             "results would be wrong. It may be random without a fixed state, or its "

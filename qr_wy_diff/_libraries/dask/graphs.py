@@ -16,7 +16,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from ..._engine.passes import Pair, Reduced, Runner, Source, Term
-from ..._protocol.library import Backend
+from ..._protocol.algebra import Algebra
 from ..._types import Array
 from . import tasks
 
@@ -42,9 +42,9 @@ class Rows(Runner):
     """
 
     def __init__(
-        self, adapter: tasks.Adapter, local: Backend, heights: tuple[int, ...], k: int
+        self, kernels: tasks.Kernels, local: Algebra, heights: tuple[int, ...], k: int
     ) -> None:
-        self._adapter, self._local = adapter, local
+        self.kernels, self._local = kernels, local
         self.heights, self.k, self.m = heights, k, sum(heights)
         self._starts = [0, *accumulate(heights)][:-1]
         self._skips = [
@@ -70,10 +70,10 @@ class Rows(Runner):
         for i, skip in enumerate(self._skips):
             if skip or pairs or factorise:
                 task = partial(
-                    tasks.reduce_chunk, self._adapter, skip, pairs, factorise, new
+                    tasks.reduce_chunk, self.kernels, skip, pairs, factorise, new
                 )
                 layer[name, 0, i] = (task, *(_key(source, i) for source in sources))
-        keys, depth, merge = list(layer), 0, partial(tasks.merge, self._adapter)
+        keys, depth, merge = list(layer), 0, partial(tasks.merge, self.kernels)
         while len(keys) > 1:
             depth += 1
             groups = range(0, len(keys), _CHILDREN_PER_NODE)
@@ -93,7 +93,7 @@ class Rows(Runner):
 
     def _guard(self, source: Source, prints: Sequence[Array]) -> None:
         """Make later readers of the first chunks of `source` check their `prints`."""
-        checks = [partial(tasks.checked_chunk, self._adapter, x) for x in prints]
+        checks = [partial(tasks.checked_chunk, self.kernels, x) for x in prints]
         unread = [_unchanged] * (len(self.heights) - len(checks))
         source.array = self._map("checked", source, [*checks, *unread])
         if not unread:
@@ -110,7 +110,7 @@ class Rows(Runner):
         return da.Array(_graph(name, layer, [source]), name, like.chunks, meta=like._meta)
 
     def basis(self, source: Source, reduced: Reduced) -> Source:
-        parts = tasks.basis_tasks(self._adapter, self._local, reduced, self._skips)
+        parts = tasks.basis_tasks(self.kernels, self._local, reduced, self._skips)
         return Source(self._map("basis", source, parts), is_basis=True)
 
     def combine(self, results: Sequence[tuple[Array, Sequence[Term]]]) -> list[Array]:
@@ -122,7 +122,7 @@ class Rows(Runner):
         layer = {}
         for i, (start, height) in enumerate(zip(self._starts, self.heights, strict=True)):
             rows = top[..., start : start + self._skips[i], :]
-            task = partial(tasks.combine_chunk, self._adapter, rows, height, coefficients)
+            task = partial(tasks.combine_chunk, self.kernels, rows, height, coefficients)
             layer[name, *(0,) * (top.ndim - 2), i, 0] = (
                 task,
                 *(_key(s, i) for s in sources),
@@ -134,6 +134,11 @@ class Rows(Runner):
 
 def _unchanged(chunk: Array) -> Array:
     return chunk
+
+
+def lazy(x: Array) -> Array:
+    """Return `x` as a Dask array, in one chunk unless it is one already."""
+    return x if isinstance(x, da.Array) else da.from_array(x, -1, name=False, asarray=False)
 
 
 def rechunk(x: Array, chunks: Any) -> Array:

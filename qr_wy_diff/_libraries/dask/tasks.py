@@ -1,4 +1,4 @@
-"""The tasks that run on the chunks, each through the adapter of the chunk's own type.
+"""The tasks that run on the chunks, each by the kernels for the chunk's own type.
 
 The first pass is a tree TSQR. The basis of a chunk is not kept, and is found again from
 the chunk whenever a later pass needs it.
@@ -8,27 +8,22 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, cast
 
+from ..._engine.chunks import Basis, Chain, Chunks
 from ..._engine.passes import Pair, Product, Reduced, combine_rows, reduce_rows
-from ..._protocol.chunks import Basis, Chain
+from ..._protocol.algebra import Algebra
 from ..._protocol.columns import column_norms
-from ..._protocol.library import Backend
+from ..._tolerances import FEW_ROUNDINGS, QUOTIENT_CONDITION
 from ..._types import Array
 from .fingerprints import fingerprint, require_unchanged
 
-_LARGEST_CONDITION = 16
-
-#: The way from a chunk to its adapter. Each task gets it first.
-Adapter = Callable[[Array], Backend]
+#: The way from a chunk to its kernels. Each task gets it first.
+Kernels = Callable[[Array], Chunks]
 #: A reduction, and for each of its chunks the fingerprint of each source.
 Marked = tuple[Reduced, list[list[Array | None]]]
 
 
-def _ops(adapter: Adapter, block: Array | Basis) -> Backend:
-    return adapter(block.U.X if isinstance(block, Basis) else block)
-
-
 def reduce_chunk(
-    adapter: Adapter,
+    kernels: Kernels,
     skip: int,
     pairs: Sequence[Pair],
     factorise: bool,
@@ -36,25 +31,26 @@ def reduce_chunk(
     *blocks: Any,
 ) -> Marked:
     """Reduce one chunk of each source, and take fingerprints of those that are `new`."""
-    ops = _ops(adapter, blocks[0])
-    with ops.context():
-        reduced = reduce_rows(ops, skip, pairs, factorise, blocks)
+    chunks = kernels(blocks[0].U.X if isinstance(blocks[0], Basis) else blocks[0])
+    with chunks.library.context():
+        reduced = reduce_rows(chunks, skip, pairs, factorise, blocks)
         marks = [
-            fingerprint(ops, x) if n else None for x, n in zip(blocks, new, strict=True)
+            fingerprint(chunks.library, x) if n else None
+            for x, n in zip(blocks, new, strict=True)
         ]
-    R = None if reduced.R is None else ops.copy(reduced.R)
+    R = None if reduced.R is None else chunks.ops.copy(reduced.R)
     return reduced._replace(R=R, basis=R), [marks]
 
 
-def checked_chunk(adapter: Adapter, before: Array, chunk: Array) -> Array:
+def checked_chunk(kernels: Kernels, before: Array, chunk: Array) -> Array:
     """Return `chunk`, which must be what it was."""
-    ops = adapter(chunk)
-    with ops.context():
-        require_unchanged(ops, chunk, before)
+    library = kernels(chunk).library
+    with library.context():
+        require_unchanged(library, chunk, before)
     return chunk
 
 
-def _add(ops: Backend, products: Sequence[Product]) -> Product:
+def _add(ops: Algebra, products: Sequence[Product]) -> Product:
     scale = products[0].scale
     if scale is None:
         return Product(sum(p.value for p in products), None)
@@ -63,11 +59,12 @@ def _add(ops: Backend, products: Sequence[Product]) -> Product:
     return Product(sum(p.value * (p.scale / scale) for p in products), scale)
 
 
-def merge(adapter: Adapter, *marked: Marked) -> Marked:
+def merge(kernels: Kernels, *marked: Marked) -> Marked:
     """Combine the results for neighbouring runs of chunks: one node of the TSQR tree."""
     children, marks = [x for x, _ in marked], [mark for _, x in marked for mark in x]
-    ops = adapter(next(top for top in children[0].tops if top is not None))
-    with ops.context():
+    chunks = kernels(next(top for top in children[0].tops if top is not None))
+    ops = chunks.ops
+    with chunks.library.context():
         tops = [
             None if parts[0] is None else ops.stack_rows(*parts)
             for parts in zip(*(child.tops for child in children), strict=True)
@@ -78,8 +75,8 @@ def merge(adapter: Adapter, *marked: Marked) -> Marked:
         factors = [child.R for child in children if child.R is not None]
         if not factors:
             return Reduced(tops, products), marks
-        (U, W), R, _ = ops.orthogonalise(ops.stack_rows(*factors))
-        Q = ops.evaluate(U) if W is None else ops.mul(ops.evaluate(U), W)
+        (U, W), R, _ = chunks.orthogonalise(ops.stack_rows(*factors))
+        Q = chunks.evaluate(U) if W is None else ops.matmul(chunks.evaluate(U), W)
         projections = [
             ops.inner(Q, ops.stack_rows(*parts))
             for parts in zip(*(child.projections for child in children), strict=True)
@@ -92,16 +89,16 @@ def merge(adapter: Adapter, *marked: Marked) -> Marked:
         return Reduced(tops, products, R, projections, tree), marks
 
 
-def descend(ops: Backend, tree: Any, M: Array) -> Iterator[tuple[Array, Array]]:
+def descend(ops: Algebra, tree: Any, M: Array) -> Iterator[tuple[Array, Array]]:
     """Yield each chunk's R, and the M that takes its own basis to the common one."""
     if isinstance(tree, list):
         for Q, subtree in tree:
-            yield from descend(ops, subtree, ops.mul(Q, M))
+            yield from descend(ops, subtree, ops.matmul(Q, M))
     else:
         yield tree, M
 
 
-def align(ops: Backend, R: Array, R_first: Array) -> Array | None:
+def align(ops: Algebra, R: Array, R_first: Array) -> Array | None:
     """Return a unitary W with ``R = W @ R_first`` to rounding, or None for the identity.
 
     Both are coordinates of one chunk. They may differ widely when the chunk is
@@ -114,23 +111,26 @@ def align(ops: Backend, R: Array, R_first: Array) -> Array | None:
         return None
     norms = column_norms(ops, R_first)
     norms = xp.where(norms == 0, 1.0, norms)
-    if not ops.read(xp.any(xp.abs(R - R_first) / norms > 8 * float(xp.finfo(R.dtype).eps))):
+    if not xp.any(
+        xp.abs(R - R_first) / norms > FEW_ROUNDINGS * float(xp.finfo(R.dtype).eps)
+    ):
         return None
     P, _, V_H = xp.linalg.svd(R_first / norms, full_matrices=False)
-    Q, graded = xp.linalg.qr(ops.mul(R / norms, ops.adjoint(V_H)))
+    Q, graded = xp.linalg.qr(ops.matmul(R / norms, ops.adjoint(V_H)))
     signs = 1 - 2 * xp.astype(xp.real(ops.diagonal(graded)) < 0, R.dtype)
-    return ops.mul(Q * signs, ops.adjoint(P))
+    return ops.matmul(Q * signs, ops.adjoint(P))
 
 
 def basis_chunk(
-    adapter: Adapter, skip: int, R_first: Array, M: Array, block: Array
+    kernels: Kernels, skip: int, R_first: Array, M: Array, block: Array
 ) -> Basis:
     """Factorise a chunk again, and return its part of the basis that the tree found."""
-    ops = adapter(block)
-    with ops.context():
-        (U, W), R, _ = ops.orthogonalise(block[skip:])
+    chunks = kernels(block)
+    ops = chunks.ops
+    with chunks.library.context():
+        (U, W), R, _ = chunks.orthogonalise(block[skip:])
         for factor in (align(ops, R, R_first), W):
-            M = M if factor is None else ops.mul(factor, M)
+            M = M if factor is None else ops.matmul(factor, M)
         return Basis(U, M)
 
 
@@ -140,7 +140,7 @@ def quotient_chunk(skip: int, R_inverse: Array, block: Array) -> Basis:
 
 
 def basis_tasks(
-    adapter: Adapter, ops: Backend, reduced: Reduced, skips: Sequence[int]
+    kernels: Kernels, ops: Algebra, reduced: Reduced, skips: Sequence[int]
 ) -> list[Callable[[Array], Basis]]:
     """Return, for each chunk, the function that gives its part of the basis."""
     xp, R = ops.xp, cast(Array, reduced.R)
@@ -149,31 +149,31 @@ def basis_tasks(
         norms = column_norms(ops, R)
         unit = R / norms
         singular = xp.linalg.svdvals(xp.where(xp.isfinite(unit), unit, 0.0))
-        if ops.all_true(singular[0] < _LARGEST_CONDITION * singular[-1]):
+        if singular[0] < QUOTIENT_CONDITION * singular[-1]:
             inverse = ops.solve_general(unit, ops.identity(R)) / xp.matrix_transpose(norms)
             return [partial(quotient_chunk, skip, inverse) for skip in skips]
     leaves = descend(ops, reduced.basis, ops.identity(R[:, : R.shape[0]]))
     return [
-        partial(basis_chunk, adapter, skip, *leaf)
+        partial(basis_chunk, kernels, skip, *leaf)
         for skip, leaf in zip(skips, leaves, strict=True)
     ]
 
 
 def combine_chunk(
-    adapter: Adapter,
+    kernels: Kernels,
     top: Array,
     height: int,
     coefficients: Sequence[Array | None],
     *blocks: Any,
 ) -> Array:
     """Return one chunk of a result: its `top` rows, then the sum of the terms."""
-    ops, terms = adapter(top), list(zip(blocks, coefficients, strict=True))
-    with ops.context():
-        return combine_rows(ops, height, [(top, terms)])[0]
+    chunks, terms = kernels(top), list(zip(blocks, coefficients, strict=True))
+    with chunks.library.context():
+        return combine_rows(chunks, height, [(top, terms)])[0]
 
 
 def outer_chunk(
-    adapter: Adapter,
+    kernels: Kernels,
     X: Array,
     rows: Array,
     W: Array,
@@ -182,12 +182,13 @@ def outer_chunk(
     k: int,
     identity: bool,
 ) -> Array:
-    """Return the chunk of `Backend.outer` with the given row and column numbers."""
-    ops = adapter(X)
+    """Return the chunk of a `Square` with the given row and column numbers."""
+    chunks = kernels(X)
+    ops = chunks.ops
     first = int(columns[0]) if len(columns) else k
     skip = min(max(k - first, 0), len(columns))
-    with ops.context():
-        out = ops.mul(X, ops.adjoint(W[..., skip:, :]))
+    with chunks.library.context():
+        out = ops.matmul(X, ops.adjoint(W[..., skip:, :]))
         if identity and 0 not in out.shape:
             offset = int(rows[0]) - first - skip
             out = out + ops.xp.eye(*out.shape[-2:], k=offset, dtype=out.dtype)

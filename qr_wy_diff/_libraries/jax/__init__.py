@@ -1,10 +1,119 @@
-"""All that concerns JAX."""
+"""JAX, and the table of its routes. One is chosen when a rule is compiled."""
 
-from ..._protocol.library import Backend
-from ..._types import Array
-from .algebra import JaxBackend
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.export
+import jax.numpy as jnp
+import numpy as np
+
+from ..._protocol.library import Library, Plan
+from ..._protocol.routes import Route, Shape, always
+from ..._protocol.rule import Output, Rule
+from ..._tolerances import partial_sums
+from ..._types import QR, Array, CompactWY, Factored, PivotedQR
+from . import primitives
+from .algebra import Elementwise, JaxAlgebra, OneAtATime
+from .householder import CholeskyQR, CompiledLoop, Geqrf, Lapack, WithoutOrgqr
+
+for _result in QR, PivotedQR, Factored, CompactWY:
+    jax.export.register_namedtuple_serialization(
+        _result, serialized_name=f"qr_wy_diff.{_result.__name__}"
+    )
 
 
-def backend(x: Array) -> Backend:
-    """Return the adapter for the device of `x`."""
-    return JaxBackend()
+def _known(s: Shape) -> bool:
+    """Return whether the matrix is on the CPU, with no symbol among its lengths."""
+    return s.device == "cpu" and all(isinstance(x, int) for x in (*s.batch, s.m, s.n))
+
+
+# The rank is tested before vmap has had its say, so all the routes share one level.
+# fmt: off
+_ROUTES = (
+    Route(
+        "column loop", lambda s: s.matrices >= 64 and s.m <= 16 and s.n <= 4,
+        CompiledLoop(), Elementwise, partial_sums, _known,
+    ),
+    Route(
+        "geqrf and elementwise products",
+        lambda s: s.matrices >= 64 and s.m <= 16 and s.n <= 8,
+        WithoutOrgqr(), Elementwise, partial_sums, _known,
+    ),
+    Route(
+        "CholeskyQR", lambda s: s.m >= 32 * s.n and s.m * s.n >= 2**17,
+        CholeskyQR(), OneAtATime, partial_sums,
+        lambda s: _known(s) and not s.batch and s.m > s.n,
+    ),
+    Route(
+        "geqrf, one at a time", lambda s: s.device == "cpu",
+        Lapack(), OneAtATime, partial_sums,
+    ),
+    Route("batched geqrf", always, Geqrf(), JaxAlgebra, partial_sums),
+)
+# fmt: on
+
+
+@dataclass(frozen=True)
+class _Test(Rule):
+    """A test of values. As a rule it keeps its branch under vmap, which would run both."""
+
+    test: Callable[..., Array]
+    options: tuple[Any, ...]
+    constant = True
+
+    def outputs(self, m: int, n: int) -> tuple[Output, ...]:
+        return (Output((), "int32"),)
+
+    def value(self, plan: Plan, A: Array) -> tuple[Array]:
+        return (self.test(plan, A, *self.options),)
+
+
+class Jax(Library):
+    """Arrays and tracers, which JAX places itself. A rule is compiled for `platform`."""
+
+    routes = _ROUTES
+    has_autodiff = True
+
+    def __init__(self, x: Array = None, platform: str | None = None) -> None:
+        super().__init__(JaxAlgebra(self), platform or jax.default_backend())
+        self.cheap_reads = jax.default_backend() == "cpu"
+
+    def apply(self, plan: Plan, rule: Rule, a: Array) -> tuple[Array, ...]:
+        if 0 in a.shape:
+            return rule.value(plan, a)
+        return primitives.apply(Jax, rule, self.constant(a) if rule.constant else a)
+
+    def examine(self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any) -> Any:
+        return self.apply(plan, _Test(test, options), x)[0]
+
+    @contextmanager
+    def context(self) -> Iterator[None]:
+        # Accelerators would otherwise multiply float32 matrices in a shorter format.
+        # All three settings belong to this thread alone.
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
+            yield
+
+    def to_host(self, x: Array) -> Array:
+        return np.asarray(x)
+
+    def constant(self, x: Array) -> Array:
+        return jax.lax.stop_gradient(x)
+
+    def read(self, x: Array) -> int | None:
+        return None if isinstance(x, jax.core.Tracer) else int(x)
+
+    def unless_all(self, clear: Array, compute: Callable[[], Array]) -> Array | None:
+        if not isinstance(clear, jax.core.Tracer):
+            return super().unless_all(clear, compute)
+        like = jax.eval_shape(compute)
+        return jax.lax.cond(
+            clear.all(), partial(jnp.zeros, like.shape, like.dtype), compute
+        )

@@ -1,60 +1,63 @@
-"""Two factorising steps that XLA's own operations do faster than LAPACK on the CPU."""
+"""The factorisations of JAX. Only the value of a rule runs one, as it is compiled."""
 
-import math
-from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.lax.linalg import householder_product
 
-from ..._protocol.columns import Eliminated, Remainder, Step, noisy_pivots
-from ..._protocol.library import Backend
+from ..._protocol.columns import Eliminated, Remainder, Step, by_columns, noisy_pivots
+from ..._protocol.householder import Householder
 from ..._protocol.matrices import upper
+from ..._protocol.signs import Reflections, thin_factors, unpack
+from ..._tolerances import GRAM_SPREAD
 from ..._types import QR, Array
 
-# The rows in one running sum of a Gram matrix, and in a slab of them that stays in cache.
-_BLOCK, _SLAB = 256, 4096
+
+def _geqrf(a: Array) -> tuple[Array, Array]:
+    h, tau = jnp.linalg.qr(a, mode="raw")
+    return h.mT, tau
 
 
-def _sizes(a: Array) -> tuple[int, int, int]:
-    """Return the number of matrices and their shape, with zeros for symbolic lengths."""
-    count, (m, n) = math.prod(a.shape[:-2]), a.shape[-2:]
-    return (count, m, n) if all(isinstance(x, int) for x in (count, m, n)) else (0, 0, 0)
+class Geqrf(Householder):
+    """``geqrf`` and ``orgqr``, called as the algebra calls LAPACK."""
+
+    def reflections(self, ops: Any, a: Array) -> Reflections:
+        return unpack(ops, *ops.lapack(_geqrf, a))
+
+    def thin_qr(self, ops: Any, a: Array) -> QR | Reflections:
+        h, tau = ops.lapack(_geqrf, a)
+        return thin_factors(ops, h, tau, partial(ops.lapack, householder_product))
 
 
-def is_many_and_tiny(a: Array) -> bool:
-    """Return whether a loop of LAPACK calls would be mostly overhead."""
-    count, m, n = _sizes(a)
-    return count >= 64 and m <= 16 and n <= 8
+class Lapack(Geqrf):
+    """The same on the CPU, with ``geqp3``."""
+
+    def pivots(self, ops: Any, a: Array) -> Array:
+        geqp3 = partial(jax.lax.linalg.qr, pivoting=True, full_matrices=False)
+        return ops.lapack(lambda x: geqp3(x)[2], a).astype(int)
 
 
-def is_tall(a: Array) -> bool:
-    """Return whether `cholesky_qr` is worth trying."""
-    _, m, n = _sizes(a)
-    return a.ndim == 2 and m >= 32 * n and m * n >= 2**17
+class WithoutOrgqr(Lapack):
+    """The same, with the thin Q from Y and T."""
+
+    thin_qr = Householder.thin_qr
 
 
-def unrolled_product(x: Array, c: Array) -> Array:
-    """Return ``x @ c`` as elementwise operations, which XLA fuses over the batch."""
-    return sum(x[..., j, None] * c[..., None, j, :] for j in range(x.shape[-1]))
-
-
-def unrolled_inverse(t: Array, lower: bool) -> Array:
-    """Return the inverse of each triangle, by substitution along the whole batch."""
-    n, t = t.shape[-1], jnp.moveaxis(t, (-2, -1), (0, 1))
-    identity = jnp.eye(n, dtype=t.dtype).reshape(n, n, *(1,) * (t.ndim - 2))
-    rows: dict[int, Array] = {}
-    for i in range(n) if lower else reversed(range(n)):
-        rows[i] = (identity[i] - sum(t[i, j] * row for j, row in rows.items())) / t[i, i]
-    return jnp.moveaxis(jnp.stack([rows[i] for i in range(n)]), (0, 1), (-2, -1))
-
-
-def scanned(step: Step, remainder: Remainder, count: int) -> list[Eliminated]:
-    """Repeat `step` in a compiled loop, with zeros to keep the remainder's shape.
+class CompiledLoop(WithoutOrgqr):
+    """The loop over the columns, with zeros to keep the shape of what remains.
 
     Unrolled, XLA computes a column anew in each fusion that reads it. Where the column is
     what a cancellation left, those differ, and y and tau then make no reflection. The
     carry of a loop is computed once. XLA would unroll a loop of one step.
     """
+
+    def reflections(self, ops: Any, a: Array) -> Reflections:
+        return by_columns(ops, a, _scan)
+
+
+def _scan(step: Step, remainder: Remainder, count: int) -> list[Eliminated]:
     m, n = remainder.block.shape[-2:]
 
     def pad(x: Array, like: Array) -> Array:
@@ -68,44 +71,30 @@ def scanned(step: Step, remainder: Remainder, count: int) -> list[Eliminated]:
     return [(Y[j, ..., : m - j, :], tau[j], R[j, ..., : n - j]) for j in range(count)]
 
 
-def _gram(ops: Backend, a: Array) -> Array:
-    """Return ``a^H @ a``. XLA's product is one running sum, and loses hundreds of eps."""
-    m, n = a.shape
+class CholeskyQR(Lapack):
+    """The thin factors from the Gram matrix where that loses nothing, and else LAPACK's.
 
-    def by_blocks(x: Array) -> Array:
-        blocks = jnp.pad(x, ((0, -len(x) % _BLOCK), (0, 0))).reshape(-1, _BLOCK, n)
-        return ops.inner(blocks, blocks).sum(0)
-
-    def slab(start: Array) -> Array:
-        return by_blocks(jax.lax.dynamic_slice_in_dim(a, start, _SLAB))
-
-    whole = m - m % _SLAB
-    rest = by_blocks(a[whole:])
-    return rest + jax.lax.map(slab, jnp.arange(0, whole, _SLAB)).sum(0) if whole else rest
-
-
-def cholesky_qr(ops: Backend, a: Array, by_reflections: Callable[[], QR]) -> QR:
-    """Return the thin factors from the Gram matrix, if that loses no accuracy.
-
-    The rows below the top must hold most of each column, and have a condition number of
-    at most 4 once scaled. Their Cholesky factor then stands for them, as described in
-    `Factorising.householder`, which gives R its signs.
+    The rows below the top must hold most of each column, and be well conditioned once
+    scaled. Their Cholesky factor then stands for them, as in `Tsqr`, and R gets its signs.
     """
-    n = a.shape[-1]
-    top, whole = a[:n], _gram(ops, a)
-    gram = whole - ops.inner(top, top)
-    squares, limit = jnp.diagonal(gram).real, 2.0 ** (jnp.finfo(a.dtype).maxexp // 2)
-    D = jnp.diag(squares).astype(a.dtype)
-    R_low, *proofs = (jnp.linalg.cholesky(x) for x in (gram, gram - D / 4, 4 * D - gram))
-    small = ops.householder(ops.stack_rows(top, ops.adjoint(R_low)))
-    sound = (
-        jnp.isfinite(jnp.stack(proofs)).all()
-        & (2 * squares > jnp.diagonal(whole).real).all()
-        & ((squares > 1 / limit) & (squares < limit)).all()
-        & ~noisy_pivots(ops, small).any()
-    )
 
-    def quotient() -> QR:
-        return QR(ops.divide(a, upper(small.R)), small.R)
-
-    return jax.lax.cond(sound, quotient, by_reflections)  # type: ignore[no-any-return]
+    def thin_qr(self, ops: Any, a: Array) -> Any:
+        n = a.shape[-1]
+        top, whole = a[:n], ops.inner(a, a)
+        gram = whole - ops.inner(top, top)
+        squares, limit = jnp.diagonal(gram).real, 2.0 ** (jnp.finfo(a.dtype).maxexp // 2)
+        D = jnp.diag(squares).astype(a.dtype)
+        bounds = gram, gram - D / GRAM_SPREAD, GRAM_SPREAD * D - gram
+        R_low, *proofs = map(jnp.linalg.cholesky, bounds)
+        short = self.reflections(ops, ops.stack_rows(top, ops.adjoint(R_low)))
+        sound = (
+            jnp.isfinite(jnp.stack(proofs)).all()
+            & (2 * squares > jnp.diagonal(whole).real).all()
+            & ((squares > 1 / limit) & (squares < limit)).all()
+            & ~noisy_pivots(ops, short).any()
+        )
+        return jax.lax.cond(
+            sound,
+            lambda: QR(ops.solve_right(a, upper(short.R)), short.R),
+            lambda: Lapack.thin_qr(self, ops, a),
+        )

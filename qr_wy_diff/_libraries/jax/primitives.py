@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..._protocol.householder import Factorising
+from ..._protocol.householder import Householder
+from ..._protocol.library import Plan
 from ..._protocol.rule import Rule
 from ..._rules import Pivots
 from ..._types import Array
@@ -22,9 +23,9 @@ _primitive = Primitive("qr_wy_diff")
 _primitive.multiple_results = True
 
 
-def apply(adapter: Any, rule: Rule, a: Array) -> tuple[Array, ...]:
-    """Return the results of `rule`. ``adapter(on_cpu)`` makes the backend that runs it."""
-    return tuple(_primitive.bind(a, adapter=adapter, rule=rule))
+def apply(library: Any, rule: Rule, a: Array) -> tuple[Array, ...]:
+    """Return the results of `rule`. `library` is the class `Jax`."""
+    return tuple(_primitive.bind(a, library=library, rule=rule))
 
 
 def batch_sharding(kind: Any, axes: int) -> Any:
@@ -41,7 +42,7 @@ def batch_sharding(kind: Any, axes: int) -> Any:
     return jax.sharding.NamedSharding(sharding.mesh, spec)
 
 
-def _types(a: Any, *, adapter: Any, rule: Rule) -> list[Any]:
+def _types(a: Any, *, library: Any, rule: Rule) -> list[Any]:
     sharding = batch_sharding(a, 0)
     if sharding is not None and any(sharding.spec) and jax.__version_info__ < (0, 10):
         raise TypeError(
@@ -63,16 +64,18 @@ def _types(a: Any, *, adapter: Any, rule: Rule) -> list[Any]:
     return types
 
 
-def _lower(on_cpu: bool, context: Any, a: Any, *, adapter: Any, rule: Rule) -> Any:
+def _lower(platform: str, context: Any, a: Any, *, library: Any, rule: Rule) -> Any:
     exporting = context.module_context.lowering_parameters.for_export
 
     def value(a: Array) -> tuple[Array, ...]:
-        ops = adapter(on_cpu)
-        with ops.context():
+        target = library(a, platform)
+        shape = target.shape(a)
+        plan = Plan(target, shape, next(target.matching(shape)))
+        with target.context():
             if exporting and isinstance(rule, Pivots):
                 # JAX refuses to serialise a call of geqp3.
-                return (Factorising.pivots(ops, a),)
-            return tuple(rule.value(ops, a))
+                return (Householder.pivots(plan.route.householder, plan.ops, a),)
+            return tuple(rule.value(plan, a))
 
     # Loops and branches refuse sharded types, and the compiler needs none to partition.
     plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
@@ -84,39 +87,39 @@ _compiled = jax.jit(apply, static_argnums=(0, 1))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _tangents(adapter: Any, rule: Rule, point: Any, da: Array) -> tuple[Array, ...]:
-    return tuple(rule.jvp(adapter(), point, da))
+def _tangents(library: Any, rule: Rule, point: Any, da: Array) -> tuple[Array, ...]:
+    return tuple(rule.jvp(library().plan(da), point, da))
 
 
-def _run(a: Array, *, adapter: Any, rule: Rule) -> Any:
+def _run(a: Array, *, library: Any, rule: Rule) -> Any:
     with jax.disable_jit(False):
-        return _compiled(adapter, rule, a)
+        return _compiled(library, rule, a)
 
 
-def _jvp(primals: Any, tangents: Any, *, adapter: Any, rule: Rule) -> Any:
-    results, ops = apply(adapter, rule, *primals), adapter()
-    with ops.context():
-        point = rule.linearise(ops, results)
-        tangents = _tangents(adapter, rule, point, *tangents)
-        if not isinstance(results[0], jax.core.Tracer) and rule.audits(ops, point):
-            tangents = watch(partial(_audit, ops, rule, point), tangents)
+def _jvp(primals: Any, tangents: Any, *, library: Any, rule: Rule) -> Any:
+    results, plan = apply(library, rule, *primals), library().plan(*primals)
+    with plan.library.context():
+        point = rule.linearise(plan, results)
+        tangents = _tangents(library, rule, point, *tangents)
+        if not isinstance(results[0], jax.core.Tracer) and rule.audits(plan, point):
+            tangents = watch(partial(_audit, plan, rule, point), tangents)
         return results, tangents
 
 
-def _audit(ops: Any, rule: Rule, point: Any, cotangents: Any) -> None:
+def _audit(plan: Any, rule: Rule, point: Any, cotangents: Any) -> None:
     # JAX's complex cotangents are the conjugates of ours.
-    with ops.context():
-        rule.vjp(ops, point, tuple(None if x is None else x.conj() for x in cotangents))
+    with plan.library.context():
+        rule.vjp(plan, point, tuple(None if x is None else x.conj() for x in cotangents))
 
 
-def _batch(args: Any, axes: Any, *, adapter: Any, rule: Rule) -> Any:
-    results = apply(adapter, rule, jnp.moveaxis(args[0], axes[0], 0))
+def _batch(args: Any, axes: Any, *, library: Any, rule: Rule) -> Any:
+    results = apply(library, rule, jnp.moveaxis(args[0], axes[0], 0))
     return results, (0,) * len(results)
 
 
 _primitive.def_impl(_run)
 _primitive.def_abstract_eval(_types)
-mlir.register_lowering(_primitive, partial(_lower, False))
-mlir.register_lowering(_primitive, partial(_lower, True), platform="cpu")
+mlir.register_lowering(_primitive, partial(_lower, "accelerator"))
+mlir.register_lowering(_primitive, partial(_lower, "cpu"), platform="cpu")
 ad.primitive_jvps[_primitive] = _jvp
 batching.primitive_batchers[_primitive] = _batch

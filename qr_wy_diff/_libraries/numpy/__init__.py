@@ -1,30 +1,99 @@
-"""The NumPy adapter, in four variants chosen by the shape of the matrix."""
+"""NumPy, and the table of its routes."""
 
-import math
+from typing import Any
 
-from ..._protocol.library import Backend
+import numpy as np
+
+from ..._engine.symbolic import Engine, Reconstruction
+from ..._protocol.library import Library
+from ..._protocol.routes import Route, Shape, always, plain
+from ..._tolerances import double_sums, partial_sums, running_sum
 from ..._types import Array
-from .algebra import StackedBackend
-from .batch_last import InterleavedBackend
-from .blas_algebra import LapackBackend
-from .in_memory import TallBackend, is_tall
+from .algebra import NumpyAlgebra
+from .batch_last import BatchLastAlgebra, BatchLastLoop
+from .blas_algebra import BlasAlgebra
+from .cholesky_qr import CholeskyQR
+from .in_memory import InMemory
+from .lapack import BlockedGeqrt, Geqrt, Orgqr, Stacked
+from .sweeps import block_height
+from .threads import allowed_threads
 
-_STACKED = StackedBackend()
-_LAPACK = LapackBackend()
-_INTERLEAVED = InterleavedBackend()
-
-
-class _Chooser(StackedBackend):
-    def plan(self, a: Array) -> Backend:
-        if a.ndim == 2:
-            return TallBackend(a) if is_tall(a) else _LAPACK
-        *batch, m, n = a.shape
-        return _INTERLEAVED if m * n * n <= 1024 and math.prod(batch) >= 256 else _STACKED
+_BLAS, _TINY = BlasAlgebra(), BlasAlgebra(tiny=True)
 
 
-NUMPY = _Chooser()
+def in_threads(library: Library, shape: Shape, most: int | None = None) -> Engine:
+    """Return the engine on NumPy's BLAS alone. SciPy's threads would spin beside ours."""
+    ops, threads = NumpyAlgebra(), allowed_threads()
+    chunks = CholeskyQR(library, ops, min(threads, most or threads))
+    return Engine(ops, Stacked(), InMemory(chunks, shape.m, shape.n))
 
 
-def backend(x: Array) -> Backend:
-    """Return the adapter. It chooses its variant once it is shown the matrix."""
-    return NUMPY
+def _in_blas(library: Library, shape: Shape) -> Engine:
+    return Engine(_BLAS, Geqrt(), InMemory(CholeskyQR(library, _BLAS, 0), shape.m, shape.n))
+
+
+def _single(s: Shape) -> bool:
+    return not s.batch
+
+
+def _batched(s: Shape) -> bool:
+    return bool(s.batch)
+
+
+def _single_tall(s: Shape) -> bool:
+    return not s.batch and s.m > s.n > 0
+
+
+def _very_tall(s: Shape) -> bool:
+    return s.m >= 8 * s.n and s.m * s.n >= 3 * 2**15 and (s.n > 4 or s.m >= 2**16)
+
+
+# fmt: off
+TINY = Route(
+    "geqrf and orgqr", lambda s: s.m * s.n * s.k <= 2**15,
+    Orgqr(), lambda *_: _TINY, partial_sums, _single,
+)
+THREADED = Route(
+    "CholeskyQR in threads",
+    lambda s: _very_tall(s) and block_height(s.n, s.is_complex) > 0,
+    Reconstruction(), in_threads, double_sums, _single_tall,
+)
+_ROUTES = (
+    TINY,
+    THREADED,
+    Route(
+        "CholeskyQR in BLAS", _very_tall,
+        Reconstruction(), _in_blas, double_sums, _single_tall,
+    ),
+    Route(
+        "geqrt in blocks", lambda s: s.k >= 256 and s.m <= 2 * s.n,
+        BlockedGeqrt(), lambda *_: _BLAS, partial_sums, _single,
+    ),
+    Route("geqrt", always, Geqrt(), lambda *_: _BLAS, partial_sums, _single),
+    Route(
+        "column loop", lambda s: s.matrices >= 256 and s.m * s.n * s.n <= 1024,
+        BatchLastLoop(), lambda *_: BatchLastAlgebra(), running_sum, _batched,
+    ),
+    Route("stacked geqrf", always, Stacked(), plain, partial_sums),
+)
+# fmt: on
+
+
+class NumPy(Library):
+    """NumPy arrays, with SciPy's LAPACK."""
+
+    routes = _ROUTES
+    cheap_reads = True
+    max_entries = 2**31 - 1
+
+    def default_float(self) -> Any:
+        return np.float64
+
+    def to_host(self, x: Array) -> Array:
+        return x
+
+    def all_true(self, x: Array) -> bool:
+        return bool(np.count_nonzero(x) == x.size)
+
+
+NUMPY = NumPy(NumpyAlgebra(), "cpu")

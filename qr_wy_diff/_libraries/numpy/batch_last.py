@@ -6,26 +6,22 @@ their usual order; only the strides differ, and NumPy's operations preserve them
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..._protocol.columns import by_columns, column_order
-from ..._protocol.matrices import Tall, Triangular, dense
-from ..._protocol.signs import Reflections
+from ..._protocol.algebra import Algebra
+from ..._protocol.columns import column_order
+from ..._protocol.householder import ColumnLoop
+from ..._protocol.matrices import Square, Tall, Triangular, dense
 from ..._types import Array
-from .algebra import StackedBackend
-from .blas import new_together
+from .algebra import NumpyAlgebra
+from .blas import MAPPED
 
 # An operand with more columns than this is better served by one BLAS call per matrix.
 _WIDEST = 32
-# The entries in one part of a large batch, and the fewest matrices that make a part.
-_PART, _FEWEST = 2**17, 1024
-
-
-def _empty(shape: Sequence[int], like: Array) -> Array:
-    return np.empty(tuple(shape)[::-1], like.dtype).T
+# The size of the workspace, in copies of the matrix: what a thin derivative holds.
+_WORKSPACE = 7
 
 
 def _column(x: Array, t: Triangular, j: int, out: Array) -> Array:
@@ -34,68 +30,58 @@ def _column(x: Array, t: Triangular, j: int, out: Array) -> Array:
     return np.einsum("...ij,...j->...i", x[..., used], t.matrix[..., used, j], out=out)
 
 
-def _leaves(tree: Any) -> list[Array]:
-    return [x for y in tree for x in _leaves(y)] if isinstance(tree, tuple) else [tree]
+class BatchLastLoop(ColumnLoop):
+    """The loop over the columns, for the pivots too."""
+
+    def pivots(self, ops: Algebra, a: Array) -> Array:
+        return column_order(ops, a)
 
 
-def _refill(tree: Any, leaves: Iterator[Array]) -> Any:
-    if not isinstance(tree, tuple):
-        return next(leaves)
-    return getattr(tree, "_make", tuple)([_refill(x, leaves) for x in tree])
+class BatchLastAlgebra(NumpyAlgebra):
+    """The algebra for large batches of tiny matrices, for one call.
 
+    Its arrays come from one workspace while that lasts. Allocated one by one,
+    they would go back to the system, and each call would fault their pages in afresh.
+    """
 
-class InterleavedBackend(StackedBackend):
-    """The adapter for large batches of tiny matrices."""
+    #: What is left of the workspace, which the first operand to be loaded brings.
+    _workspace: Array = None
 
-    def in_parts(self, function: Callable[..., Any], *arrays: Array) -> Any:
-        # The temporaries of a part stay in cache, and their memory serves the next.
-        a = arrays[0]
-        count = min(-(-a.size // _PART), math.prod(a.shape[:-2]) // _FEWEST, len(a))
-        if count < 2 or any((x.shape, x.dtype) != (a.shape, a.dtype) for x in arrays):
-            return None
-        outputs: list[Array] = []
-        for i in range(count):
-            part = slice(i * len(a) // count, (i + 1) * len(a) // count)
-            try:
-                found = function(*(x[part] for x in arrays))
-            except ValueError:
-                return None  # The whole call will raise it, with the right batch index.
-            outputs = outputs or [
-                x.T
-                for x in new_together(
-                    [((*x.shape[:0:-1], len(a)), x.dtype) for x in _leaves(found)]
-                )
-            ]
-            for out, x in zip(outputs, _leaves(found), strict=True):
-                out[part] = x
-            found, x = _refill(found, iter(outputs)), None
-        return found
+    def _empty(self, shape: Sequence[int], like: Array) -> Array:
+        """Return a new array with the batch as its fastest axis."""
+        room, size = self._workspace, math.prod(shape) * like.itemsize
+        if room is None or not 0 < size <= len(room):
+            return np.empty(shape, like.dtype, "F")
+        self._workspace = room[size + -size % 64 :]
+        return np.ndarray(shape, like.dtype, room, order="F")
+
+    def evaluate(self, results: Sequence[Tall | Square]) -> list[Array]:
+        # No result may hold on to the workspace, and no two pullbacks may share it.
+        self._workspace = np.empty(0, np.uint8)
+        found = super().evaluate(results)
+        return [
+            self.copy(x) if getattr(x.base, "dtype", None) == np.uint8 else x for x in found
+        ]
 
     def load(self, x: Array) -> Tall:
+        if self._workspace is None and _WORKSPACE * x.nbytes < MAPPED:
+            self._workspace = np.empty(_WORKSPACE * x.nbytes, np.uint8)
         if x.flags.f_contiguous:
             return x
         # In pieces that stay in cache while they are read across.
-        out, step = _empty(x.shape, x), max(2**13 * len(x) // max(x.size, 1), 64)
+        out, step = self._empty(x.shape, x), max(2**13 * len(x) // max(x.size, 1), 64)
         for start in range(0, len(x), step):
             out[start : start + step] = x[start : start + step]
         return out
 
-    load_small = load
-
-    def householder(self, a: Array) -> Reflections:
-        return by_columns(self, a)
-
-    def pivots(self, a: Array) -> Array:
-        return column_order(self, a)
-
-    def mul(
+    def matmul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
         a, b = dense(x), dense(c)
         if b.shape[-1] > _WIDEST:
             return a @ b
         batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-        out = _empty((*batch, a.shape[-2], b.shape[-1]), a)
+        out = self._empty((*batch, a.shape[-2], b.shape[-1]), a)
         if not isinstance(c, Triangular):
             return np.einsum("...ij,...jk->...ik", a, b, out=out)
         for j in range(b.shape[-1]):
@@ -109,7 +95,7 @@ class InterleavedBackend(StackedBackend):
             return super().add_product(base, x, c)
         if not base.shape[:-2] == x.shape[:-2] == c.matrix.shape[:-2]:
             return super().add_product(base, x, c)
-        column = _empty(base.shape[:-1], base)
+        column = self._empty(base.shape[:-1], base)
         for j in range(base.shape[-1]):
             base[..., j] += _column(x, c, j, column)
         return base
@@ -119,7 +105,7 @@ class InterleavedBackend(StackedBackend):
         x, n = np.array(b, order="F"), a.shape[-1]
         for i in range(n) if t.lower else reversed(range(n)):
             row, known = slice(i, i + 1), slice(0, i) if t.lower else slice(i + 1, n)
-            x[..., row, :] -= self.mul(a[..., row, known], x[..., known, :])
+            x[..., row, :] -= self.matmul(a[..., row, known], x[..., known, :])
             x[..., row, :] /= a[..., row, row]
         return x
 
@@ -131,7 +117,7 @@ class InterleavedBackend(StackedBackend):
     def tril(self, x: Array, k: int = 0) -> Array:
         return self.triu(x.mT, -k).mT
 
-    def concat(self, blocks: Sequence[Array], axis: int) -> Array:
+    def _concat(self, blocks: Sequence[Array], axis: int) -> Array:
         shape = list(blocks[0].shape)
         shape[axis] = sum(x.shape[axis] for x in blocks)
-        return np.concatenate(blocks, axis=axis, out=_empty(shape, blocks[0]))
+        return np.concatenate(blocks, axis=axis, out=self._empty(shape, blocks[0]))

@@ -7,7 +7,8 @@ transpose of one in column order, so each function here transposes the equation 
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import Any, Literal
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -17,6 +18,8 @@ from ..._types import Array
 
 # A block of this many bytes always comes fresh from the system.
 MAPPED = 2**25
+#: The multiplications up to which OpenBLAS keeps a real product on the calling thread.
+ONE_THREAD = 2**18
 _PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _COMPLEX_NAME = {"syrk": "herk", "orgqr": "ungqr"}
 
@@ -43,16 +46,6 @@ def _operand(x: Array) -> tuple[Array, int]:
     return (x.T, 1) if by_rows(x) else (x, 0)
 
 
-def new(
-    shape: tuple[int, int], dtype: Any, order: Literal["C", "F"]
-) -> tuple[Array, float]:
-    """Return an array for the result of `gemm`, and the beta that goes with it."""
-    if shape[0] * shape[1] * dtype.itemsize < MAPPED:
-        return np.empty(shape, dtype, order), 0.0
-    # Memory this large comes zeroed from the system, so BLAS need not clear it again.
-    return np.zeros(shape, dtype, order), 1.0
-
-
 def new_together(wanted: Sequence[tuple[tuple[int, ...], Any]]) -> list[Array]:
     """Return an array for each shape and type: in one allocation, unless they are large.
 
@@ -60,11 +53,22 @@ def new_together(wanted: Sequence[tuple[tuple[int, ...], Any]]) -> list[Array]:
     A call's separate results always do, and the next would fault their pages in afresh.
     """
     dtype, *others = {dtype for _, dtype in wanted}
-    ends = np.cumsum([math.prod(shape) for shape, _ in wanted])
+    ends = [*accumulate(math.prod(shape) for shape, _ in wanted)]
     if others or len(ends) == 1 or ends[-1] * dtype.itemsize >= MAPPED:
         return [np.empty(*x) for x in wanted]
     parts = np.split(np.empty(ends[-1], dtype), ends[:-1])
     return [part.reshape(shape) for part, (shape, _) in zip(parts, wanted, strict=True)]
+
+
+def new_for_gemm(
+    shapes: Sequence[tuple[int, int]], dtype: Any, order: Any
+) -> list[tuple[Array, float]]:
+    """Return an array for each result of `gemm`, and the beta that goes with it."""
+    if math.prod(shapes[0]) * dtype.itemsize >= MAPPED:
+        # Memory this large comes zeroed from the system, so BLAS need not clear it again.
+        return [(np.zeros(shape, dtype, order), 1.0) for shape in shapes]
+    found = new_together([(x[::-1] if order == "F" else x, dtype) for x in shapes])
+    return [(x.T if order == "F" else x, 0.0) for x in found]
 
 
 def gemm(a: Array, b: Array, out: Array, beta: float) -> Array:
@@ -113,8 +117,3 @@ def copy_to_columns(a: Array, out: Array) -> Array:
     for start in range(0, m, step):
         out[start : start + step] = a[start : start + step]
     return out
-
-
-def column_order(a: Array) -> Array:
-    """Return a copy in column order."""
-    return copy_to_columns(a, np.empty(a.shape, a.dtype, order="F"))

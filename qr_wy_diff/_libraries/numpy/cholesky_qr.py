@@ -1,4 +1,4 @@
-"""An orthonormal basis of a tall matrix, at the speed of matrix products.
+"""CholeskyQR: an orthonormal basis of a tall matrix, at the speed of matrix products.
 
 Householder QR runs far below that speed when there are few columns. But if U is well
 conditioned once its columns have unit length, the Cholesky factor of U^H U orthogonalises
@@ -16,12 +16,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigh
 
-from ..._protocol.chunks import Basis, Chain, Pairs
-from ..._protocol.library import Backend
+from ..._engine.chunks import Basis, Chain, Pairs
+from ..._protocol.algebra import Algebra
 from ..._protocol.matrices import upper
+from ..._tolerances import GRAM_SPREAD
 from ..._types import Array
 from . import blas
-from .sweeps import WIDE_SLAB_ROWS, block_height
+from .blas_algebra import BlasAlgebra
+from .sweeps import WIDE_SLAB_ROWS, Sweeps
 
 _MOST_STEPS = 8
 
@@ -43,15 +45,15 @@ def _eigenvectors(gram: Array, scipy: bool) -> Array:
 
 
 def _is_well_conditioned(unit: Array, scipy: bool) -> bool:
-    """Return whether the eigenvalues of a matrix with a unit diagonal lie in (1/4, 4)."""
-    radius = np.abs(unit).sum(axis=0).max() - 1
+    """Return whether the eigenvalues of a matrix with a unit diagonal are close to 1."""
+    radius, low, high = np.abs(unit).sum(axis=0).max() - 1, 1 / GRAM_SPREAD, GRAM_SPREAD
     shifted = unit.copy(order="F")
     diagonal = np.einsum("ii->i", shifted)
-    diagonal -= 1 / 4
-    if radius >= 3 / 4 and _cholesky(shifted, scipy) is None:
+    diagonal -= low
+    if radius >= 1 - low and _cholesky(shifted, scipy) is None:
         return False
-    diagonal -= 4 - 1 / 4
-    return radius < 3 or _cholesky(-shifted, scipy) is not None
+    diagonal -= high - low
+    return radius < high - 1 or _cholesky(-shifted, scipy) is not None
 
 
 def _scales(a: Array, squares: Array) -> Array | None:
@@ -68,7 +70,7 @@ def _scales(a: Array, squares: Array) -> Array | None:
 
 
 def _essential(
-    ops: Backend, unit: Array, norms: Array, weights: Array
+    ops: Algebra, unit: Array, norms: Array, weights: Array
 ) -> tuple[Array, Array | None]:
     """Return the columns of U to keep, and the F for which U is those times F, if fewer.
 
@@ -89,26 +91,23 @@ def _essential(
     return kept, fold
 
 
-def orthogonalise(
-    ops: Backend, a: Array, others: Sequence[Chain], pairs: Pairs, trsm: bool
+def _repeat_cholesky(
+    sweeps: Sweeps, a: Array, others: Sequence[Chain], pairs: Pairs
 ) -> tuple[Basis, Array, list[Array]] | None:
-    """Do the work of `Chunks.orthogonalise`, or return None if it does not converge.
-
-    The basis of a matrix with dependent columns may have fewer columns than it. `trsm`
-    says that `ops` calls SciPy's BLAS, which has a triangular solve, and not NumPy's.
-    """
-    # Narrow products wait for memory, so each reading does all that may be needed. Wide
+    """Do the work of `Chunks.orthogonalise`, or return None if it does not converge."""
+    # Narrow products wait for memory, so each pass does all that may be needed. Wide
     # ones wait for arithmetic, so those with the `others` are left until U is final.
-    U, narrow = Chain(a), block_height(a) > 0
+    ops, U, narrow = sweeps.ops, Chain(a), sweeps.block_height(a) > 0
+    trsm = isinstance(ops, BlasAlgebra)
     # Up to this size SciPy's LAPACK wakes no threads, to compete with those of NumPy.
     scipy = trsm or a.shape[1] <= 64
     others, later = (others, ()) if narrow else ((), others)
 
     def sweep(pairs: Pairs = ()) -> list[Array]:
-        return ops.products([(U, U), *((U, x) for x in others), *pairs])
+        return sweeps.products([(U, U), *((U, x) for x in others), *pairs])
 
     def rest() -> list[Array]:
-        return found + ops.products([(U, x) for x in later]) + paired
+        return found + sweeps.products([(U, x) for x in later]) + paired
 
     gram, *found = sweep(pairs)
     found, paired = found[: len(others)], found[len(others) :]
@@ -141,16 +140,30 @@ def orthogonalise(
         else:
             V = _eigenvectors(unit, scipy)
             # One Newton step, since any departure from unitary is an error in A.
-            V = 1.5 * V - 0.5 * ops.mul(V, ops.inner(V, V))
+            V = 1.5 * V - 0.5 * ops.matmul(V, ops.inner(V, V))
             forward, step = ops.adjoint(V) * norms, V / norms[:, None]
         if fold is not None:
             pick = np.eye(len(gram), dtype=a.dtype)[:, kept]
-            forward, step = ops.mul(forward, fold), ops.mul(pick, step)
-        back = forward if back is None else ops.mul(forward, back)
+            forward, step = ops.matmul(forward, fold), ops.matmul(pick, step)
+        back = forward if back is None else ops.matmul(forward, back)
         if final:
             return Basis(U, step), back if scales is None else back * scales, rest()
         U = Chain(U.X, (*U.steps, step))
         if not narrow and len(a) <= WIDE_SLAB_ROWS:
-            U = Chain(ops.evaluate(U))  # Each reading would hold it whole anyway.
+            U = Chain(sweeps.evaluate(U))  # Each pass would hold it whole anyway.
         gram, *found = sweep()
     return None
+
+
+class CholeskyQR(Sweeps):
+    """The kernels for a whole matrix, whose basis leaves out any dependent columns."""
+
+    drops_columns = True
+
+    def orthogonalise(
+        self, a: Array, others: Sequence[Chain] = (), pairs: Pairs = ()
+    ) -> tuple[Basis, Array, list[Array]]:
+        found = _repeat_cholesky(self, a, others, pairs) if len(a) >= a.shape[1] else None
+        if found is None or (len(found[1]) < a.shape[1] and not self.drops_columns):
+            return super().orthogonalise(a, others, pairs)
+        return found

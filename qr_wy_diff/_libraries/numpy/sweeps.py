@@ -1,4 +1,4 @@
-"""Reading the rows of tall arrays once, in slabs that stay in cache, on several threads.
+"""One pass over the rows of tall arrays, in slabs that stay in cache, on several threads.
 
 A narrow slab is viewed as a stack of blocks so small that BLAS keeps each product on the
 calling thread. One ``matmul`` then does the whole stack without the GIL, our threads do
@@ -8,84 +8,79 @@ wide for that, a single thread hands whole slabs to BLAS.
 
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from ..._protocol.chunks import Chain, Pairs, Sum
+from ..._engine.chunks import Chain, Chunks, Pairs, Sum
+from ..._protocol.library import Library
 from ..._protocol.matrices import Triangular, upper
 from ..._types import Array
+from .algebra import NumpyAlgebra
+from .blas import ONE_THREAD, new_together
+from .threads import in_threads
 
-#: The multiplications up to which OpenBLAS keeps a real product on the calling thread.
-ONE_THREAD = 2**18
 _SLAB_ENTRIES = 2**17
 WIDE_SLAB_ROWS = 4096
 # Below this many slabs for each, another thread costs more than it saves.
 _SLABS_PER_THREAD = 2
 
-_T = TypeVar("_T")
 
-
-def in_threads(work: Callable[[int], _T], count: int, threads: int) -> list[_T]:
-    """Return ``work(i)`` for each i in order. The caller is one of the threads.
-
-    No thread outlives the call, so there is nothing for ``fork`` to break. An exception
-    in any of them, KeyboardInterrupt included, ends the others after their current item.
-    """
-    if threads <= 1:
-        return [work(i) for i in range(count)]
-    results: list[Any] = [None] * count
-    waiting = iter(range(count))
-    errors: list[BaseException] = []
-
-    def serve() -> None:
-        try:
-            with np.errstate(all="ignore"):
-                for i in waiting:
-                    if errors:
-                        return
-                    results[i] = work(i)
-        except BaseException as error:
-            errors.append(error)
-
-    started = []
-    try:
-        for _ in range(threads - 1):
-            helper = threading.Thread(target=serve, name="qr_wy_diff")
-            try:
-                helper.start()
-            except RuntimeError:  # The process may have no more threads.
-                break
-            started.append(helper)
-        serve()
-    except BaseException as error:
-        errors.append(error)
-    for helper in started:
-        helper.join()
-    if errors:
-        raise errors[0]
-    return results
-
-
-def block_height(x: Array) -> int:
-    """Return the rows of a block of `x`, or 0 if it is too wide for blocks."""
-    limit = ONE_THREAD // (8 if x.dtype.kind == "c" else 1)
-    height = min(limit // max(x.shape[-1] ** 2, 1), 1024) // 8 * 8
+def block_height(n: int, is_complex: bool) -> int:
+    """Return the rows of a block with n columns, or 0 if that is too wide for blocks."""
+    limit = ONE_THREAD // (8 if is_complex else 1)
+    height = min(limit // max(n * n, 1), 1024) // 8 * 8
     return height if height >= 32 else 0
 
 
-class Sweep:
-    """One reading of some chains of equal height. The first decides the blocks.
+class Sweeps(Chunks):
+    """The kernels for NumPy. Up to `threads` work on stacks of blocks; 0 means slabs."""
 
-    A chain with steps must round the same way at each reading, or its columns would not
+    ops: NumpyAlgebra
+
+    def __init__(self, library: Library, ops: NumpyAlgebra, threads: int) -> None:
+        super().__init__(library, ops)
+        self.threads = threads
+
+    def block_height(self, x: Array) -> int:
+        """Return the rows of a block of `x`, or 0 if it goes to BLAS in slabs."""
+        return block_height(x.shape[-1], x.dtype.kind == "c") if self.threads else 0
+
+    def thin_qr(self, a: Array) -> tuple[Array, Array]:
+        return np.linalg.qr(a)
+
+    def products(self, pairs: Pairs) -> list[Array]:
+        chains = [x for pair in pairs for x in pair]
+        width = max((w.X.shape[-1] for _, w in pairs), default=0)
+        return Sweep(self, chains, width).products(pairs) if pairs else []
+
+    def sums(self, height: int, wanted: Sequence[Sum]) -> list[Array]:
+        skip = wanted[0].top.shape[-2]
+        outputs = new_together(
+            [((*x.shape[:-2], skip + height, x.shape[-1]), x.dtype) for x, _ in wanted]
+        )
+        for out, (top, terms) in zip(outputs, wanted, strict=True):
+            out[..., :skip, :] = top
+            if not terms:
+                out[..., skip:, :] = 0
+        if chains := [chain for _, terms in wanted for chain, _ in terms]:
+            sweep = Sweep(self, chains, max(x.shape[-1] for x in outputs))
+            sweep.sums(wanted, [x[..., skip:, :] for x in outputs])
+        return outputs
+
+
+class Sweep:
+    """One pass over some chains of equal height. The first decides the blocks.
+
+    A chain with steps must round the same way in each pass, or its columns would not
     stay orthogonal. So its blocks depend on nothing but its own shape.
     """
 
-    def __init__(self, ops: Any, threads: int, chains: Iterable[Chain], width: int) -> None:
+    def __init__(self, owner: Sweeps, chains: Iterable[Chain], width: int) -> None:
         arrays = {id(c.X): c.X for c in sorted(chains, key=lambda c: not c.steps)}
         lead, *_ = arrays.values()
-        m, self._ops = lead.shape[-2], ops
-        self._height = height = block_height(lead)
+        m, self._ops, self._evaluate = lead.shape[-2], owner.ops, owner.evaluate
+        self._height = height = owner.block_height(lead)
         per_row = max(max(x.size // max(m, 1) for x in arrays.values()), 1)
         if height:
             step, whole = (
@@ -98,7 +93,9 @@ class Sweep:
         if whole < m or not m:
             self._slabs.append(slice(whole, m))
         narrow = height and height * lead.shape[-1] * width <= ONE_THREAD
-        self._threads = min(threads, len(self._slabs) // _SLABS_PER_THREAD) if narrow else 1
+        self._threads = (
+            min(owner.threads, len(self._slabs) // _SLABS_PER_THREAD) if narrow else 1
+        )
         self._buffers: dict[Any, Array] = {}
 
     def _product(self, use: Any, x: Array, c: Array) -> Array:
@@ -133,7 +130,7 @@ class Sweep:
                 if chain.steps or not _suits_blas(X):
                     X = np.require(X, requirements=["C", "A"])
                 if not self._height:
-                    X = self._ops.evaluate(Chain(X, chain.steps))
+                    X = self._evaluate(Chain(X, chain.steps))
                 for i, step in enumerate(chain.steps if self._height else ()):
                     X = self._product((id(chain), i), X, step)
                 done[id(chain)] = X
@@ -179,7 +176,7 @@ class Sweep:
                 if C is not None and add and self._height:
                     target += self._product(None, read(chain), C)
                 elif C is not None:
-                    self._ops.multiply_into(target, read(chain), C, add)
+                    self._ops.matmul_into(target, read(chain), C, add)
                 elif add:
                     target += read(chain)
                 else:

@@ -1,10 +1,131 @@
-"""All that concerns PyTorch."""
+"""PyTorch, and the table of its routes. One is chosen inside our operator."""
 
-from ..._protocol.library import Backend
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import array_api_compat.torch as xp
+import torch
+
+from ..._protocol.library import Library, Plan
+from ..._protocol.routes import Route, Shape, plain
+from ..._protocol.rule import Rule
+from ..._tolerances import block_rows, block_sums, partial_sums, running_sum
 from ..._types import Array
-from .operators import TorchBackend
+from .. import numpy
+from ..numpy import NUMPY
+from ..standard import Standard
+from . import host, operators
+from .algebra import TorchAlgebra
+from .householder import Geqrf, Lapack
+from .precision import is_autocasting
+
+# NumPy wins where PyTorch's cost for each operation dominates, and on tall matrices. In
+# between, the threads of the two would compete. Its rows have the levels of those that
+# vmap would take instead, since the rank is tested before that is known.
+# fmt: off
+_ROUTES = (
+    # OpenBLAS starts its threads for a triangular solve with 1024 entries.
+    numpy.TINY._replace(
+        name="NumPy's geqrf and orgqr",
+        when=lambda s: s.device == "cpu" and s.m * s.n < 1024,
+        level=running_sum, via=NUMPY,
+    ),
+    numpy.THREADED._replace(
+        name="NumPy's CholeskyQR in threads",
+        when=lambda s: s.device == "cpu" and numpy.THREADED.when(s),
+        algebra=lambda library, s: numpy.in_threads(library, s, torch.get_num_threads()),
+        level=block_sums, via=NUMPY,
+    ),
+    Route(
+        "geqrf, or TSQR at a small pivot",
+        lambda s: s.device == "cpu" and s.m >= max(1024, 2 * block_rows(s.n)),
+        Lapack(recheck=True), plain, block_sums, lambda s: s.m > s.n,
+    ),
+    Route("geqrf", lambda s: s.device == "cpu", Lapack(), plain, running_sum),
+    Route("geqrf on CUDA", lambda s: s.device == "cuda", Geqrf(), plain, partial_sums),
+    # Other devices, such as MPS, have no geqrf.
+    *Standard.routes,
+)
+# fmt: on
 
 
-def backend(x: Array) -> Backend:
-    """Return the adapter for the device of `x`."""
-    return TorchBackend(x.device)
+class Torch(Library):
+    """The device of one tensor, with our rules in place of PyTorch's own."""
+
+    routes = _ROUTES
+    has_autodiff = True
+
+    def __init__(self, x: Array) -> None:
+        super().__init__(TorchAlgebra(xp, x.device), kind := x.device.type)
+        self.cheap_reads = kind == "cpu" and not torch.compiler.is_compiling()
+        self._autocast = is_autocasting(kind)
+
+    def matching(self, shape: Shape) -> Iterator[Route]:
+        if isinstance(shape.m, torch.SymInt) and torch.compiler.is_exporting():
+            # A comparison would bind the program to it. This level holds for any m.
+            return (x for x in self.routes if x.name == "geqrf")
+        return super().matching(shape)
+
+    def apply(self, plan: Plan, rule: Rule, a: Array) -> tuple[Array, ...]:
+        return operators.apply(plan, rule, a.detach() if rule.constant else a)
+
+    def examine(self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any) -> Any:
+        if not host.is_untransformed() or (values := host.view(x)) is None:
+            return super().examine(plan, test, x, *options)
+        with NUMPY.context():
+            found = test(Plan(NUMPY, plan.shape), values, *options)
+        return None if found is None else torch.as_tensor(found)
+
+    def context(self) -> AbstractContextManager[Any]:
+        # Autocast would run the products in half precision.
+        if is_autocasting(kind := self.device_kind):
+            return torch.autocast(kind, enabled=False)  # type: ignore[no-any-return]
+        return nullcontext()
+
+    def default_float(self) -> Any:
+        return (
+            torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32
+        )
+
+    def admit(self, name: str, x: Array) -> Array:
+        if x.layout != torch.strided or x.is_nested:
+            raise TypeError(f"{name} is a sparse or nested tensor. Pass dense ones.")
+        if x.dtype not in (torch.float16, torch.bfloat16):
+            return x
+        if not self._autocast:
+            raise TypeError(
+                f"{name} has the unsupported dtype {x.dtype}, since half precision is too "
+                f"coarse to factorise in. Pass {name}.float(), or call under "
+                "torch.autocast, which converts it."
+            )
+        return x.float()
+
+    def from_host(self, x: Array, dtype: Any) -> Array:
+        return torch.tensor(x, dtype=dtype, device=self.ops.device)
+
+    def to_host(self, x: Array) -> Array:
+        return x.numpy(force=True)
+
+    def read(self, x: Array) -> int | None:
+        if (
+            torch.compiler.is_compiling()
+            or x.is_meta
+            or torch._C._len_torch_dispatch_stack()
+        ):
+            return None
+        try:
+            return int(x)
+        except RuntimeError as error:
+            if "vmap" in str(error) or "data-dependent" in str(error):
+                return None
+            raise
+
+    def constant(self, x: Array) -> Array:
+        return x.detach()
+
+    def finish(self, x: Array) -> Array:
+        return x.resolve_conj() if x.is_complex() else x
+
+
+operators.register(Torch)

@@ -1,8 +1,4 @@
-"""Running a rule through the NumPy adapter, on the memory of plain CPU tensors.
-
-That wins where PyTorch's cost for each operation dominates, and for tall matrices. In
-between, PyTorch's own LAPACK is faster, and the threads of the two would compete.
-"""
+"""Running a rule on NumPy's view of the memory of plain CPU tensors."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,15 +6,10 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
-from ..._protocol.library import Backend
+from ..._protocol.library import Plan
 from ..._protocol.rule import Rule
 from ..._types import Array
-from ..numpy import NUMPY
-from ..numpy.in_memory import TallBackend, is_tall
-from ..numpy.sweeps import block_height
 
-# OpenBLAS starts its threads for a triangular solve with this many entries.
-_SMALL = 1024
 PLAIN = torch.Tensor, torch.nn.Parameter
 
 
@@ -44,39 +35,32 @@ def view(x: Array) -> Array | None:
         return None
 
 
-def _backend(a: Array | None) -> Backend | None:
-    if a is None or a.ndim > 2 or not a.size:
+def value(plan: Plan, rule: Rule, a: Array) -> Sequence[Array]:
+    """Return the results of `rule`, by the quickest route that can reach `a`."""
+    library, shape, host = plan.library, plan.shape, view(a) if a.numel() else None
+    route = next(x for x in library.matching(shape) if host is not None or not x.via)
+    plan = Plan(route.via or library, shape, route)
+    with plan.library.context():
+        if not route.via:
+            return rule.value(plan, a)
+        return [*map(torch.from_numpy, plan.finish(*rule.value(plan, plan.load(host))))]
+
+
+def vjp(plan: Plan, rule: Rule, results: Sequence[Array], bars: Sequence[Array]) -> Any:
+    """Return the cotangent, which has no derivative itself, or None if NumPy should not."""
+    shape, route = plan.shape, plan.route
+    if not (route.via and shape.k):
         return None
-    if a.size < _SMALL:
-        return NUMPY.plan(a)
-    return (
-        TallBackend(a, torch.get_num_threads()) if is_tall(a) and block_height(a) else None
-    )
-
-
-def value(rule: Rule, a: Array) -> list[Array] | None:
-    """Return the results of `rule`, or None if PyTorch should compute them."""
-    host = view(a)
-    if (ops := _backend(host)) is None:
+    views = {id(x): view(x) for x in (*results, *bars) if x is not None}
+    if any(x is None for x in views.values()):
         return None
-    with ops.context():
-        return [*map(torch.from_numpy, ops.finish_all(rule.value(ops, ops.load(host))))]
+    plan = Plan(route.via, shape, route)
 
+    def load(tensors: Sequence[Array | None]) -> tuple[Any, ...]:
+        arrays = (views.get(id(x)) for x in tensors)
+        pairs = zip(arrays, rule.outputs(shape.m, shape.n), strict=True)
+        return tuple(plan.load(x) if out.tall and x is not None else x for x, out in pairs)
 
-def vjp(rule: Rule, results: Sequence[Array], cotangents: Sequence[Array]) -> Array | None:
-    """Return the cotangent, which has no derivative itself, or None as in `value`."""
-    first: Array = view(results[0])
-    if (ops := _backend(first)) is None:
-        return None
-    bars: list[Any] = [None if x is None else view(x) for x in cotangents]
-    if any(bar is None and x is not None for bar, x in zip(bars, cotangents, strict=True)):
-        return None
-    outputs = rule.outputs(*first.shape)
-
-    def load(arrays: Sequence[Array | None]) -> tuple[Any, ...]:
-        pairs = zip(arrays, outputs, strict=True)
-        return tuple(ops.load(x) if out.tall and x is not None else x for x, out in pairs)
-
-    with ops.context():
-        point = rule.linearise(ops, load([*map(view, results)]))
-        return torch.from_numpy(ops.finish(rule.vjp(ops, point, load(bars))))
+    with plan.library.context():
+        point = rule.linearise(plan, load(results))
+        return torch.from_numpy(*plan.finish(rule.vjp(plan, point, load(bars))))

@@ -6,7 +6,8 @@ it one level at a time, and a traced or exported program holds it and stays diff
 ``torch.func``. Hence the private names here, each of which a test depends on.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,22 +16,19 @@ from torch.autograd.forward_ad import _set_fwd_grad_enabled
 from torch.autograd.function import _SingleLevelFunction
 from torch.utils._pytree import _register_namedtuple
 
+from ..._protocol.library import Plan
 from ..._protocol.rule import Rule
 from ..._rules import RULES
 from ..._types import QR, Array, CompactWY, Factored, PivotedQR
 from . import host
-from .algebra import TorchVerbs
 
 
-class TorchBackend(TorchVerbs):
-    """Tensors on one device, with our rules in place of PyTorch's own."""
-
-    def apply(self, rule: Rule, a: Array) -> tuple[Array, ...]:
-        a = a.detach() if rule.constant else a
-        if host.is_untransformed() and type(a) in host.PLAIN and not a.is_meta:
-            # The dispatcher would take as long as a small factorisation.
-            return _Derivatives.apply(a, rule, _value)  # type: ignore[no-any-return]
-        return tuple(_operator(a, *_spell(rule)))
+def apply(plan: Plan, rule: Rule, a: Array) -> tuple[Array, ...]:
+    """Return the results of `rule`."""
+    if host.is_untransformed() and type(a) in host.PLAIN and not a.is_meta:
+        # The dispatcher would take as long as a small factorisation.
+        return _Derivatives.apply(a, plan.library.plan(a), rule, host.value)  # type: ignore[no-any-return]
+    return tuple(_operator(a, *_spell(rule)))
 
 
 def _spell(rule: Rule) -> tuple[str, list[float]]:
@@ -39,16 +37,9 @@ def _spell(rule: Rule) -> tuple[str, list[float]]:
     return type(rule).__name__, [float(getattr(rule, field)) for field in fields]
 
 
-def _value(a: Array, rule: Rule) -> Sequence[Array]:
-    if (results := host.value(rule, a)) is not None:
-        return results
-    ops = TorchBackend(a.device)
-    with ops.context():
-        return rule.value(ops, a)
-
-
-def _compute(a: Array, name: str, options: Sequence[float]) -> list[Array]:
-    return [x.contiguous() for x in _value(a, RULES[name](*options))]
+def _compute(library: Any, a: Array, name: str, options: Sequence[float]) -> list[Array]:
+    results = host.value(library(a).plan(a), RULES[name](*options), a)
+    return [x.contiguous() for x in results]
 
 
 def _describe(a: Array, name: str, options: Sequence[float]) -> list[Array]:
@@ -64,12 +55,12 @@ def _batch(info: Any, axes: Any, a: Array, name: str, options: Sequence[float]) 
 
 
 class _Derivatives(_SingleLevelFunction):  # type: ignore[misc]
-    """The derivatives of ``compute(a, rule)``, for one level of transformation."""
+    """The derivatives of ``compute(plan, rule, a)``, for one level of transformation."""
 
     @staticmethod
-    def forward(ctx: Any, a: Array, rule: Rule, compute: Callable[..., Any]) -> Any:
-        results = tuple(compute(a, rule))
-        ctx.rule, ctx.device = rule, a.device
+    def forward(ctx: Any, a: Array, plan: Plan, rule: Rule, compute: Any) -> Any:
+        results = tuple(compute(plan, rule, a))
+        ctx.plan, ctx.rule = plan, rule
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*results)
         ctx.save_for_forward(*results)
@@ -78,29 +69,30 @@ class _Derivatives(_SingleLevelFunction):  # type: ignore[misc]
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> Any:
         if all(x is None for x in cotangents):
-            return None, None, None
-        rule, results, a_bar = ctx.rule, ctx.saved_tensors, None
+            return None, None, None, None
+        plan, rule, results, a_bar = ctx.plan, ctx.rule, ctx.saved_tensors, None
         if not torch.is_grad_enabled() and host.is_untransformed():
-            a_bar = host.vjp(rule, results, cotangents)
+            a_bar = host.vjp(plan, rule, results, cotangents)
         if a_bar is None:
-            ops = TorchBackend(ctx.device)
-            with ops.context():
-                a_bar = rule.vjp(ops, rule.linearise(ops, results), cotangents)
-        return a_bar, None, None
+            with plan.library.context():
+                a_bar = rule.vjp(plan, rule.linearise(plan, results), cotangents)
+        return a_bar, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, da: Array, *_: None) -> Any:
-        rule, ops = ctx.rule, TorchBackend(ctx.device)
-        with ops.context(), _set_fwd_grad_enabled(True):
-            return tuple(rule.jvp(ops, rule.linearise(ops, ctx.saved_tensors), da))
+        plan, rule = ctx.plan, ctx.rule
+        with plan.library.context(), _set_fwd_grad_enabled(True):
+            return tuple(rule.jvp(plan, rule.linearise(plan, ctx.saved_tensors), da))
 
 
-def _differentiate(a: Array, name: str, options: Sequence[float]) -> list[Array]:
+def _differentiate(
+    library: Any, a: Array, name: str, options: Sequence[float]
+) -> list[Array]:
     # PyTorch turns autodiff off in forward and jvp, for every level of nesting. Unless it
     # is turned on again, an outer level sees constants and silently returns zero.
     reverse, forward = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
 
-    def next_level(a: Array, _: Rule) -> Any:
+    def next_level(plan: Plan, rule: Rule, a: Array) -> Any:
         with (
             torch.set_grad_enabled(reverse),
             _set_fwd_grad_enabled(forward),
@@ -109,13 +101,19 @@ def _differentiate(a: Array, name: str, options: Sequence[float]) -> list[Array]
             return _operator(a, name, options)
 
     with enable_single_level_autograd_function():
-        return list(_Derivatives.apply(a, RULES[name](*options), next_level))
+        return list(
+            _Derivatives.apply(a, library(a).plan(a), RULES[name](*options), next_level)
+        )
+
+
+def register(library: Any) -> None:
+    """Give the operator its kernels. ``library(a)`` makes the `Library` of a tensor."""
+    _library.impl("rule", partial(_compute, library), "CompositeExplicitAutograd")
+    _library.impl("rule", partial(_differentiate, library), "Autograd")
 
 
 _library = torch.library.Library("qr_wy_diff", "DEF")
 _library.define("rule(Tensor a, str name, float[] options) -> Tensor[]")
-_library.impl("rule", _compute, "CompositeExplicitAutograd")
-_library.impl("rule", _differentiate, "Autograd")
 torch.library.register_fake("qr_wy_diff::rule", _describe, lib=_library)
 torch.library.register_vmap("qr_wy_diff::rule", _batch, lib=_library)
 _operator = torch.ops.qr_wy_diff.rule.default

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
+from .._formulas.factors import factorise_thin
+from .._protocol.algebra import Algebra
+from .._protocol.library import Library
+from .._protocol.matrices import Triangular
 from .._types import Array
-from .householder import Factorising
-from .matrices import Triangular
 
 
 class Chain(NamedTuple):
-    """The matrix ``(X @ steps[0]) @ ...``, left undone. A triangular step divides."""
+    """The matrix ``(X @ steps[0]) @ ...``, left undone. A triangular step is solved."""
 
     X: Array
     steps: tuple[Array | Triangular, ...] = ()
@@ -32,33 +34,40 @@ class Sum(NamedTuple):
 Pairs: TypeAlias = Sequence[tuple[Chain, Chain]]
 
 
-class Chunks(Factorising):
-    """The verbs for a chunk. Each takes all its work at once, to read the rows once."""
+class Chunks:
+    """The kernels for a chunk. Each takes all its work at once, to read the rows once."""
+
+    def __init__(self, library: Library, ops: Algebra | None = None) -> None:
+        self.library, self.ops = library, ops or library.ops
 
     def evaluate(self, chain: Chain) -> Array:
         """Return the matrix that `chain` stands for."""
-        X = chain.X
+        ops, X = self.ops, chain.X
         for step in chain.steps:
             if isinstance(step, Triangular):
-                X = self.solve(Triangular(step.matrix.mT, not step.lower), X.mT).mT
+                X = ops.solve(Triangular(step.matrix.mT, not step.lower), X.mT).mT
             else:
-                X = self.mul(X, step)
+                X = ops.matmul(X, step)
         return X
 
     def products(self, pairs: Pairs) -> list[Array]:
         """Return the inner product of each pair."""
-        return [self.inner(self.evaluate(x), self.evaluate(w)) for x, w in pairs]
+        return [self.ops.inner(self.evaluate(x), self.evaluate(w)) for x, w in pairs]
 
     def sums(self, height: int, wanted: Sequence[Sum]) -> list[Array]:
         """Return each sum as a new array, with `height` rows below its top."""
-        results = []
+        ops, results = self.ops, []
         for top, terms in wanted:
-            out = self.zeros((*top.shape[:-2], height, top.shape[-1]), top)
+            out = ops.zeros((*top.shape[:-2], height, top.shape[-1]), top)
             for chain, C in terms:
                 X = self.evaluate(chain)
-                out = out + X if C is None else self.add_product(out, X, C, reuse=True)
-            results.append(self.stack_rows(top, out) if top.shape[-2] else out)
+                out = out + X if C is None else ops.add_product(out, X, C, reuse=True)
+            results.append(ops.stack_rows(top, out) if top.shape[-2] else out)
         return results
+
+    def thin_qr(self, a: Array) -> tuple[Array, Array]:
+        """Return the thin factors, with any signs."""
+        return factorise_thin(self.ops, self.library.plan(a).route.householder, a)
 
     def orthogonalise(
         self, a: Array, others: Sequence[Chain] = (), pairs: Pairs = ()
@@ -67,6 +76,6 @@ class Chunks(Factorising):
 
         The list holds the inner products of the basis's U with `others`, then of `pairs`.
         """
-        U, R = self.xp.linalg.qr(a) if a.shape[0] else (a[:, :0], a)
+        U, R = self.thin_qr(a) if a.shape[0] else (a[:, :0], a)
         basis = Basis(Chain(U), None)
         return basis, R, self.products([*((basis.U, x) for x in others), *pairs])

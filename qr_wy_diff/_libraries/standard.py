@@ -1,14 +1,33 @@
-"""Errors that name what a library lacks of the Array API standard."""
+"""Any library of the Array API standard, and errors that name what one lacks."""
 
 from typing import Any
 
 import array_api_compat
 
+from .._protocol.algebra import Algebra
+from .._protocol.householder import ColumnLoop, Tsqr
+from .._protocol.library import Library
+from .._protocol.routes import Route, always, plain
+from .._tolerances import block_rows, block_sums
 from .._types import Array
 
 _VERSION = "2024.12"
 #: What every derivative needs of the ``linalg`` extension.
 _LINALG = ("qr", "solve", "diagonal")
+_ONE_BLOCK = Tsqr(ColumnLoop(), blocks=1)
+
+
+class Standard(Library):
+    """A library of which nothing is known but the standard and its ``linalg``."""
+
+    routes = (
+        Route(
+            "TSQR on linalg.qr",
+            lambda s: s.m - s.n > block_rows(s.n),
+            Tsqr(_ONE_BLOCK), plain, block_sums,
+        ),
+        Route("linalg.qr", always, _ONE_BLOCK, plain, block_sums),
+    )  # fmt: skip
 
 
 def _lacks(library: str, what: str) -> TypeError:
@@ -33,8 +52,8 @@ class _Namespace:
         return _Namespace(found, self.__name__, "linalg.") if name == "linalg" else found
 
 
-def namespace_and_device(x: Array) -> tuple[Any, Any]:
-    """Return those of `x`, unless its library is plainly unfit for the generic adapter."""
+def library(x: Array) -> Library:
+    """Return the library of `x`, unless it is plainly unfit."""
     xp = array_api_compat.array_namespace(x)
     linalg = getattr(xp, "linalg", None)
     missing = [f"linalg.{name}" for name in _LINALG if not hasattr(linalg, name)]
@@ -49,4 +68,4 @@ def namespace_and_device(x: Array) -> tuple[Any, Any]:
             missing.append("Python scalars as arguments of where")
     if missing:
         raise _lacks(xp.__name__, ", ".join(missing))
-    return _Namespace(xp, xp.__name__), x.device
+    return Standard(Algebra(_Namespace(xp, xp.__name__), x.device), "any")

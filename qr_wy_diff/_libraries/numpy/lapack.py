@@ -1,0 +1,86 @@
+"""LAPACK's reflections: NumPy's for a batch, and SciPy's for a single matrix."""
+
+import numpy as np
+
+from ..._protocol.algebra import Algebra
+from ..._protocol.householder import Householder
+from ..._protocol.signs import Reflections, restore_skipped, skipped, unpack
+from ..._types import QR, Array
+from . import blas
+from .algebra import set_unit_lower
+
+# LAPACK's block size, where the whole of T is not wanted.
+_BLOCK = 96
+
+
+def _geqrt(a: Array, block: int) -> tuple[Array, Array]:
+    h = blas.copy_to_columns(a, np.empty(a.shape, a.dtype, order="F"))
+    return blas.routine("geqrt", a)(block, h, True)[:2]  # type: ignore[no-any-return]
+
+
+def _tau_and_r(ops: Algebra, h: Array, tau: Array) -> tuple[Array, Array]:
+    top = h[: len(tau)]
+    if np.count_nonzero(tau) < len(tau) and skipped(ops, len(h), tau).any():
+        return restore_skipped(ops, len(h), tau, top)
+    return tau, ops.triu(top)
+
+
+class Stacked(Householder):
+    """NumPy's ``geqrf``, which loops over a batch in C and releases the GIL."""
+
+    def reflections(self, ops: Algebra, a: Array) -> Reflections:
+        h, tau = np.linalg.qr(a, mode="raw")
+        return unpack(ops, h.mT, tau)
+
+    def pivots(self, ops: Algebra, a: Array) -> Array:
+        m, n = a.shape[-2:]
+        # geqp3 is slower than the plain factorisation, so it gets as few rows as possible.
+        a = self.reflections(ops, a).R if m > 2 * n else a
+        geqp3, order = blas.routine("geqp3", a), np.empty((*a.shape[:-2], n), np.intp)
+        for index in np.ndindex(a.shape[:-2]):
+            order[index] = geqp3(a[index], 2 * n + 32 * (n + 1))[1] - 1
+        return order
+
+
+class Geqrt(Stacked):
+    """The recursive ``geqrt`` with a single block, which gives T as well."""
+
+    def reflections(self, ops: Algebra, a: Array) -> Reflections:
+        k = min(a.shape)
+        h, T = _geqrt(a, k)
+        own_tau = T.diagonal()
+        tau, R = _tau_and_r(ops, h, own_tau)
+        Y = h if a.shape[1] == k else h[:, :k].copy(order="F")
+        set_unit_lower(Y[:k])
+        return Reflections(Y, tau, R, ops.triu(T) if tau is own_tau else None)
+
+
+class Orgqr(Geqrt):
+    """The same, but with the thin factors from ``geqrf`` and ``orgqr``."""
+
+    def thin_qr(self, ops: Algebra, a: Array) -> QR:
+        k = min(a.shape)
+        h, tau, _, _ = blas.routine("geqrf", a)(a)
+        tau, R = _tau_and_r(ops, h, tau)
+        return QR(blas.routine("orgqr", h)(h[:, :k], tau, k, a.shape[1] == k)[0], R)
+
+
+class BlockedGeqrt(Geqrt):
+    """The same, but with the thin Q from blocks of T. ``orgqr`` would build each again."""
+
+    def thin_qr(self, ops: Algebra, a: Array) -> QR:
+        m, k = len(a), min(a.shape)
+        size = min(_BLOCK, -(-k // 2))
+        h, T = _geqrt(a, size)
+        own_tau = T[np.arange(k) % size, np.arange(k)]
+        tau, R = _tau_and_r(ops, h, own_tau)
+        set_unit_lower(h[:k, :k])
+        Q = np.eye(m, k, dtype=a.dtype, order="F")
+        for start in reversed(range(0, k, size)):
+            block, rest = slice(start, min(start + size, k)), Q[:, start:]
+            Y_j = h[:, block]
+            W = ops.matmul(-ops.triu(T[: Y_j.shape[1], block]), ops.inner(Y_j, rest))
+            blas.gemm(Y_j, W, rest, 1.0)
+        # A reflection that LAPACK skipped, and we do not, negates its column.
+        Q[:, tau != own_tau] *= -1
+        return QR(Q, R)

@@ -1,0 +1,66 @@
+"""Threads of our own, within the user's limits, for the length of one pass."""
+
+import os
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+# Beyond this, the threads would wait for the GIL and for memory.
+_MOST_THREADS = 8
+_T = TypeVar("_T")
+
+
+@cache
+def _blas_libraries() -> Any:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def allowed_threads() -> int:
+    """Return the threads that the user allows BLAS just now. Nothing is changed."""
+    limits = [library.num_threads or 1 for library in _blas_libraries()]
+    return min(*(limits or [os.cpu_count() or 1]), _MOST_THREADS)
+
+
+def in_threads(work: Callable[[int], _T], count: int, threads: int) -> list[_T]:
+    """Return ``work(i)`` for each i in order. The caller is one of the threads.
+
+    No thread outlives the call, so there is nothing for ``fork`` to break. An exception
+    in any of them, KeyboardInterrupt included, ends the others after their current item.
+    """
+    if threads <= 1:
+        return [work(i) for i in range(count)]
+    results: list[Any] = [None] * count
+    waiting = iter(range(count))
+    errors: list[BaseException] = []
+
+    def serve() -> None:
+        try:
+            with np.errstate(all="ignore"):
+                for i in waiting:
+                    if errors:
+                        return
+                    results[i] = work(i)
+        except BaseException as error:
+            errors.append(error)
+
+    started = []
+    try:
+        for _ in range(threads - 1):
+            helper = threading.Thread(target=serve, name="qr_wy_diff")
+            try:
+                helper.start()
+            except RuntimeError:  # The process may have no more threads.
+                break
+            started.append(helper)
+        serve()
+    except BaseException as error:
+        errors.append(error)
+    for helper in started:
+        helper.join()
+    if errors:
+        raise errors[0]
+    return results

@@ -1,0 +1,62 @@
+"""The factorisations of PyTorch. Only the value of a rule runs one, on real tensors."""
+
+import torch
+
+from ..._protocol.algebra import Algebra
+from ..._protocol.columns import column_norms
+from ..._protocol.householder import Householder, Tsqr
+from ..._protocol.signs import Reflections, thin_factors, unpack
+from ..._tolerances import running_sum
+from ..._types import QR, Array
+from ..numpy import NUMPY
+from ..numpy.lapack import Stacked
+
+
+class Geqrf(Householder):
+    """``geqrf`` and ``orgqr``, with no value read."""
+
+    def reflections(self, ops: Algebra, a: Array) -> Reflections:
+        return unpack(ops, *torch.geqrf(a))
+
+    def thin_qr(self, ops: Algebra, a: Array) -> QR | Reflections:
+        h, tau = torch.geqrf(a)
+        return thin_factors(ops, h, tau, torch.linalg.householder_product)
+
+
+class Lapack(Householder):
+    """The same on the CPU, with SciPy's ``geqp3``.
+
+    With `recheck`, a pivot that may be what is left of a long running sum sends the matrix
+    through TSQR, which takes about twice the time.
+    """
+
+    def __init__(self, recheck: bool = False) -> None:
+        self._tsqr = Tsqr(Lapack()) if recheck else None
+
+    def _again(self, ops: Algebra, a: Array, h: Array) -> Reflections | None:
+        if self._tsqr is None:
+            return None
+        m, n = a.shape[-2:]
+        R, noise = ops.top(h, n).triu(), running_sum(m, n) * torch.finfo(a.dtype).eps
+        # The root leaves room for a cancellation, which multiplies the noise.
+        small = ops.diagonal(R).abs() < noise**0.5 * column_norms(ops, R)[..., 0, :]
+        return self._tsqr.reflections(ops, a) if small.any() else None
+
+    def reflections(self, ops: Algebra, a: Array) -> Reflections:
+        h, tau = torch.geqrf(a)
+        return self._again(ops, a, h) or unpack(ops, h, tau)
+
+    def thin_qr(self, ops: Algebra, a: Array) -> QR | Reflections:
+        h, tau = torch.geqrf(a)
+        if found := self._again(ops, a, h):
+            return found
+        if a.shape[-2] > a.shape[-1] and tau.all():
+            return QR(
+                torch.linalg.householder_product(h, tau), ops.top(h, a.shape[-1]).triu()
+            )
+        return thin_factors(ops, h, tau, torch.linalg.householder_product)
+
+    def pivots(self, ops: Algebra, a: Array) -> Array:
+        R = self.reflections(ops, a).R if a.shape[-2] > 2 * a.shape[-1] else a
+        with NUMPY.context():
+            return torch.from_numpy(Stacked().pivots(NUMPY.ops, R.numpy(force=True)))
