@@ -18,7 +18,6 @@ from ._tolerances import (
     HALF_THE_DIGITS,
     NEGLIGIBLE_COLUMN,
     Rounding,
-    epsilon,
 )
 from ._types import Array, CompactWY, RankDeficientError
 
@@ -72,11 +71,6 @@ _MESSAGES = {
 }
 
 
-def epsilon_of(ops: Algebra, x: Array) -> float:
-    """Return the machine epsilon of a floating array."""
-    return epsilon(64 if x.dtype in (ops.xp.float64, ops.xp.complex128) else 32)
-
-
 def flag(ops: Algebra, found: Array, fault: Fault, earlier: Array | None = None) -> Array:
     """Return `fault` for each matrix where `found`, unless it has an earlier one."""
     codes = ops.xp.astype(found, ops.xp.int32) * int(fault)
@@ -90,9 +84,7 @@ def first_fault(ops: Algebra, earlier: Array | None, later: Array | None) -> Arr
     return ops.xp.where(earlier != 0, earlier, later)
 
 
-def rank_faults(
-    plan: Plan, R: Array, rounding: Rounding, rtol: float | None = None
-) -> Array | None:
+def rank_faults(plan: Plan, R: Array, rtol: float | None = None) -> Array | None:
     """Find matrices that are not finite or have a dependent column, or return None.
 
     NaN and infinity in a matrix reach its R, so R alone is examined. Column j counts as
@@ -104,11 +96,9 @@ def rank_faults(
 
     With `rtol`, a column also counts if ``|r_jj| <= rtol ||a_j||``, or is `negligible`.
     """
-    return (
-        None
-        if 0 in R.shape
-        else plan.library.examine(plan, _rank_faults, R, rounding, rtol)
-    )
+    if 0 in R.shape:
+        return None
+    return plan.library.examine(plan, _rank_faults, R, plan.rounding(R), rtol)
 
 
 def negligible(ops: Algebra, R: Array, eps: float, rtol: float) -> Array:
@@ -127,8 +117,8 @@ def _rank_faults(
     unit = (R[..., :k] if n > k else R) * (1 / ops.diagonal(R))[..., None, :]
     # ||a_j||^2 / |r_jj|^2, which is NaN or overflows only for a column that fails.
     excess = ops.column_squares(unit)
-    noise = rounding.noise**2
-    clear = excess < 1 / (eps + noise + (rtol or 0) ** 2)
+    noise = rounding.noise
+    clear = excess < 1 / (eps + noise * noise + (rtol or 0) ** 2)
     if rtol is not None:
         counts = ~negligible(ops, R, eps, rtol)[..., :k]
         clear = clear & counts
@@ -136,13 +126,14 @@ def _rank_faults(
         clear = clear & xp.all(xp.isfinite(R), axis=-1)
 
     def diagnose() -> Array:
-        passes = excess < 1 / noise
+        passes = excess * (noise * noise) < 1
         if rtol is not None:
             passes = passes & (excess * rtol**2 < 1) & counts
         norms = xp.astype(xp.sqrt(excess), R.dtype)[..., None, :]
         sound = xp.where(passes[..., None, :], unit / norms, ops.identity(unit))
         terms = xp.sum(xp.abs(ops.invert(upper(sound)).matrix), axis=-2)
-        cancelled = (excess >= 1 / eps) & (terms * rounding.cancellation >= 1)
+        # The errors of the terms are independent, so they add to the root of the level.
+        cancelled = (excess >= 1 / eps) & (terms * terms * (noise * eps) >= 1)
         dependent = ~passes | cancelled
         column = xp.astype(xp.argmax(xp.astype(dependent, xp.int32), axis=-1), xp.int32)
         found = xp.astype(xp.any(dependent, axis=-1), xp.int32)
@@ -162,13 +153,13 @@ def _anywhere(ops: Algebra, found: Array) -> Array:
     return ops.xp.any(ops.xp.any(found, axis=-1), axis=-1)
 
 
-def factor_faults(plan: Plan, factors: CompactWY, eps: float) -> Array | None:
+def factor_faults(plan: Plan, factors: CompactWY) -> Array | None:
     """Find factors that are not those of a Householder QR, in O(mk) operations."""
     if 0 in factors.T.shape:
         return None
     ops, xp = plan.ops, plan.ops.xp
     Y, T, R = (plan.library.constant(x) for x in factors)
-    m, k = Y.shape[-2:]
+    (m, k), eps = Y.shape[-2:], plan.rounding(T).eps
     identity = ops.identity(T)
 
     # Q is unitary when T^H Y^H Y T = T + T^H. Try that on one irregular vector.
@@ -235,9 +226,7 @@ def report(plan: Plan, name: str, faults: Array | None, columns: int, x: Array) 
     )
 
 
-def require_full_rank(
-    plan: Plan, R: Array, rounding: Rounding, faults: Array | None = None
-) -> Array:
+def require_full_rank(plan: Plan, R: Array, faults: Array | None = None) -> Array:
     """Return the R that derivatives may use, or raise. `faults` are reported first."""
-    faults = first_fault(plan.ops, faults, rank_faults(plan, R, rounding))
+    faults = first_fault(plan.ops, faults, rank_faults(plan, R))
     return report(plan, "a", faults, R.shape[-2], R)

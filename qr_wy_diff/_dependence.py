@@ -9,7 +9,7 @@ from ._protocol.algebra import Algebra
 from ._protocol.columns import column_norms
 from ._protocol.library import Plan
 from ._protocol.rule import Inverse
-from ._tolerances import GAUGE_DEPENDENCE, Rounding
+from ._tolerances import GAUGE_DEPENDENCE
 from ._types import QR, Array
 
 
@@ -21,19 +21,14 @@ def trailing_columns(ops: Algebra, faults: Array, R: Array) -> Array:
 
 
 def split_factors(
-    plan: Plan,
-    factors: QR,
-    rounding: Rounding,
-    rtol: float,
-    check: bool,
-    earlier: Array | None = None,
+    plan: Plan, factors: QR, rtol: float, check: bool, earlier: Array | None = None
 ) -> QR | Split:
     """Return the factors, split unless they are known to have full rank.
 
     With `check`, raise for input that is not finite, and for the `earlier` faults.
     """
     library, ops, (Q, R) = plan.library, plan.ops, factors
-    faults = first_fault(ops, earlier, rank_faults(plan, R, rounding, rtol))
+    faults = first_fault(ops, earlier, rank_faults(plan, R, rtol))
     if faults is None or ((check or library.cheap_reads) and library.all_true(faults == 0)):
         return factors
     if check:
@@ -64,26 +59,25 @@ class PseudoInverse(Inverse):
         return (zero if G is None else G,)
 
 
-def trailing_inverse(
-    plan: Plan, split: Split, rounding: Rounding, rtol: float
-) -> Array | None:
+def trailing_inverse(plan: Plan, split: Split, rtol: float) -> Array | None:
     """Return the G of the formula, or None for a square Q, which needs none."""
     ops, xp, (Q, R, _) = plan.ops, plan.ops.xp, split
     m, k = Q.shape[-2:]
     if m == k:
         return None
     # Each column in units of its own threshold, so that its scale does not matter.
-    fixed, noise = plan.library.constant(R), rounding.noise
+    fixed, rounding = plan.library.constant(R), plan.rounding(R)
     counts = ~negligible(ops, fixed, rounding.eps, rtol)[..., None, :]
     norms = xp.where(counts, column_norms(ops, fixed), 1.0)
     weights = xp.astype(xp.astype(counts, norms.dtype) / norms, R.dtype)
+    threshold = rtol + rounding.noise
     block, zero = trailing_block(ops, split), ops.zeros((1, 1), R)
-    (G,) = plan.apply(PseudoInverse(), xp.where(block, R * weights, zero) / (rtol + noise))
-    return xp.where(block, G / (rtol + noise) * xp.matrix_transpose(weights), zero)
+    (G,) = plan.apply(PseudoInverse(), xp.where(block, R * weights, zero) / threshold)
+    return xp.where(block, G / threshold * xp.matrix_transpose(weights), zero)
 
 
 def warn_if_gauge_dependent(
-    plan: Plan, split: Split, G: Array | None, cotangents: QR, eps: float
+    plan: Plan, split: Split, G: Array | None, cotangents: QR
 ) -> None:
     """Warn if the cotangents pair with a change of gauge, which leaves A as it is.
 
@@ -113,7 +107,9 @@ def warn_if_gauge_dependent(
         unused = xp.where(block, ops.identity(R) - ops.matmul(R, G), zero)
         outside = ops.inner(unused, ops.matmul(gram - ops.inner(M, M), unused))
         largest = largest + xp.sqrt(xp.max(xp.abs(outside), axis=(-2, -1)))
-    if plan.library.read(xp.any(largest > eps**GAUGE_DEPENDENCE * scale)):
+    if plan.library.read(
+        xp.any(largest > plan.rounding(R).eps ** GAUGE_DEPENDENCE * scale)
+    ):
         warnings.warn(
             "a has dependent columns, and the cotangent depends on the part of Q and R "
             "that they leave arbitrary, so there is no true gradient. Use the factors "

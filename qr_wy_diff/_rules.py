@@ -7,7 +7,7 @@ with Q are matrix products of Y and T, which a framework differentiates by itsel
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from ._checks import epsilon_of, require_full_rank
+from ._checks import require_full_rank
 from ._dependence import (
     PseudoInverse,
     split_factors,
@@ -22,14 +22,9 @@ from ._protocol.columns import column_order
 from ._protocol.library import Plan
 from ._protocol.matrices import Tall
 from ._protocol.rule import Output, Rule
-from ._tolerances import Rounding
 from ._types import QR, Array, CompactWY
 
 _Factors = TypeVar("_Factors", QR, CompactWY)
-
-
-def _rounding(plan: Plan, R: Array) -> Rounding:
-    return plan.rounding(epsilon_of(plan.ops, R))
 
 
 @dataclass(frozen=True)
@@ -40,8 +35,7 @@ class _FullRank(Rule):
     def _checked(self, plan: Plan, factors: _Factors) -> _Factors:
         if not self.check:
             return factors
-        rounding = _rounding(plan, factors.R)
-        return factors._replace(R=require_full_rank(plan, factors.R, rounding))
+        return factors._replace(R=require_full_rank(plan, factors.R))
 
 
 @dataclass(frozen=True)
@@ -92,24 +86,21 @@ class Singular(Thin):
     rtol: float
 
     def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Any:
-        factors = QR(*results)
-        return split_factors(
-            plan, factors, _rounding(plan, factors.R), self.rtol, self.check
-        )
+        return split_factors(plan, QR(*results), self.rtol, self.check)
 
     def jvp(self, plan: Plan, point: Any, dA: Tall) -> tuple[Array, ...]:
         if not isinstance(point, Split):
             return super().jvp(plan, point, dA)
-        G = trailing_inverse(plan, point, _rounding(plan, point.R), self.rtol)
+        G = trailing_inverse(plan, point, self.rtol)
         return singular_jvp(plan.ops, point, G, dA)
 
     def vjp(self, plan: Plan, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
         if not isinstance(point, Split):
             return super().vjp(plan, point, cotangents)
-        bars, rounding = QR(*cotangents), _rounding(plan, point.R)
-        G = None if bars.Q is None else trailing_inverse(plan, point, rounding, self.rtol)
+        bars = QR(*cotangents)
+        G = None if bars.Q is None else trailing_inverse(plan, point, self.rtol)
         if Singular.audits(self, plan, point):
-            warn_if_gauge_dependent(plan, point, G, bars, rounding.eps)
+            warn_if_gauge_dependent(plan, point, G, bars)
         return singular_vjp(plan.ops, point, G, bars)
 
     def audits(self, plan: Plan, point: Any) -> bool:

@@ -83,8 +83,3 @@ class Rounding(NamedTuple):
     def noise(self) -> float:
         """Return the most that is left of a dependent column, relative to its norm."""
         return self.level(self.m, self.n) * self.eps
-
-    @property
-    def cancellation(self) -> float:
-        """Return the same relative to terms that cancel, whose errors are independent."""
-        return self.level(self.m, self.n) ** 0.5 * self.eps  # type: ignore[no-any-return]

@@ -12,7 +12,7 @@ from .._formulas.singular import Split, singular_jvp
 from .._formulas.thin import r_jvp
 from .._protocol.matrices import Tall
 from .._rules import Complete, Singular, SingularComplete, Thin
-from .._tolerances import DEPENDENT_COLUMN
+from .._tolerances import DEPENDENT_COLUMN, epsilon
 from .._types import QR, Array, CompactWY, PivotedQR
 from .problem import Problem
 
@@ -38,11 +38,8 @@ class Factorisation:
         check = problem.check is not False
         self._rule, complete = Thin(check), Complete(check)
         if options.allow_singular:
-            rtol = (
-                problem.eps**DEPENDENT_COLUMN
-                if options.rtol is None
-                else float(options.rtol)
-            )
+            default = epsilon(plan.bits) ** DEPENDENT_COLUMN
+            rtol = default if options.rtol is None else float(options.rtol)
             self._rule, complete = Singular(check, rtol), SingularComplete(check, rtol)
 
         extended = options.mode == "complete" and problem.m > problem.n
@@ -78,9 +75,7 @@ class Factorisation:
         problem, rule = self._problem, self._rule
         if not isinstance(rule, Singular):
             return problem.checked(self._thin)
-        return split_factors(
-            self._plan, self._thin, problem.rounding, rule.rtol, rule.check, problem.faults
-        )
+        return split_factors(self._plan, self._thin, rule.rtol, rule.check, problem.faults)
 
     def _lower_r(self, wy: CompactWY, X: Tall, trailing: Array) -> Tall:
         """Return Q_mp^H X in the trailing columns, where R may leave its first k rows."""
@@ -95,13 +90,13 @@ class Factorisation:
         ops, problem, (Q, R), wy = self._ops, self._problem, self._thin, self._wy
         if wy is None:
             return None if self._mode == "r" else self._flip_q(Q), self._flip_r(R)
-        lower = None
+        lower, rule = None, self._rule
         if (
-            isinstance(self._rule, Singular)
+            isinstance(rule, Singular)
             and problem.library.has_autodiff
             and not problem.given
         ):
-            faults = rank_faults(self._plan, R, problem.rounding, self._rule.rtol)
+            faults = rank_faults(self._plan, R, rule.rtol)
             if faults is not None:
                 # Zero, with the derivative that the framework must see.
                 trailing = trailing_columns(ops, faults, R)
@@ -189,10 +184,8 @@ class Factorisation:
                 thin_bar = thin_bar + complement.complement_vjp(ops, terms, Q_mp_bar)
         if R_bar is not None:
             if wy is not None:
-                lower = plan.load(
-                    plan.library.xp.where(*plan.finish(point.trailing), R_bar, 0)
-                )
-                lower = ops.with_top(lower, ops.zeros((k, k), lower))
+                free = plan.library.xp.where(plan.library.finish(point.trailing), R_bar, 0)
+                lower = ops.with_top(plan.load(free), ops.zeros((k, k), point.R))
                 rest_bar = apply(ops, wy, lower, adjoint=False)
                 thin_bar = ops.add_product(thin_bar, rest_bar, -ops.adjoint(point.R))
             R_bar = self._flip_r(plan.load_small(R_bar[..., :k, :]))

@@ -7,7 +7,6 @@ from .._checks import factor_faults, report, require_full_rank
 from .._formulas.factors import t_factor, thin_q
 from .._protocol.matrices import Tall
 from .._rules import WY, Pivots, Thin
-from .._tolerances import Rounding, epsilon
 from .._types import QR, Array, CompactWY, Factored, PivotedQR
 from .arguments import broadcast_batches, check_axes, check_matrix, check_size
 from .operands import Operands
@@ -49,12 +48,7 @@ class Problem:
         self.library = operands.library
         self.plan = self.library.plan(lead)
         self.ops = self.plan.ops
-        # Given factors were computed in their own precision, whatever that of the call.
-        self.eps = epsilon(operands.least_bits(*parts) if self.given else operands.bits)
-
-    @property
-    def rounding(self) -> Rounding:
-        return self.plan.rounding(self.eps)
+        self.plan.bits = operands.least_bits(*parts) if self.given else operands.bits
 
     def _check_factor_shapes(self) -> None:
         operands, middle = self.operands, self._names[1]
@@ -109,7 +103,7 @@ class Problem:
             T = t_factor(ops, Y, T)
         factors = CompactWY(Y, T, R)
         if self.check or (self.check is None and self.library.cheap_reads):
-            self.faults = factor_faults(self.plan, factors, self.eps)
+            self.faults = factor_faults(self.plan, factors)
             if not self.check:
                 report(self.plan, "a", self.faults, 0, R)
         return factors
@@ -128,7 +122,7 @@ class Problem:
         """Return the factors as derivatives may use them, or raise."""
         if not self.check:
             return factors
-        R = require_full_rank(self.plan, factors.R, self.rounding, self.faults)
+        R = require_full_rank(self.plan, factors.R, self.faults)
         return factors if R is factors.R else factors._replace(R=R)
 
     def kept(self, factors: _Factors) -> _Factors:

@@ -7,7 +7,6 @@ from .._checks import factor_faults, report
 from .._formulas.factors import t_factor
 from .._formulas.wy import factored_jvp, wy_jvp, wy_vjp
 from .._protocol.signs import unpack
-from .._tolerances import epsilon
 from .._types import Array, CompactWY, Factored
 from .arguments import check_matrix
 from .operands import Operands
@@ -279,11 +278,11 @@ def from_geqrf(h: Any, tau: Any) -> Factored:
         )
     library, is_complex = operands.library, operands.is_complex("h", "tau")
     plan = library.plan(operands["h"])
+    plan.bits = operands.least_bits("h", "tau")
     with library.context():
         h, tau = operands.get("h", is_complex), operands.get("tau", is_complex)
-        Y, tau, R, _ = unpack(plan.ops, plan.load(h), plan.load_small(tau))
+        Y, tau, R, *_ = unpack(plan.ops, plan.load(h), plan.load_small(tau))
         if library.cheap_reads:
             factors = CompactWY(Y, t_factor(plan.ops, Y, tau), R)
-            faults = factor_faults(plan, factors, epsilon(operands.least_bits("h", "tau")))
-            report(plan, "(h, tau)", faults, 0, R)
+            report(plan, "(h, tau)", factor_faults(plan, factors), 0, R)
         return Factored(*plan.finish(Y, tau, R))

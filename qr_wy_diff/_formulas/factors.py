@@ -45,8 +45,10 @@ def factorise_wy(ops: Algebra, householder: Householder, A: Tall) -> CompactWY:
 
 
 def _with_t(ops: Algebra, reflections: Reflections) -> CompactWY:
-    Y, tau, R, T = reflections
-    return CompactWY(Y, t_factor(ops, Y, tau) if T is None else T, R)
+    Y, tau, R, T, Y_short = reflections
+    if T is None:
+        T = t_factor(ops, Y if Y_short is None else Y_short, tau)
+    return CompactWY(Y, T, R)
 
 
 def factorise_thin(ops: Algebra, householder: Householder, A: Tall) -> QR:

@@ -50,7 +50,7 @@ def _reflect(ops: Algebra, y: Array, tau: Array, x: Array) -> Array:
 
 def noisy_pivots(ops: Algebra, found: Reflections) -> Array:
     """Return where, after the first column, rounding may have chosen the sign."""
-    xp, (_, tau, R, _) = ops.xp, found
+    xp, tau, R = ops.xp, found.tau, found.R
     pivots = (xp.real(tau) - 1) * xp.abs(ops.diagonal(R))
     noise = xp.sum(PIVOT_NOISE * float(xp.finfo(R.dtype).eps) * xp.abs(R), axis=-2)
     return (pivots <= noise)[..., 1:]

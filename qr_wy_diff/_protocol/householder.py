@@ -58,4 +58,5 @@ class Tsqr(Householder):
         found = rest.reflections(ops, short)
         Y = ops.matmul(U, xp.reshape(found.Y[..., n:, :], R.shape))
         Y = xp.reshape(Y, (*batch, count * height, n))[..., : m - n, :]
-        return found._replace(Y=ops.stack_rows(found.Y[..., :n, :], Y))
+        Y_short = found.Y if found.Y_short is None else found.Y_short
+        return found._replace(Y=ops.stack_rows(found.Y[..., :n, :], Y), Y_short=Y_short)

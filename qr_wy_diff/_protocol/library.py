@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._tolerances import Rounding
+from .._tolerances import Rounding, epsilon
 from .._types import Array
 from .algebra import Algebra
 from .matrices import Square, Tall
@@ -116,6 +116,9 @@ class Library:
 class Plan:
     """A route, set up for one call. Without one, `ops` is the library's own algebra."""
 
+    #: The most precision that the factors have. Given ones may have less than their type.
+    bits = 64
+
     def __init__(self, library: Library, shape: Shape, route: Route | None = None) -> None:
         self.library, self.shape, self._route = library, shape, route
         self.ops = library.ops if route is None else route.algebra(library, shape)
@@ -124,8 +127,10 @@ class Plan:
     def route(self) -> Route:
         return self._route or next(self.library.matching(self.shape))
 
-    def rounding(self, eps: float) -> Rounding:
-        """Return how the route rounds R, in a precision with this machine epsilon."""
+    def rounding(self, R: Array) -> Rounding:
+        """Return how the route rounded `R`."""
+        double = R.dtype in (self.ops.xp.float64, self.ops.xp.complex128)
+        eps = epsilon(self.bits if double else 32)
         return Rounding(self.route.level, self.shape.m, self.shape.n, eps)
 
     def apply(self, rule: Any, a: Tall) -> tuple[Any, ...]:

@@ -22,6 +22,8 @@ class Reflections(NamedTuple):
     tau: Array
     R: Array
     T: Array | None = None
+    #: Fewer rows with the Gram matrix of Y, if there are any, from which T comes sooner.
+    Y_short: Array | None = None
 
 
 def skips_last(ops: Algebra, m: int, tau: Array) -> bool:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Fault, rank_faults
-from .._tolerances import Rounding, partial_sums
+from .._libraries import NUMPY
+from .._protocol.library import Plan
 from .._types import Array
 from .coefficients import Coefficients, hold, one_per_curve
 from .elimination import Elimination, length, lengths
@@ -103,9 +104,8 @@ class Projection:
             return None
         if model.operands.bits == 32:
             R = R.astype(np.complex64 if model.is_complex else np.float32)
-        faults = rank_faults(
-            solved.plan, R, Rounding(partial_sums, model.m, model.n, model.eps)
-        )
+        # R stands for all the rows of the basis, however few it came from.
+        faults = rank_faults(Plan(NUMPY, solved.plan.shape._replace(m=model.m)), R)
         if faults is None or not faults.any():
             return None if math.isfinite(self.norm) else self._not_finite()
         curve = int(np.argmax(faults != 0))

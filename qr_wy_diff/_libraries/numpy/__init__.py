@@ -70,8 +70,9 @@ _ROUTES = (
         BlockedGeqrt(), lambda *_: _BLAS, partial_sums, _single,
     ),
     Route("geqrt", always, Geqrt(), lambda *_: _BLAS, partial_sums, _single),
+    # With more rows, its running sums would lose more than LAPACK's do.
     Route(
-        "column loop", lambda s: s.matrices >= 256 and s.m * s.n * s.n <= 1024,
+        "column loop", lambda s: s.matrices >= 256 and s.m <= 64 and s.m * s.n**2 <= 1024,
         BatchLastLoop(), lambda *_: BatchLastAlgebra(), running_sum, _batched,
     ),
     Route("stacked geqrf", always, Stacked(), plain, partial_sums),

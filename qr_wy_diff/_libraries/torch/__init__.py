@@ -1,6 +1,6 @@
 """PyTorch, and the table of its routes. One is chosen inside our operator."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -8,7 +8,7 @@ import array_api_compat.torch as xp
 import torch
 
 from ..._protocol.library import Library, Plan
-from ..._protocol.routes import Route, Shape, plain
+from ..._protocol.routes import Route, always, plain
 from ..._protocol.rule import Rule
 from ..._tolerances import block_rows, block_sums, partial_sums, running_sum
 from ..._types import Array
@@ -19,6 +19,11 @@ from . import host, operators
 from .algebra import TorchAlgebra
 from .householder import Geqrf, Lapack
 from .precision import is_autocasting
+
+
+def _long_sum(n: int) -> int:
+    return max(1024, 2 * block_rows(n))
+
 
 # NumPy wins where PyTorch's cost for each operation dominates, and on tall matrices. In
 # between, the threads of the two would compete. Its rows have the levels of those that
@@ -39,7 +44,7 @@ _ROUTES = (
     ),
     Route(
         "geqrf, or TSQR at a small pivot",
-        lambda s: s.device == "cpu" and s.m >= max(1024, 2 * block_rows(s.n)),
+        lambda s: s.device == "cpu" and s.m >= _long_sum(s.n),
         Lapack(recheck=True), plain, block_sums, lambda s: s.m > s.n,
     ),
     Route("geqrf", lambda s: s.device == "cpu", Lapack(), plain, running_sum),
@@ -48,6 +53,10 @@ _ROUTES = (
     *Standard.routes,
 )
 # fmt: on
+#: For the test of rank in an exported program, which comparing m would bind to one route.
+_ANY_CPU_ROUTE = Route(
+    "any", always, Lapack(), plain, lambda m, n: running_sum(min(m, _long_sum(n)), n)
+)
 
 
 class Torch(Library):
@@ -61,11 +70,9 @@ class Torch(Library):
         self.cheap_reads = kind == "cpu" and not torch.compiler.is_compiling()
         self._autocast = is_autocasting(kind)
 
-    def matching(self, shape: Shape) -> Iterator[Route]:
-        if isinstance(shape.m, torch.SymInt) and torch.compiler.is_exporting():
-            # A comparison would bind the program to it. This level holds for any m.
-            return (x for x in self.routes if x.name == "geqrf")
-        return super().matching(shape)
+    def plan(self, a: Array) -> Plan:
+        exporting = self.device_kind == "cpu" and torch.compiler.is_exporting()
+        return Plan(self, self.shape(a), _ANY_CPU_ROUTE if exporting else None)
 
     def apply(self, plan: Plan, rule: Rule, a: Array) -> tuple[Array, ...]:
         return operators.apply(plan, rule, a.detach() if rule.constant else a)
