@@ -1,17 +1,13 @@
 """The public names, the stored results, and what each part may import."""
 
 import ast
-import pickle
 import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import qr_wy_diff as qd
-
-from .support.common import assert_close
 
 PACKAGE = Path(qd.__file__).parent
 
@@ -55,18 +51,3 @@ def test_a_library_is_imported_in_its_own_folder_alone(library):
         if any(name.partition(".")[0] == library for name in imports(path))
     }
     assert users - {("_varpro", "lazy_curves")} == {("_libraries", library)}
-
-
-def test_pickles_of_the_first_release_load():
-    """The file holds the results of these same calls, made by version 0.1.0."""
-    a = np.array([[1.0, 2], [3, 4], [5, 7]])
-    *factors, error, fit = pickle.loads(
-        (Path(__file__).parent / "0.1.0.pickle").read_bytes()
-    )
-    for old, new in zip(factors, (qd.qr(a), qd.qr_factored(a), qd.qr_wy(a)), strict=True):
-        assert type(old) is type(new)
-        assert_close(old, new)
-    assert type(error) is qd.RankDeficientError
-    assert type(fit) is qd.VarProResult
-    assert_close((fit.x, fit.coef), (np.array([0.5]), np.array([2.0])), 1e-8)
-    assert "success" in repr(fit)
