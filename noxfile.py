@@ -69,6 +69,13 @@ def quick(session):
     pytest(session, "-rfE", "-m", "not slow")
 
 
+@nox.session
+def conformance(session):
+    """Run every case of the conformance suite, of which `tests` runs a share."""
+    install(session, "-e", ".", *group("test", "backends"))
+    pytest(session, "tests/conformance", env={"QR_WY_DIFF_ALL_ROUTES": "1"})
+
+
 @nox.session(python="3.11")
 def floors(session):
     """Run the tests on the oldest releases that pyproject.toml admits."""

@@ -92,21 +92,18 @@ def central_difference(f, a, da, step=1e-6):
     return tuple((plus - minus) / (2 * step) for plus, minus in pairs)
 
 
-def select(form, exact, value):
+def select(form, exact, value, positive=False):
     """Return the parts of a form from a dictionary of `reference`."""
     Q, R = exact["Q"], exact["R"]
     m, k = len(Q), len(R)
-    if form == "positive":
+    if positive or form == "positive":
         signs = np.sign(value["R"].diagonal().real)
         Q, R = Q * np.r_[signs, np.ones(m - k)], R * signs[:, None]
     if form in ("complete", "positive"):
         return Q, np.pad(R, ((0, m - k), (0, 0)))
-    return {
-        "reduced": (Q[:, :k], R),
-        "r": (R,),
-        "factored": (exact["Y"], exact["tau"], R),
-        "wy": (exact["Y"], exact["T"], R),
-    }[form]
+    if form in ("factored", "wy"):
+        return exact["Y"], exact["tau" if form == "factored" else "T"], R
+    return {"reduced": (Q[:, :k], R), "r": (R,)}[form]
 
 
 @cache

@@ -129,6 +129,14 @@ class Jax(Library):
         # The tests spend their time compiling.
         self.jax.config.update("jax_disable_most_optimizations", True)
 
+    def optimised(self, function):
+        """Return `function` as JAX compiles it for a user, which changes the rounding."""
+        options = {
+            "xla_backend_optimization_level": 3,
+            "xla_llvm_disable_expensive_passes": False,
+        }
+        return self.jax.jit(function, compiler_options=options)
+
     def put(self, x):
         return self.jax.numpy.asarray(x)
 

@@ -3,6 +3,8 @@
 It shares no code and no formula with the package.
 """
 
+from functools import cache
+
 import mpmath
 import numpy as np
 
@@ -12,15 +14,17 @@ STEP = mp.mpf(10) ** -30
 
 
 def _exact(x):
-    return np.vectorize(lambda v: mp.mpmathify(v), otypes=[object])(x.astype(complex))
+    return np.vectorize(lambda v: mp.mpmathify(v), otypes=[object])(
+        x.astype(np.promote_types(x.dtype, float))
+    )
 
 
 def _adjoint(x):
     return np.vectorize(mp.conj, otypes=[object])(x).T
 
 
-def _factorise(a, is_complex, base=None):
-    """Signs follow `base`, so that a difference stays on one branch."""
+def _factorise(a, is_complex, signs=None):
+    """`signs` says which pivots of R are negative, to keep a difference on one branch."""
     m, n = a.shape
     k = min(m, n)
     R, Q = a.copy(), _exact(np.eye(m))
@@ -30,7 +34,7 @@ def _factorise(a, is_complex, base=None):
         if j == m - 1 and not is_complex:
             break
         alpha = R[j, j]
-        negative = mp.re(alpha) >= 0 if base is None else mp.re(base["R"][j, j]) < 0
+        negative = mp.re(alpha) >= 0 if signs is None else signs[j]
         beta = mp.norm(list(R[j:, j])) * (-1 if negative else 1)
         Y[j + 1 :, j] = R[j + 1 :, j] / (alpha - beta)
         y, tau = Y[:, j : j + 1], (beta - alpha) / beta
@@ -42,12 +46,13 @@ def _factorise(a, is_complex, base=None):
     return {"Q": Q, "R": np.triu(R[:k]), "Y": Y, "T": T, "tau": T.diagonal()}
 
 
-def reference(a, da):
+def reference(a, da, signs=None):
     """Return dictionaries of the values and the tangents of Q, R, Y, T and tau."""
     is_complex = np.iscomplexobj(a)
     a, step = _exact(a), _exact(da) * STEP
-    value = _factorise(a, is_complex)
-    plus, minus = (_factorise(x, is_complex, value) for x in (a + step, a - step))
+    value = _factorise(a, is_complex, signs)
+    signs = [mp.re(x) < 0 for x in value["R"].diagonal()]
+    plus, minus = (_factorise(x, is_complex, signs) for x in (a + step, a - step))
     tangent = {name: (plus[name] - minus[name]) / (2 * STEP) for name in value}
 
     def rounded(parts):
@@ -55,3 +60,18 @@ def reference(a, da):
         return parts if is_complex else {name: x.real for name, x in parts.items()}
 
     return rounded(value), rounded(tangent)
+
+
+@cache
+def _from_bytes(shape, dtype, a, da, signs):
+    return reference(*(np.frombuffer(x, dtype).reshape(shape) for x in (a, da)), signs)
+
+
+def cached_reference(a, da, signs):
+    """Return `reference`, and the smallest pivot relative to what is left of its column.
+
+    That is negative if `signs` are not those of LAPACK's convention.
+    """
+    signs = None if signs is None else tuple(signs.tolist())
+    value, tangent = _from_bytes(a.shape, a.dtype, a.tobytes(), da.tobytes(), signs)
+    return value, tangent, min((x.real - 1 for x in value["tau"] if x), default=1)

@@ -7,8 +7,8 @@ import pytest
 
 import qr_wy_diff as qd
 
-from .support.common import FORMS, adjoint, assert_close, eps, parts, random
-from .support.libraries import LIBRARIES, Jax, Torch
+from ..support.common import FORMS, adjoint, assert_close, eps, parts, random
+from ..support.libraries import LIBRARIES, Jax, Torch
 
 
 def orthogonality(Q):
@@ -18,14 +18,8 @@ def orthogonality(Q):
 
 
 def optimised(function, *args):
-    """Return the results of `function` as JAX compiles it for a user, optimised."""
     xp = Jax()
-    args = xp.inputs(args)
-    options = {
-        "xla_backend_optimization_level": 3,
-        "xla_llvm_disable_expensive_passes": False,
-    }
-    return xp.outputs(xp.jax.jit(function).lower(*args).compile(options)(*args))
+    return xp.call(xp.optimised(function), *args)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
@@ -193,9 +187,12 @@ def test_given_factors_are_judged_in_their_own_precision(given):
             call(factors)
     kept = da.copy()
     kept[:, 2] = kept[:, 0]
-    (Q, R), (dQ, dR) = qd.qr_jvp(factors, kept, allow_singular=True)
-    assert_close(dQ @ R + Q @ dR, kept, 1e-5)
-    assert np.abs(dQ).max() < 10
+    for rtol in None, 0:
+        (Q, R), (dQ, dR) = qd.qr_jvp(factors, kept, allow_singular=True, rtol=rtol)
+        assert_close(dQ @ R + Q @ dR, kept, 1e-5)
+        assert (
+            np.abs(qd.qr_jvp(factors, da, allow_singular=True, rtol=rtol)[1].Q).max() < 10
+        )
 
 
 @pytest.mark.parametrize("library", LIBRARIES)

@@ -1,0 +1,1 @@
+"""One suite of hard matrices, for every route of every library."""

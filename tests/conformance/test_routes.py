@@ -1,0 +1,83 @@
+"""Every route, forced at a small shape, with every dtype, form and option.
+
+The cases come from the tables of the package, so a new row joins by itself. CI runs a
+seeded share for each route. ``nox -s conformance`` runs them all.
+"""
+
+import itertools
+import random
+
+import numpy as np
+import pytest
+
+from ..support.common import DTYPES
+from ..support.libraries import LIBRARIES
+from ..support.reference import cached_reference
+from ..support.routes import by_route, library_of
+from .checks import RUN_ALL, check_job
+from .drivers import Job
+
+OPTIONS = [
+    (),
+    ("positive", "pivoting"),
+    ("allow_singular",),
+    ("positive", "pivoting", "allow_singular"),
+]
+JOBS = [
+    *(Job(*x) for x in itertools.product(["reduced", "complete", "r"], OPTIONS)),
+    *map(Job, ["factored", "wy", "apply_q"]),
+]
+TALL, SQUARE, WIDE = (20, 4), (4, 4), (3, 5)
+
+
+def shapes(xp, route):
+    """Return the tall shapes that the route takes, and a square and a wide one."""
+    library = library_of(xp)
+
+    def taken(*candidates):
+        arrays = [np.ones(x) for x in candidates if xp.batches or len(x) == 2]
+        return [x.shape for x in arrays if route.takes(library.shape(xp.put(x)))]
+
+    return [
+        *taken(TALL, (3, *TALL)),
+        *taken((3, *SQUARE), SQUARE)[:1],
+        *taken(WIDE, (3, *WIDE))[:1],
+    ]
+
+
+def share(seed, own_shapes):
+    """Return a case for each dtype, among them the tall thin factors and the WY form."""
+    rng = random.Random(seed)
+    jobs = [Job("reduced"), Job("wy"), *rng.sample(JOBS[1:], 2)]
+    chosen = [own_shapes[0], *rng.choices(own_shapes, k=3)]
+    return zip(chosen, rng.sample(DTYPES, 4), jobs, strict=True)
+
+
+def cases():
+    for name, make in LIBRARIES.items():
+        try:
+            xp = make()
+        except pytest.skip.Exception:
+            continue
+        for route in library_of(xp).routes:
+            if own := shapes(xp, route):
+                whole = itertools.product(own, DTYPES, JOBS)
+                for case in whole if RUN_ALL else share(name + route.name, own):
+                    yield name, route.name, *case
+
+
+CASES = list(cases())
+
+
+@pytest.mark.parametrize(("library", "route", "shape", "dtype", "job"), CASES, ids=str)
+def test_route(library, route, shape, dtype, job):
+    xp = LIBRARIES[library]()
+    xp.chunk_shape = 9, -1
+    with by_route(xp, route, force=True):
+        check_job(xp, job, shape, dtype, cached_reference)
+
+
+def test_every_route_has_cases():
+    libraries = {name: library_of(LIBRARIES[name]()) for name, *_ in CASES}
+    met = {(type(libraries[name]), route) for name, route, *_ in CASES}
+    assert met == {(type(x), route.name) for x in libraries.values() for route in x.routes}
