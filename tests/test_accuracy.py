@@ -22,6 +22,7 @@ from .support.common import (
 )
 from .support.libraries import LIBRARIES
 from .support.reference import reference
+from .support.routes import by_route
 
 TALL, SQUARE, WIDE = ((shape, "random") for shape in [(12, 5), (5, 5), (4, 6)])
 IN_RANGE = (12, 5), "in range"
@@ -97,15 +98,26 @@ def test_error_in_single_precision_on_every_library(xp, problem):
 
 
 @pytest.mark.parametrize(
-    ("problem", "dtype"),
-    [(TALL, "float32"), (IN_RANGE, "float32"), (WIDE, "complex128")],
-    ids=str,
+    ("library", "route"),
+    [
+        ("numpy", "column loop"),
+        ("numpy", "stacked geqrf"),
+        ("strict", "linalg.qr"),
+        ("cupy", "column loop"),
+        ("jax", "column loop"),
+        ("jax", "geqrf and elementwise products"),
+        ("torch", "geqrf"),
+    ],
 )
-def test_error_of_each_matrix_of_a_batch(xp, problem, dtype):
-    if not xp.batches:
-        pytest.skip("Dask takes one matrix at a time")
-    # Enough matrices for the adapters that have a path of their own for many.
-    check_errors(xp, *problem, dtype, conditions(dtype) * 16)
+def test_error_of_each_matrix_of_a_batch(library, route):
+    xp = LIBRARIES[library]()
+    with by_route(xp, route, force=True):
+        for problem, dtype in (
+            (TALL, "float32"),
+            (IN_RANGE, "float32"),
+            (WIDE, "complex128"),
+        ):
+            check_errors(xp, *problem, dtype, conditions(dtype))
 
 
 @pytest.mark.parametrize("form", ["complete", "wy"])

@@ -10,6 +10,7 @@ from qr_wy_diff._protocol.matrices import upper
 from .support import fake_cupy
 from .support.common import FORMS, assert_close, conditioned, error, parts, pull, random
 from .support.libraries import CuPy, Dask, has_gpu
+from .support.routes import by_route
 
 pytestmark = pytest.mark.skipif(has_gpu(), reason="the real CuPy is in use")
 
@@ -72,7 +73,8 @@ def test_the_number_of_calls_does_not_grow(form):
 
 def test_many_small_matrices():
     a, da = random((100, 8, 4), "complex128"), random((100, 8, 4), "complex128", 1)
-    assert_close(CuPy().call(qd.qr_wy_jvp, a, da)[1], qd.qr_wy_jvp(a, da)[1])
+    with by_route(CuPy(), "column loop"):
+        assert_close(CuPy().call(qd.qr_wy_jvp, a, da)[1], qd.qr_wy_jvp(a, da)[1])
 
 
 def test_dask_chunks_stay_on_the_device():

@@ -22,6 +22,8 @@ from .support.common import (
     pull,
     random,
 )
+from .support.libraries import Dask
+from .support.routes import by_route
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -61,9 +63,13 @@ def test_any_chunking(chunks, dtype):
     assert_close(computed(qd.omega(lazy, tangent)), qd.omega(a, tangent))
 
 
-def test_a_deep_tree_and_chunks_large_enough_for_the_gram_matrix():
-    for shape, height in ((900, 4), 3), ((90_000, 4), 40_000):
-        a, tangent = random(shape), random(shape, seed=1)
+@pytest.mark.parametrize(
+    ("rows", "height", "route"),
+    [(900, 3, "TSQR, NumPy's QR"), (90_000, 2100, "TSQR, CholeskyQR by blocks")],
+)
+def test_a_deep_tree(rows, height, route):
+    a, tangent = random((rows, 4)), random((rows, 4), seed=1)
+    with by_route(Dask(), route):
         check_against_numpy(a, tangent, da.from_array(a, (height, 4)), tangent, ["wy"])
 
 
@@ -138,7 +144,7 @@ def test_workers_that_round_differently(monkeypatch, dtype, whole_rank):
         return exact(x * (1 + 2e-16 * rng.standard_normal(x.shape)), mode)
 
     monkeypatch.setattr(np.linalg, "qr", rounded)
-    with dask.config.set(scheduler="synchronous"):
+    with dask.config.set(scheduler="synchronous"), by_route(Dask(), "TSQR, NumPy's QR"):
         Q, R = computed(qd.qr(da.from_array(a, (25, 4))))
     assert_close(adjoint(Q) @ Q, np.eye(4), 1e-14)
     assert_close(Q @ R, a, 1e-14)
@@ -323,7 +329,8 @@ def test_large_hard_chunks(kind):
     a = conditioned((9000, 6), 1e13)
     if kind == "rank deficient":
         a[:3000, 2], a[:, 4] = 0, a[:, 1]
-    Q, R = computed(qd.qr(da.from_array(a, (3000, 6))))
+    with by_route(Dask(), "TSQR, CholeskyQR by blocks"):
+        Q, R = computed(qd.qr(da.from_array(a, (3000, 6))))
     assert_close((Q.T @ Q, Q @ R), (np.eye(6), a), 3e-14)
 
 

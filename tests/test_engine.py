@@ -33,7 +33,7 @@ def first(result):
 
 
 def test_the_shapes_here_reach_the_engine():
-    assert all(is_tall(np.empty(shape)) for shape in (NARROW, WIDE))
+    assert all(is_tall(np.empty(shape)) for shape in (NARROW, WIDE, (2400, 60)))
 
 
 @pytest.mark.parametrize("form", ["reduced", "r", "factored", "wy"])

@@ -127,6 +127,7 @@ def test_dask_never_touches_the_limit(slabs, failure):
     with ThreadPoolExecutor(3) as pool:
         errors = [pool.submit(job, i) for i in range(3)]
     assert {type(x.exception()) for x in errors} == {failure or type(None)}
+    assert during or failure
     assert all(x == before for x in (*during, limits()))
     with threadpool_limits(before[0] + 1):
         assert limits() == [before[0] + 1] * len(before)

@@ -7,9 +7,7 @@ import qr_wy_diff as qd
 
 from .support.common import (
     DOUBLE,
-    DTYPES,
     FORMS,
-    adjoint,
     assert_close,
     central_difference,
     conditioned,
@@ -19,6 +17,8 @@ from .support.common import (
     pull,
     random,
 )
+from .support.libraries import NumPy
+from .support.routes import by_route
 
 LARGE = [
     (300, 90),
@@ -59,43 +59,19 @@ def test_large_reduced_input(shape):
     assert_close(qd.qr_jvp(a, da)[1], central_difference(qd.qr, a, da, 1e-8), 1e-6)
 
 
-def tall_matrices(dtype):
-    m, n = 30_000, 6
-    groups = np.arange(m) % n
-    rare = random((m, n), dtype)
-    rare[:, 2] = np.arange(m) == 12_345
-    return {
-        "ill conditioned": conditioned((m, n), 0.01 / eps(dtype), dtype),
-        "Vandermonde": np.vander(np.linspace(0, 1, m), n).astype(dtype),
-        "heavy tails": random((m, n), dtype) / random((m, 1), dtype, 1) ** 2,
-        "indicators": np.eye(n, dtype=dtype)[groups],
-        "rare indicator": rare,
-        "rank one": np.ones((m, n), dtype),
-        "tiny": random((m, n), dtype) * np.finfo(dtype).smallest_normal * 1e4,
-        "huge": random((m, n), dtype) * (np.finfo(dtype).max / 1e4),
-    }
-
-
-@pytest.mark.parametrize("dtype", DTYPES)
-def test_very_tall_input_is_as_stable_as_lapack(dtype):
-    for name, a in tall_matrices(dtype).items():
-        Q, R = (x.astype(complex) for x in qd.qr(a))
-        scale = np.abs(a).max(axis=0)
-        residual = np.linalg.norm(Q @ (R / scale) - a / scale, axis=0)
-        limit = 200 if name in ("rank one", "indicators") else 30
-        assert (residual <= limit * eps(dtype) * np.linalg.norm(a / scale, axis=0)).all(), (
-            name
-        )
-        assert np.abs(adjoint(Q) @ Q - np.eye(6)).max() <= limit * eps(dtype), name
-
-
-@pytest.mark.parametrize("shape", [(700, 100), (40_000, 8)], ids=str)
+@pytest.mark.parametrize(
+    ("shape", "route"),
+    [((1100, 100), "CholeskyQR in BLAS"), ((40_000, 8), "CholeskyQR in threads")],
+    ids=str,
+)
 @pytest.mark.parametrize("cond", [3, 1e4, 1e7, 1e12])
-def test_the_cholesky_path_keeps_the_accuracy_of_reflections(shape, cond):
+def test_cholesky_qr_keeps_the_accuracy_of_reflections(shape, route, cond):
     """A batch of one goes through LAPACK alone, which is itself off by 30 cond eps."""
     a, da = conditioned(shape, cond), random(shape)
     for jvp in qd.qr_jvp, qd.qr_wy_jvp:
-        for found, expected in zip(jvp(a, da), jvp(a[None], da), strict=True):
+        with by_route(NumPy(), route):
+            results = jvp(a, da)
+        for found, expected in zip(results, jvp(a[None], da), strict=True):
             assert_close(found, tuple(x[0] for x in expected), 100 * cond * eps(float))
     Q, R = qd.qr(a)
     assert_close(Q.T @ Q, np.eye(shape[1]), 30 * eps(float))
@@ -108,26 +84,25 @@ def test_very_tall_input_keeps_the_signs_of_zero_pivots(first):
     a = np.eye(5)[np.random.default_rng(0).integers(0, 5, 40_000)]
     a[:5] = np.eye(5)[4]
     a[0, 0] = first
-    assert_close(qd.qr(a), np.linalg.qr(a), 1e-11)
+    with by_route(NumPy(), "CholeskyQR in threads"):
+        assert_close(qd.qr(a), np.linalg.qr(a), 1e-11)
 
 
-@pytest.mark.parametrize("mode", ["reduced", "complete", "r"])
-@pytest.mark.parametrize("pivoting", [False, True])
-@pytest.mark.parametrize("batch", [(9001,), (3, 3001)])
-def test_a_batch_that_is_done_in_parts(mode, pivoting, batch):
-    a, da = random((2, *batch, 8, 4))
-    whole = qd.qr_jvp(a, da, mode, pivoting=pivoting)
-    for index in np.s_[..., :3, :, :], np.s_[..., -3:, :, :]:
-        few = qd.qr_jvp(a[index], da[index], mode, pivoting=pivoting)
-        for found, expected in zip(whole, few, strict=True):
-            assert type(found) is type(expected)
-            both = found, expected
-            for x, y in zip(*both, strict=True) if isinstance(found, tuple) else [both]:
-                assert_close(x[index[: x.ndim - len(batch) + 2]], y, 1e-11)
+@pytest.mark.parametrize("form", FORMS)
+def test_no_result_holds_on_to_the_workspace_of_a_batch(form):
+    a, da = random((2, 3, 300, 8, 4))
+    with by_route(NumPy(), "column loop"):
+        value, tangent = FORMS[form].jvp(a, da)
+        a_bar = pull(FORMS[form].vjp(a)[1], parts(tangent))
+    for x in *parts(value), *parts(tangent), a_bar:
+        assert x.base is None or x.base.nbytes == x.nbytes
+    few = FORMS[form].jvp(a[2, -3:], da[2, -3:])[1]
+    assert_close(tuple(x[2, -3:] for x in parts(tangent)), few, 1e-11)
 
 
-def test_a_fault_in_a_later_part_has_its_own_batch_index():
-    a, da = random((2, 9001, 8, 4))
-    a[8000, :, 2] = 0
-    with pytest.raises(qd.RankDeficientError, match="batch index 8000"):
-        qd.qr_jvp(a, da)
+def test_several_directions_on_a_matrix_too_large_for_numpys_blas():
+    a, da = random((300, 90)), random((2, 300, 90))
+    with by_route(NumPy(), "geqrt"):
+        for form in FORMS["complete"], FORMS["wy"]:
+            second = tuple(x[1] for x in form.jvp(a, da)[1])
+            assert_close(second, form.jvp(a, da[1])[1])

@@ -9,6 +9,7 @@ import qr_wy_diff as qd
 
 from .support.common import DOUBLE, adjoint, assert_close, eps, pairing, random
 from .support.libraries import NumPy
+from .support.routes import by_route
 from .support.singular import PATTERNS, dependent, gram_error, rank_keeping
 
 ON = {"allow_singular": True}
@@ -81,11 +82,21 @@ def test_a_batch_of_different_ranks(xp, mode):
         assert_close(R.T @ dR + dR.mT @ R, a.T @ directions + directions.mT @ a)
 
 
-@pytest.mark.parametrize("shape", [(400, 7, 4), (60_000, 4), (300, 90)], ids=str)
-def test_the_fast_paths_of_numpy(shape):
+@pytest.mark.parametrize(
+    ("shape", "route"),
+    [
+        ((400, 7, 4), "column loop"),
+        ((70_000, 4), "CholeskyQR in threads"),
+        ((1100, 91), "CholeskyQR in BLAS"),
+        ((300, 90), "geqrt"),
+    ],
+    ids=str,
+)
+def test_the_fast_routes_of_numpy(shape, route):
     a, kept = rank_keeping(shape, "float64", "middle")
     scale = np.sqrt(shape[-2] * shape[-1])
-    check_table(NumPy(), a / scale, kept / scale, "reduced")
+    with by_route(NumPy(), route):
+        check_table(NumPy(), a / scale, kept / scale, "reduced")
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)

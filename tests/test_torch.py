@@ -315,3 +315,50 @@ def test_second_derivatives_of_complement_jvp():
     first, t = func.grad(total), torch.zeros((), dtype=torch.float64)
     expected = (first(t + 1e-6) - first(t - 1e-6)).item() / 2e-6
     assert func.hessian(total)(t).item() == pytest.approx(expected, rel=1e-6)
+
+
+def test_results_may_be_written_to_and_are_then_refused():
+    Q, _ = qd.qr(tensor((9, 4)).requires_grad_())
+    Q.mul_(2)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        Q.sum().backward()
+
+
+def test_reduced_matmul_precision_makes_our_products_double():
+    """This can be seen on any processor, also one that ignores the setting."""
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    class Products(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            if operation.overloadpacket is torch.ops.aten.mm:
+                seen.add(args[0].dtype)
+            return operation(*args, **kwargs or {})
+
+    a = tensor((7, 3), "float32")
+    for setting, expected in ("medium", torch.float64), ("highest", torch.float32):
+        seen = set()
+        torch.set_float32_matmul_precision(setting)
+        try:
+            with Products():
+                qd.qr_jvp(a, a, "complete")
+        finally:
+            torch.set_float32_matmul_precision("highest")
+        assert seen == {expected}
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_export_leaves_the_number_of_rows_free(strict):
+    """The choice of route must not bind a program to one side of a threshold."""
+
+    class Derivative(torch.nn.Module):
+        def forward(self, a):
+            return qd.qr(a).R, qd.qr_jvp(a, a, "r")[1]
+
+    shapes = {"a": {0: torch.export.Dim("rows", min=5)}}
+    program = torch.export.export(
+        Derivative(), (tensor((9, 3)),), dynamic_shapes=shapes, strict=strict
+    )
+    for a in tensor((6, 3)), tensor((40_000, 3)):
+        # Scaling a matrix scales its R.
+        assert_close(host(program.module()(a)), (np.linalg.qr(a.numpy(), "r"),) * 2)
+    assert program.module()(torch.ones(40_000, 3).double())[1].isnan().all()
