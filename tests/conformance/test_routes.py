@@ -27,7 +27,7 @@ JOBS = [
     *(Job(*x) for x in itertools.product(["reduced", "complete", "r"], OPTIONS)),
     *map(Job, ["factored", "wy", "apply_q"]),
 ]
-TALL, SQUARE, WIDE = (20, 4), (4, 4), (3, 5)
+TALL, TINY, SQUARE, WIDE = (20, 4), (8, 4), (4, 4), (3, 5)
 
 
 def shapes(xp, route):
@@ -39,7 +39,7 @@ def shapes(xp, route):
         return [x.shape for x in arrays if route.takes(library.shape(xp.put(x)))]
 
     return [
-        *taken(TALL, (3, *TALL)),
+        *taken((3, *TINY), TALL),
         *taken((3, *SQUARE), SQUARE)[:1],
         *taken(WIDE, (3, *WIDE))[:1],
     ]

@@ -6,55 +6,48 @@ import scipy.linalg
 
 import qr_wy_diff as qd
 
-from ..support.common import adjoint, assert_close, conditioned, random
+from ..support.common import DTYPES, adjoint, assert_close, conditioned, random
 from ..support.libraries import LIBRARIES, Jax
 from ..support.routes import by_route
 from .checks import RUN_ALL, check_job
 from .drivers import Job
 
-#: For each library, a route and the shapes at the edges of its condition.
+#: For each route, the shapes at the edges of its condition. The first gets the hard
+#: matrices: its sums are the longest, or XLA fuses the most.
 EDGES = {
     "numpy": {
-        "geqrf and orgqr": [(32, 32), (2048, 4)],
-        "geqrt": [
-            (33, 32),
-            (2049, 4),
-            (19_660, 5),
-            (65_535, 4),
-            (895, 112),
-            (255, 255),
-            (513, 256),
-        ],
+        "geqrf and orgqr": [(2048, 4), (32, 32)],
+        "geqrt": [(65_535, 4), (33, 32), (2049, 4), (19_660, 5), (895, 112), (513, 256)],
         "geqrt in blocks": [(256, 256), (512, 256)],
-        "CholeskyQR in threads": [(19_661, 5), (65_536, 4), (1093, 90)],
+        "CholeskyQR in threads": [(65_536, 4), (19_661, 5), (1093, 90)],
         "CholeskyQR in BLAS": [(1093, 91), (896, 112)],
-        "column loop": [(256, 16, 8), (256, 64, 2)],
-        "stacked geqrf": [(255, 16, 8), (256, 17, 8), (256, 65, 2), (2, 20_000, 3)],
+        "column loop": [(256, 64, 2), (256, 16, 8)],
+        "stacked geqrf": [(2, 20_000, 3), (255, 16, 8), (256, 17, 8), (256, 65, 2)],
     },
-    "strict": {"linalg.qr": [(260, 4)], "TSQR on linalg.qr": [(261, 4), (20_000, 4)]},
-    "cupy": {"geqrf": [(32, 8, 4), (20_000, 4)], "column loop": [(33, 8, 4)]},
+    "strict": {"linalg.qr": [(260, 4)], "TSQR on linalg.qr": [(20_000, 4), (261, 4)]},
+    "cupy": {"geqrf": [(20_000, 4), (32, 8, 4)], "column loop": [(33, 8, 4)]},
     "dask": {
         "TSQR, NumPy's QR": [(4094, 4), (398, 50)],
         "TSQR, CholeskyQR by blocks": [(4096, 4), (400, 50), (720, 90)],
         "TSQR, CholeskyQR by slabs": [(728, 91)],
     },
     "jax": {
-        "column loop": [(64, 16, 4)],
+        "column loop": [(64, 8, 4), (64, 16, 4)],
         "geqrf and elementwise products": [(64, 16, 5), (64, 16, 8)],
         "CholeskyQR": [(43_691, 3), (2048, 64)],
         "geqrf, one at a time": [
+            (43_690, 3),
             (63, 16, 4),
             (64, 17, 4),
             (64, 16, 9),
-            (43_690, 3),
             (2079, 65),
         ],
     },
     "torch": {
         "NumPy's geqrf and orgqr": [(341, 3)],
         "NumPy's CholeskyQR in threads": [(19_661, 5)],
-        "geqrf, or TSQR at a small pivot": [(1024, 4), (19_660, 5), (2, 30_000, 4)],
-        "geqrf": [(256, 4), (1023, 4), (2, 5, 3), (1039, 130)],
+        "geqrf, or TSQR at a small pivot": [(2, 100_000, 2), (1024, 4), (19_660, 5)],
+        "geqrf": [(1023, 4), (256, 4), (2, 5, 3), (1039, 130)],
     },
 }
 CASES = [
@@ -96,14 +89,11 @@ def test_the_shape_chooses_the_route(library, route, shape):
 
 
 def natural_cases():
-    """Yield one shape for each route. Its sums are long enough to show their rounding."""
     for library, routes in EDGES.items():
-        for route, shapes in routes.items():
-            narrow = [x for x in shapes if x[-1] <= 8]
-            shape = max(narrow, key=lambda x: x[-2]) if narrow else shapes[0]
-            for dtype in "float32", "float64", "complex64", "complex128":
-                if dtype == "float32" or (RUN_ALL and narrow):
-                    yield library, route, shape, dtype
+        for route, (shape, *_) in routes.items():
+            # For a wider matrix, checking in more than double precision takes too long.
+            for dtype in DTYPES if RUN_ALL and shape[-1] <= 8 else ["float32"]:
+                yield library, route, shape, dtype
 
 
 @pytest.mark.slow
