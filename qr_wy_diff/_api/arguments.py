@@ -10,10 +10,8 @@ from .._types import Array
 
 def check_size(library: Library, what: str, shape: Sequence[int], remedy: str) -> None:
     """Refuse a matrix that the library's integers cannot index."""
-    if library.max_entries is None:
-        return
-    rows, columns = (1, 1, *shape)[-2:]
-    if max(rows * columns, rows, columns) > library.max_entries:
+    rows, columns = shape[-2:] if len(shape) > 1 else (1, 1, *shape)[-2:]
+    if library.max_entries and (rows or 1) * (columns or 1) > library.max_entries:
         raise ValueError(
             f"{what} is {rows} x {columns}, too large for the 32-bit integers of LAPACK "
             f"and BLAS (at most {library.max_entries} entries). {remedy}"

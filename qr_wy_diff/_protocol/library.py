@@ -37,8 +37,10 @@ class Library:
 
     def shape(self, a: Array) -> Shape:
         """Describe the matrix of a call."""
-        *batch, m, n = a.shape
-        return Shape(tuple(batch), m, n, self.ops.is_complex(a), self.device_kind)
+        shape = tuple(a.shape)
+        return Shape(
+            shape[:-2], shape[-2], shape[-1], self.ops.is_complex(a), self.device_kind
+        )
 
     def matching(self, shape: Shape) -> Iterator[Route]:
         """Yield the routes for a shape, the quickest first."""
@@ -147,4 +149,4 @@ class Plan:
 
     def finish(self, *results: Tall | Square) -> list[Array]:
         """Return matrices of any kind as arrays of the caller's type."""
-        return [self.library.finish(x) for x in self.ops.evaluate(results)]
+        return [*map(self.library.finish, self.ops.evaluate(results))]

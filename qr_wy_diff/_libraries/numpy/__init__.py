@@ -18,6 +18,7 @@ from .lapack import BlockedGeqrt, Geqrt, Orgqr, Stacked
 from .sweeps import block_height
 from .threads import allowed_threads
 
+_DOUBLE = np.dtype("float64")
 _BLAS, _TINY = BlasAlgebra(), BlasAlgebra(tiny=True)
 
 
@@ -86,6 +87,10 @@ class NumPy(Library):
     routes = _ROUTES
     cheap_reads = True
     max_entries = 2**31 - 1
+
+    def needs_no_conversion(self, x: Any) -> bool:
+        """Return whether `x` is a plain array of doubles that LAPACK can index."""
+        return type(x) is np.ndarray and x.dtype is _DOUBLE and 0 < x.size < 2**31
 
     def default_float(self) -> Any:
         return np.float64

@@ -95,9 +95,10 @@ class BlasAlgebra(NumpyAlgebra):
         return blas.triangular("trsm", self._writable(x, reuse), t)
 
     def evaluate(self, results: Sequence[Tall | Square]) -> list[Array]:
-        squares = [x for x in results if isinstance(x, Square)]
+        if not (squares := [x for x in results if type(x) is Square]):
+            return list(results)
         sides = [side for x in squares for pair in x.pairs for side in pair]
-        if not (squares and _plain(*sides)):
+        if not _plain(*sides):
             return super().evaluate(results)
         m = len(sides[0])
         shapes = [(m, m - x.k if x.left is None else m) for x in squares]
