@@ -46,7 +46,7 @@ def running_sum(m: int, n: int) -> float:
 
 
 def partial_sums(m: int, n: int) -> float:
-    """Return the level of sums in several lanes and blocks. OpenBLAS reaches half of it."""
+    """Return the level of sums in several lanes and blocks. OpenBLAS reaches about half."""
     # Close to min(m, _PARTIAL_SUM), without a branch: a traced m may be a symbol.
     rows = 1.0 * m / (1 + 1.0 * m / _PARTIAL_SUM)
     return 4 * rows**0.5 + rows / 8 + 1.0 * m / _PARTIAL_SUM  # type: ignore[no-any-return]

@@ -10,6 +10,9 @@ import pytest
 
 import qr_wy_diff as qd
 
+from .support.libraries import LIBRARIES
+from .support.routes import library_of
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NEEDS = {
@@ -60,3 +63,21 @@ def test_the_table_of_equations_names_real_functions():
     for module, function in found:
         source = (ROOT / f"qr_wy_diff/_formulas/{module}.py").read_text("utf-8")
         assert f"def {function}(" in source
+
+
+@pytest.mark.parametrize(
+    ("heading", "library"),
+    [
+        *((name, name.lower()) for name in ("NumPy", "JAX", "CuPy", "Dask")),
+        ("PyTorch", "torch"),
+        ("Other libraries", "strict"),
+    ],
+)
+def test_the_tables_of_routes_are_those_of_the_package(heading, library):
+    page = (ROOT / "docs/routes.md").read_text("utf-8")
+    section = page.partition(f"## {heading}\n")[2].partition("\n## ")[0]
+    rows = re.findall(r"^\| (.+?) \|.*\| (.+?) \|$", section, flags=re.M)[1:]
+    routes = library_of(LIBRARIES[library]()).routes
+    assert rows == [
+        (x.name, x.level.__name__.replace("_", " ").capitalize()) for x in routes
+    ]

@@ -268,7 +268,7 @@ def qr_vjp(
     -----
     RuntimeWarning
         From the pullback, with `allow_singular` and `check`, if the cotangents depend on
-        the arbitrary part of the factors.
+        the gauge, which is the rotation that dependent columns leave free.
 
     Raises
     ------

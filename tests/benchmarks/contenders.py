@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-FIRST_RELEASE = "b6f6e1f"
+LAST_RELEASE = "6570408"
 
 
 @cache
-def first_release():
-    """Return a temporary folder that holds the package as it was first released."""
-    command = ["git", "archive", FIRST_RELEASE, "qr_wy_diff"]
+def last_release():
+    """Return a temporary folder that holds the package as it was last released."""
+    command = ["git", "archive", LAST_RELEASE, "qr_wy_diff"]
     archive = subprocess.check_output(command, cwd=Path(__file__).parents[2])
     folder = tempfile.TemporaryDirectory()
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
@@ -170,23 +170,23 @@ def _framework(case, transforms, gradient, convert, qr):
     return reverse, convert(a), tuple(map(convert, case.cotangents())), da
 
 
-def in_jax(case, options=None):
+def in_jax(case, options=None, folder=None):
     """With `options`, JAX differentiates our QR in place of its own."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    qr = jax.numpy.linalg.qr if options is None else partial(package().qr, **options)
+    qr = jax.numpy.linalg.qr if options is None else partial(package(folder).qr, **options)
     derivative, *args, da = _framework(case, jax, jax.grad, jax.numpy.asarray, qr)
     jitted = jax.jit(derivative)
     return lambda: jax.block_until_ready(jitted(*args)), _summariser(case, da)
 
 
-def in_torch(case, options=None):
+def in_torch(case, options=None, folder=None):
     import torch
 
     def gradient(loss):
         return lambda x, bars: torch.autograd.grad(loss(x.requires_grad_(), bars), x)[0]
 
-    qr = torch.linalg.qr if options is None else partial(package().qr, **options)
+    qr = torch.linalg.qr if options is None else partial(package(folder).qr, **options)
     derivative, *args, da = _framework(case, torch.func, gradient, torch.tensor, qr)
     return lambda: derivative(*args), _summariser(case, da)

@@ -5,7 +5,7 @@ import tracemalloc
 
 import numpy as np
 
-from .contenders import Case, checker, first_release, in_jax, in_torch, ours, package
+from .contenders import Case, checker, in_jax, in_torch, last_release, ours, package
 from .harness import Contender, describe_machine, milliseconds, race, row, table
 
 THIN = [(50, 5), (500, 50), (2000, 200), (1000, 1000), (100_000, 50), (1_000_000, 16)]
@@ -77,11 +77,14 @@ def reverse(options):
 
 
 def release(options):
-    table("Against version 0.1.0, in ms", "mode", "shape", "ours", "0.1.0", "speed-up")
-    cases = [Case("reduced", shape) for shape in (*THIN[:3], *THIN[4:])]
-    cases += [Case("reduced", shape, cond=1e6) for shape in THIN[2::2]]
-    for case in cases + [Case(mode, THIN[-1]) for mode in ("r", "residual", "wy")]:
-        row(case.mode, case, *duel(case, ours, [], [first_release().name]))
+    table("Against the last release, in ms", "job", "shape", "ours", "release", "speed-up")
+    folder = last_release().name
+    cases = [Case("reduced", shape) for shape in (*THIN, BATCH)]
+    for case in *cases, Case("complete", COMPLETE[0]), Case("r", THIN[-1]):
+        row(f"qr_jvp, {case.mode}", case, *duel(case, ours, [], [folder]))
+    for name, make in zip(PEERS, (in_jax, in_torch), strict=True):
+        for case in (Case("reduced", shape, "grad") for shape in ((16, 8), BATCH, THIN[4])):
+            row(f"gradient in {name}", case, *duel(case, make, [{}], [{}, folder]))
 
 
 def frameworks(options):

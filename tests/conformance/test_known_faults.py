@@ -150,6 +150,7 @@ def dependent_constants():
         yield np.ones((2, m, 2)) * [1, 0.3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", LIBRARIES)
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
 def test_a_dependence_among_constant_columns_is_found(library, dtype):
@@ -195,6 +196,7 @@ def test_given_factors_are_judged_in_their_own_precision(given):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", LIBRARIES)
 @pytest.mark.parametrize("allow_singular", [False, True])
 def test_a_regression_on_years_has_its_derivative_in_float32(library, allow_singular):

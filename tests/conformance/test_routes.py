@@ -69,6 +69,7 @@ def cases():
 CASES = list(cases())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("library", "route", "shape", "dtype", "job"), CASES, ids=str)
 def test_route(library, route, shape, dtype, job):
     xp = LIBRARIES[library]()
