@@ -209,3 +209,15 @@ def test_bad_input_names_its_cause(kind, message, call):
 def test_invalid_factors_on_every_library(xp):
     with pytest.raises(ValueError, match="orthogonal Q"):
         xp.call(qd.qr_wy_jvp, WY._replace(T=2 * WY.T), DA)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [qd.qr, qd.qr_factored, qd.qr_wy, lambda a, **k: qd.apply_q(a, np.ones(5), **k)],
+)
+def test_check_false_spares_the_plain_functions_their_test_of_factors(function):
+    Y, T, R = qd.qr_wy(random((5, 3)))
+    invalid = qd.CompactWY(Y, 2 * T, R)
+    with pytest.raises(ValueError, match="do not give an orthogonal Q"):
+        function(invalid)
+    assert all(np.isfinite(x).all() for x in function(invalid, check=False))

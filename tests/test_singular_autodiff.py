@@ -7,6 +7,7 @@ import qr_wy_diff as qd
 
 from .support.common import assert_close, random
 from .support.libraries import Jax, Torch
+from .support.routes import library_of
 from .support.singular import PATTERNS, dependent, echelon
 
 ON = {"allow_singular": True}
@@ -194,3 +195,23 @@ def test_a_filter_with_exact_observations():
             derivative(deviance)(theta, f) for f in (square_root, covariance)
         )
         assert_close(fw.get(found), fw.get(expected), 1e-10)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda a, **k: qd.qr(a, **k).R,
+        lambda a, **k: qd.qr(a, "complete", **k).R,
+        lambda a, **k: qd.qr_factored(a, **k).R,
+        lambda a, **k: qd.qr_wy(a, **k).R,
+        lambda a, **k: qd.apply_q(a, a, **k),
+    ],
+    ids=["reduced", "complete", "factored", "wy", "apply_q"],
+)
+def test_check_false_reaches_the_derivative_of_a_plain_function(fw, monkeypatch, function):
+    a = fw.put(dependent((6, 4), "float64", "last", gap=1e-15))
+    with pytest.raises(qd.RankDeficientError, match="column 3"):
+        fw.func.grad(lambda a: function(a).sum())(a)
+    monkeypatch.setattr(type(library_of(fw)), "read", None)
+    found = fw.func.grad(lambda a: function(a, check=False).sum())(a)
+    assert np.isfinite(fw.get(found)).all()

@@ -12,19 +12,16 @@ _WithQ: TypeAlias = Literal["reduced", "complete"]
 _Pullback: TypeAlias = Callable[[Any], Array]
 
 
-class _Plain(TypedDict, total=False):
+class _Options(TypedDict, total=False):
     """The options that do not change the type of the result."""
 
     positive: bool
     allow_singular: bool
     rtol: float | None
-
-
-class _Checked(_Plain, total=False):
     check: bool
 
 
-def _problem(a: Any, options: Options, check: bool | None = None, **others: Any) -> Problem:
+def _problem(a: Any, options: Options, check: bool, **others: Any) -> Problem:
     check_choice("mode", options.mode, ("reduced", "complete", "r"))
     check_rtol(options.rtol, options.allow_singular)
     return Problem(a, check, **others)
@@ -32,23 +29,31 @@ def _problem(a: Any, options: Options, check: bool | None = None, **others: Any)
 
 @overload
 def qr(
-    a: Any, mode: Literal["r"], *, pivoting: Literal[True], **options: Unpack[_Plain]
+    a: Any, mode: Literal["r"], *, pivoting: Literal[True], **options: Unpack[_Options]
 ) -> tuple[Array, Array]: ...
 @overload
 def qr(
-    a: Any, mode: Literal["r"], *, pivoting: Literal[False] = ..., **options: Unpack[_Plain]
+    a: Any,
+    mode: Literal["r"],
+    *,
+    pivoting: Literal[False] = ...,
+    **options: Unpack[_Options],
 ) -> Array: ...
 @overload
 def qr(
-    a: Any, mode: _WithQ = ..., *, pivoting: Literal[True], **options: Unpack[_Plain]
+    a: Any, mode: _WithQ = ..., *, pivoting: Literal[True], **options: Unpack[_Options]
 ) -> PivotedQR: ...
 @overload
 def qr(
-    a: Any, mode: _WithQ = ..., *, pivoting: Literal[False] = ..., **options: Unpack[_Plain]
+    a: Any,
+    mode: _WithQ = ...,
+    *,
+    pivoting: Literal[False] = ...,
+    **options: Unpack[_Options],
 ) -> QR: ...
 @overload
 def qr(
-    a: Any, mode: Mode = ..., *, pivoting: bool = ..., **options: Unpack[_Plain]
+    a: Any, mode: Mode = ..., *, pivoting: bool = ..., **options: Unpack[_Options]
 ) -> Any: ...
 def qr(
     a: Any,
@@ -58,6 +63,7 @@ def qr(
     pivoting: bool = False,
     allow_singular: bool = False,
     rtol: float | None = None,
+    check: bool = True,
 ) -> Any:
     """Compute the QR factorisation.
 
@@ -84,6 +90,9 @@ def qr(
     rtol : float, optional
         With `allow_singular`, column j counts as dependent if ``|r_jj| <= rtol ||a_j||``.
         The default is eps ** (2/3).
+    check : bool, optional
+        Test given factors, and have the derivatives of JAX and PyTorch test that they
+        exist. False skips all tests that read a value.
 
     Returns
     -------
@@ -106,7 +115,7 @@ def qr(
            [ 0.]])
     """
     options = Options(mode, positive, pivoting, allow_singular, rtol)
-    problem = _problem(a, options)
+    problem = _problem(a, options, check, plain=True)
     with problem.library.context():
         return Factorisation(problem, options).value()
 
@@ -118,7 +127,7 @@ def qr_jvp(
     mode: Literal["r"],
     *,
     pivoting: Literal[True],
-    **options: Unpack[_Checked],
+    **options: Unpack[_Options],
 ) -> tuple[tuple[Array, Array], Array]: ...
 @overload
 def qr_jvp(
@@ -127,7 +136,7 @@ def qr_jvp(
     mode: Literal["r"],
     *,
     pivoting: Literal[False] = ...,
-    **options: Unpack[_Checked],
+    **options: Unpack[_Options],
 ) -> tuple[Array, Array]: ...
 @overload
 def qr_jvp(
@@ -136,7 +145,7 @@ def qr_jvp(
     mode: _WithQ = ...,
     *,
     pivoting: Literal[True],
-    **options: Unpack[_Checked],
+    **options: Unpack[_Options],
 ) -> tuple[PivotedQR, QR]: ...
 @overload
 def qr_jvp(
@@ -145,11 +154,11 @@ def qr_jvp(
     mode: _WithQ = ...,
     *,
     pivoting: Literal[False] = ...,
-    **options: Unpack[_Checked],
+    **options: Unpack[_Options],
 ) -> tuple[QR, QR]: ...
 @overload
 def qr_jvp(
-    a: Any, da: Any, mode: Mode = ..., *, pivoting: bool = ..., **options: Unpack[_Checked]
+    a: Any, da: Any, mode: Mode = ..., *, pivoting: bool = ..., **options: Unpack[_Options]
 ) -> tuple[Any, Any]: ...
 def qr_jvp(
     a: Any,
@@ -199,7 +208,7 @@ def qr_jvp(
            [ 0.096,  0.128]])
     """
     options = Options(mode, positive, pivoting, allow_singular, rtol)
-    problem = _problem(a, options, bool(check), da=da)
+    problem = _problem(a, options, check, da=da)
     with problem.library.context():
         dA = problem.tangent()
         return Factorisation(problem, options).jvp(dA)
@@ -207,7 +216,7 @@ def qr_jvp(
 
 @overload
 def qr_vjp(
-    a: Any, mode: Literal["r"], *, pivoting: Literal[True], **options: Unpack[_Checked]
+    a: Any, mode: Literal["r"], *, pivoting: Literal[True], **options: Unpack[_Options]
 ) -> tuple[tuple[Array, Array], _Pullback]: ...
 @overload
 def qr_vjp(
@@ -215,11 +224,11 @@ def qr_vjp(
     mode: Literal["r"],
     *,
     pivoting: Literal[False] = ...,
-    **options: Unpack[_Checked],
+    **options: Unpack[_Options],
 ) -> tuple[Array, _Pullback]: ...
 @overload
 def qr_vjp(
-    a: Any, mode: _WithQ = ..., *, pivoting: Literal[True], **options: Unpack[_Checked]
+    a: Any, mode: _WithQ = ..., *, pivoting: Literal[True], **options: Unpack[_Options]
 ) -> tuple[PivotedQR, _Pullback]: ...
 @overload
 def qr_vjp(
@@ -227,11 +236,11 @@ def qr_vjp(
     mode: _WithQ = ...,
     *,
     pivoting: Literal[False] = ...,
-    **options: Unpack[_Checked],
+    **options: Unpack[_Options],
 ) -> tuple[QR, _Pullback]: ...
 @overload
 def qr_vjp(
-    a: Any, mode: Mode = ..., *, pivoting: bool = ..., **options: Unpack[_Checked]
+    a: Any, mode: Mode = ..., *, pivoting: bool = ..., **options: Unpack[_Options]
 ) -> tuple[Any, _Pullback]: ...
 def qr_vjp(
     a: Any,
@@ -285,7 +294,7 @@ def qr_vjp(
     True
     """
     options = Options(mode, positive, pivoting, allow_singular, rtol)
-    problem = _problem(a, options, bool(check))
+    problem = _problem(a, options, check)
     with problem.library.context():
         factors = Factorisation(problem, options)
         pullback = factors.pullback()

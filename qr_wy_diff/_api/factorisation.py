@@ -35,7 +35,7 @@ class Factorisation:
     def __init__(self, problem: Problem, options: Options) -> None:
         self._problem, self._mode = problem, options.mode
         self._plan, self._ops = plan, ops = problem.plan, problem.ops
-        check = problem.check is not False
+        check = problem.check
         self._rule, complete = Thin(check), Complete(check)
         if options.allow_singular:
             default = epsilon(plan.bits) ** DEPENDENT_COLUMN

@@ -18,12 +18,12 @@ _Result = TypeVar("_Result", QR, Factored, CompactWY)
 class Problem:
     """The matrix of a call, with its plan and the call's other arrays.
 
-    `check` is the option of the derivative functions, and None for the plain ones.
+    A `plain` function returns no derivative, and tests values only where that is cheap.
     Load every tall operand before asking for factors: a route that works in passes
     then reads them all in one.
     """
 
-    def __init__(self, a: Any, check: bool | None = None, **others: Any) -> None:
+    def __init__(self, a: Any, check: bool, *, plain: bool = False, **others: Any) -> None:
         self.given = isinstance(a, (Factored, CompactWY))
         if isinstance(a, (QR, PivotedQR)):
             raise TypeError(
@@ -33,7 +33,7 @@ class Problem:
         parts = {f"a.{k}": x for k, x in a._asdict().items()} if self.given else {"a": a}
         self.operands = operands = Operands(parts | others)
         self.is_complex = operands.is_complex(*parts, "da")
-        self._names, self.check = list(parts), check
+        self._names, self.check, self._plain = list(parts), bool(check), plain
         #: What is wrong with given factors, if that is still to be reported.
         self.faults: Array | None = None
         self._pivoted: Tall | None = None
@@ -96,15 +96,15 @@ class Problem:
         """Return the compact WY form. Its Y may be the caller's own array."""
         ops = self.ops
         if not self.given:
-            return CompactWY(*self.plan.apply(WY(self.check is not False), self.matrix()))
+            return CompactWY(*self.plan.apply(WY(self.check), self.matrix()))
         Y = self.plan.load(self._get("a.Y"))
         T, R = (ops.copy(self.plan.load_small(self._get(name))) for name in self._names[1:])
         if self._names[1] == "a.tau":
             T = t_factor(ops, Y, T)
         factors = CompactWY(Y, T, R)
-        if self.check or (self.check is None and self.library.cheap_reads):
+        if self.check and (self.library.cheap_reads or not self._plain):
             self.faults = factor_faults(self.plan, factors)
-            if not self.check:
+            if self._plain:
                 report(self.plan, "a", self.faults, 0, R)
         return factors
 
@@ -112,9 +112,7 @@ class Problem:
         """Return the thin factors."""
         ops = self.ops
         if not self.given:
-            return QR(
-                *self.plan.apply(rule or Thin(self.check is not False), self.matrix())
-            )
+            return QR(*self.plan.apply(rule or Thin(self.check), self.matrix()))
         Y, T, R = self.wy()
         return QR(thin_q(ops, Y, T), R)
 

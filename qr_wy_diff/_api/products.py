@@ -84,7 +84,9 @@ class _Product:
         return xp.squeeze(x, axis=absent) if absent else x
 
 
-def apply_q(a: Any, c: Any, *, adjoint: bool = False, side: Side = "left") -> Array:
+def apply_q(
+    a: Any, c: Any, *, adjoint: bool = False, side: Side = "left", check: bool = True
+) -> Array:
     """Multiply by the complete m x m factor Q, without forming it.
 
     Parameters
@@ -97,6 +99,8 @@ def apply_q(a: Any, c: Any, *, adjoint: bool = False, side: Side = "left") -> Ar
         Use the conjugate transpose of Q.
     side : {"left", "right"}, optional
         Where Q stands: "left" gives Q c or Q^H c, and "right" gives c Q or c Q^H.
+    check : bool, optional
+        As in `qr`.
 
     Returns
     -------
@@ -111,7 +115,7 @@ def apply_q(a: Any, c: Any, *, adjoint: bool = False, side: Side = "left") -> Ar
     >>> z[1:]
     array([-0.8])
     """
-    problem = Problem(a, c=c)
+    problem = Problem(a, check, plain=True, c=c)
     product = _Product(problem, adjoint, side)
     with problem.library.context():
         C = product.load(problem.operands, "c")

@@ -46,7 +46,7 @@ def _pullback(
     return pullback
 
 
-def qr_factored(a: Any) -> Factored:
+def qr_factored(a: Any, *, check: bool = True) -> Factored:
     """Compute the QR factorisation with Q as Householder vectors and coefficients.
 
     These are the factors of LAPACK's ``geqrf``, unpacked.
@@ -55,6 +55,8 @@ def qr_factored(a: Any) -> Factored:
     ----------
     a : array_like, shape (..., m, n), Factored or CompactWY
         The matrix, or its factors, which are not computed again.
+    check : bool, optional
+        As in `qr`.
 
     Returns
     -------
@@ -67,7 +69,7 @@ def qr_factored(a: Any) -> Factored:
     >>> Y[:, 0], tau, R
     (array([1. , 0.5]), array([1.6]), array([[-5.]]))
     """
-    problem = Problem(a)
+    problem = Problem(a, check, plain=True)
     with problem.library.context():
         return _as_factored(problem, problem.wy())
 
@@ -142,7 +144,7 @@ def qr_factored_vjp(
         return _as_factored(problem, factors), _pullback(problem, factors, factored=True)
 
 
-def qr_wy(a: Any) -> CompactWY:
+def qr_wy(a: Any, *, check: bool = True) -> CompactWY:
     """Compute the QR factorisation in the compact WY form, ``Q = I - Y T Y^H``.
 
     These are the factors of LAPACK's ``geqrt`` with a single block, unpacked.
@@ -151,6 +153,8 @@ def qr_wy(a: Any) -> CompactWY:
     ----------
     a : array_like, shape (..., m, n), Factored or CompactWY
         The matrix, or its factors, which are not computed again.
+    check : bool, optional
+        As in `qr`.
 
     Returns
     -------
@@ -164,7 +168,7 @@ def qr_wy(a: Any) -> CompactWY:
     array([[-0.6, -0.8],
            [-0.8,  0.6]])
     """
-    problem = Problem(a)
+    problem = Problem(a, check, plain=True)
     with problem.library.context():
         return _as_wy(problem, problem.wy())
 
