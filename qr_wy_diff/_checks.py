@@ -16,8 +16,8 @@ from ._protocol.signs import skipped
 from ._tolerances import (
     FEW_ROUNDINGS,
     HALF_THE_DIGITS,
-    NEGLIGIBLE_COLUMN,
     Rounding,
+    negligible_size,
 )
 from ._types import Array, CompactWY, RankDeficientError
 
@@ -69,6 +69,20 @@ _MESSAGES = {
         "columns do not determine the rest in this precision: call qr_jvp in that mode."
     ),
 }
+_DEPENDENT = (
+    "column {j} is zero or, to working precision, a combination of the columns before it"
+)
+_RANK_DEFICIENT = (
+    "{name} is rank deficient: " + _DEPENDENT + ", so the factors have no derivative. "
+    "Remove that column, regularise the matrix, or use a higher precision. If your result "
+    "uses the factors from that column on only through R.T @ R, or through Q @ R with "
+    "mode='complete', it does have a derivative: pass independent={j} or "
+    "allow_singular=True to qr, qr_jvp or qr_vjp."
+)
+_NOT_INDEPENDENT = (
+    "independent={p} is false for {name}: " + _DEPENDENT + ". Pass independent={j} or "
+    "less, or put columns that are independent first."
+)
 
 
 def flag(ops: Algebra, found: Array, fault: Fault, earlier: Array | None = None) -> Array:
@@ -94,18 +108,20 @@ def rank_faults(plan: Plan, R: Array, rtol: float | None = None) -> Array | None
     terms in its best approximation by the earlier columns. Scaling a column changes
     neither test.
 
-    With `rtol`, a column also counts if ``|r_jj| <= rtol ||a_j||``, or is `negligible`.
+    With `rtol`, a column also counts if it is `negligible`, or if its column of R^-1 has
+    a norm of ``1 / rtol`` or more, once the columns of R have norm one. That holds where
+    ``|r_jj| <= rtol ||a_j||``, but also in a singular matrix with no small pivot.
     """
     if 0 in R.shape:
         return None
     return plan.library.examine(plan, _rank_faults, R, plan.rounding(R), rtol)
 
 
-def negligible(ops: Algebra, R: Array, eps: float, rtol: float) -> Array:
+def negligible(ops: Algebra, R: Array, share: float) -> Array:
     """Return which columns may be mere rounding errors of the largest, or underflow."""
     xp = ops.xp
     size = xp.max(xp.abs(R), axis=-2)
-    level = min(rtol, eps**NEGLIGIBLE_COLUMN) * xp.max(size, axis=-1, keepdims=True)
+    level = share * xp.max(size, axis=-1, keepdims=True)
     return size <= level + float(xp.finfo(R.dtype).smallest_normal)
 
 
@@ -120,8 +136,10 @@ def _rank_faults(
     noise = rounding.noise
     clear = excess < 1 / (eps + noise * noise + (rtol or 0) ** 2)
     if rtol is not None:
-        counts = ~negligible(ops, R, eps, rtol)[..., :k]
-        clear = clear & counts
+        counts = ~negligible(ops, R, negligible_size(eps, rtol))[..., :k]
+        # With columns of norm one, ||R^-1||^2 <= e / det(R)^2.
+        bounded = xp.prod(excess, axis=-1, keepdims=True) * (math.e * rtol**2) < 1
+        clear = clear & counts & bounded
     if n > k:
         clear = clear & xp.all(xp.isfinite(R), axis=-1)
 
@@ -131,10 +149,13 @@ def _rank_faults(
             passes = passes & (excess * rtol**2 < 1) & counts
         norms = xp.astype(xp.sqrt(excess), R.dtype)[..., None, :]
         sound = xp.where(passes[..., None, :], unit / norms, ops.identity(unit))
-        terms = xp.sum(xp.abs(ops.invert(upper(sound)).matrix), axis=-2)
+        inverse = ops.invert(upper(sound)).matrix
+        terms = xp.sum(xp.abs(inverse), axis=-2)
         # The errors of the terms are independent, so they add to the root of the level.
         cancelled = (excess >= 1 / eps) & (terms * terms * (noise * eps) >= 1)
         dependent = ~passes | cancelled
+        if rtol:
+            dependent = dependent | ~(ops.column_squares(inverse * rtol) < 1)
         column = xp.astype(xp.argmax(xp.astype(dependent, xp.int32), axis=-1), xp.int32)
         found = xp.astype(xp.any(dependent, axis=-1), xp.int32)
         faults = flag(ops, _anywhere(ops, ~xp.isfinite(R)), Fault.NOT_FINITE)
@@ -187,10 +208,18 @@ def factor_faults(plan: Plan, factors: CompactWY) -> Array | None:
     return faults
 
 
-def report(plan: Plan, name: str, faults: Array | None, columns: int, x: Array) -> Array:
+def report(
+    plan: Plan,
+    name: str,
+    faults: Array | None,
+    columns: int,
+    x: Array,
+    dependent: str = _RANK_DEFICIENT,
+) -> Array:
     """Raise for the first fault, and otherwise return the matrix `x`.
 
     Where values cannot be read, `x` comes back with NaN for each faulty matrix.
+    `dependent` is the message for a fault among the first `columns`.
     """
     if faults is None or 0 in faults.shape:
         return x
@@ -216,17 +245,21 @@ def report(plan: Plan, name: str, faults: Array | None, columns: int, x: Array) 
         name = f"{name} at batch index {where[0] if len(where) == 1 else where}"
     if fault < Fault.DEPENDENT:
         raise ValueError(_MESSAGES[Fault(fault)].format(name=name))
-    raise RankDeficientError(
-        f"{name} is rank deficient: column {fault - Fault.DEPENDENT} is zero or, to "
-        "working precision, a combination of the columns before it, so the factors have "
-        "no derivative. Remove that column, regularise the matrix, or use a higher "
-        "precision. If your result depends on the factors only through products such as "
-        "Q @ R or R.T @ R, it does have a derivative: pass allow_singular=True to qr, "
-        "qr_jvp or qr_vjp."
-    )
+    j = fault - Fault.DEPENDENT
+    raise RankDeficientError(dependent.format(name=name, j=j, p=columns))
 
 
 def require_full_rank(plan: Plan, R: Array, faults: Array | None = None) -> Array:
     """Return the R that derivatives may use, or raise. `faults` are reported first."""
     faults = first_fault(plan.ops, faults, rank_faults(plan, R))
     return report(plan, "a", faults, R.shape[-2], R)
+
+
+def require_independent(plan: Plan, R: Array, p: int, faults: Array | None) -> Array:
+    """Do as `require_full_rank` does, but test the rank of the first p columns alone."""
+    if 0 in R.shape:
+        return R
+    ops = plan.ops
+    faults = flag(ops, _anywhere(ops, ~ops.xp.isfinite(R)), Fault.NOT_FINITE, faults)
+    faults = first_fault(ops, faults, rank_faults(plan, R[..., :p, :p]))
+    return report(plan, "a", faults, p, R, _NOT_INDEPENDENT)

@@ -4,20 +4,17 @@ The thin factors and the compact WY form cover everything. The complement and th
 with Q are matrix products of Y and T, which a framework differentiates by itself.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ._checks import require_full_rank
-from ._dependence import (
-    PseudoInverse,
-    split_factors,
-    trailing_inverse,
-    warn_if_gauge_dependent,
-)
+from ._dependence import Dependence, PseudoInverse, split_factors, trailing_inverse
 from ._formulas.factors import factorise_thin, factorise_wy, thin_q
 from ._formulas.singular import Split, singular_jvp, singular_vjp
 from ._formulas.thin import thin_jvp, thin_vjp
 from ._formulas.wy import wy_jvp, wy_vjp
+from ._gauge import warn_if_gauge_dependent, warn_if_rank_rises
 from ._protocol.columns import column_order
 from ._protocol.library import Plan
 from ._protocol.matrices import Tall
@@ -40,7 +37,17 @@ class _FullRank(Rule):
 
 @dataclass(frozen=True)
 class Thin(_FullRank):
-    """The thin factors."""
+    """The thin factors. With `rtol`, they have derivatives at dependent columns too."""
+
+    rtol: float | None = None
+    #: The p that the caller has stated, if any.
+    independent: int | None = None
+    #: Whether the caller gets this Q, which cannot follow every direction.
+    returns_q: bool = False
+
+    @property
+    def dependence(self) -> Dependence | None:
+        return None if self.rtol is None else Dependence(self.rtol, self.independent)
 
     def outputs(self, m: int, n: int) -> tuple[Output, ...]:
         return Output((m, min(m, n)), tall=True), Output((min(m, n), n))
@@ -49,13 +56,31 @@ class Thin(_FullRank):
         return factorise_thin(plan.ops, plan.route.householder, A)
 
     def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Any:
-        return self._checked(plan, QR(*results))
+        if (dependence := self.dependence) is None:
+            return self._checked(plan, QR(*results))
+        return split_factors(plan, QR(*results), dependence, self.check)
 
     def jvp(self, plan: Plan, point: Any, dA: Tall) -> tuple[Array, ...]:
-        return thin_jvp(plan.ops, point, dA)
+        if not isinstance(point, Split) or (dependence := self.dependence) is None:
+            return thin_jvp(plan.ops, point, dA)
+        G = trailing_inverse(plan, point, dependence)
+        if self.returns_q and G is not None and Thin.audits(self, plan, point):
+            warn_if_rank_rises(plan, point, dependence, G, dA)
+        return singular_jvp(plan.ops, point, G, dA)
 
     def vjp(self, plan: Plan, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
-        return thin_vjp(plan.ops, point, QR(*cotangents))
+        bars = QR(*cotangents)
+        if not isinstance(point, Split) or (dependence := self.dependence) is None:
+            return thin_vjp(plan.ops, point, bars)
+        G = None if bars.Q is None else trailing_inverse(plan, point, dependence)
+        if Thin.audits(self, plan, point):
+            warn_if_gauge_dependent(plan, point, dependence, G, bars)
+        return singular_vjp(plan.ops, point, G, bars)
+
+    def audits(self, plan: Plan, point: Any) -> bool:
+        if not (self.check and isinstance(point, Split)):
+            return False
+        return plan.library.read(plan.ops.xp.any(point.R != 0)) is not None
 
 
 @dataclass(frozen=True)
@@ -77,36 +102,6 @@ class WY(_FullRank):
 
     def vjp(self, plan: Plan, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
         return wy_vjp(plan.ops, point, CompactWY(*cotangents))
-
-
-@dataclass(frozen=True)
-class Singular(Thin):
-    """The thin factors, with derivatives at dependent columns too."""
-
-    rtol: float
-
-    def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Any:
-        return split_factors(plan, QR(*results), self.rtol, self.check)
-
-    def jvp(self, plan: Plan, point: Any, dA: Tall) -> tuple[Array, ...]:
-        if not isinstance(point, Split):
-            return super().jvp(plan, point, dA)
-        G = trailing_inverse(plan, point, self.rtol)
-        return singular_jvp(plan.ops, point, G, dA)
-
-    def vjp(self, plan: Plan, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
-        if not isinstance(point, Split):
-            return super().vjp(plan, point, cotangents)
-        bars = QR(*cotangents)
-        G = None if bars.Q is None else trailing_inverse(plan, point, self.rtol)
-        if Singular.audits(self, plan, point):
-            warn_if_gauge_dependent(plan, point, G, bars)
-        return singular_vjp(plan.ops, point, G, bars)
-
-    def audits(self, plan: Plan, point: Any) -> bool:
-        if not (self.check and isinstance(point, Split)):
-            return False
-        return plan.library.read(plan.ops.xp.any(point.trailing)) is not None
 
 
 @dataclass(frozen=True)
@@ -144,11 +139,6 @@ class Complete(Thin):
 
 
 @dataclass(frozen=True)
-class SingularComplete(Complete, Singular):
-    """The same, with derivatives at dependent columns too."""
-
-
-@dataclass(frozen=True)
 class Pivots(Rule):
     """The order of the columns under column pivoting."""
 
@@ -162,8 +152,23 @@ class Pivots(Rule):
         return (pivots(plan.ops, A),)
 
 
-#: The rules by the names that saved programs hold. A name and its fields never change.
-RULES: dict[str, type[Rule]] = {
-    rule.__name__: rule
-    for rule in (Thin, WY, Singular, Complete, SingularComplete, Pivots, PseudoInverse)
+#: The rules by the names that saved programs hold. A name and its fields never change,
+#: except that a field with a default may be added last.
+_RULES: dict[str, Any] = {
+    **{rule.__name__: rule for rule in (Thin, WY, Complete, Pivots, PseudoInverse)},
+    "Singular": Thin,
+    "SingularComplete": Complete,
 }
+
+
+def encode(rule: Rule) -> tuple[str, list[float]]:
+    """Return a rule as a saved program holds it. No field is negative, so -1 is None."""
+    fields: tuple[str, ...] = rule.__match_args__
+    options = [getattr(rule, field) for field in fields]
+    return type(rule).__name__, [-1.0 if x is None else float(x) for x in options]
+
+
+def decode(name: str, options: Sequence[float]) -> Rule:
+    """Undo `encode`."""
+    fields = (None if x < 0 else int(x) if x == int(x) else x for x in options)
+    return _RULES[name](*fields)  # type: ignore[no-any-return]

@@ -10,8 +10,10 @@ DEPENDENT_COLUMN = 2 / 3
 #: A column this small beside the largest may be what a cancellation left. It lies halfway
 #: from the default `rtol` to eps itself.
 NEGLIGIBLE_COLUMN = 5 / 6
-#: A cotangent depends on the gauge if this share of it does. A sound one reaches eps over
-#: `rtol`, which is eps^(1/3).
+#: The relative error of a sound cotangent, at the worst: eps over the default `rtol`.
+SOUND_COTANGENT = 1 - DEPENDENT_COLUMN
+#: A share of a cotangent that depends on the gauge, or of a tangent that raises the rank,
+#: is real if it is this large. That is clear of the error above.
 GAUGE_DEPENDENCE = 1 / 4
 #: Half the digits, which tells wrong data from data that is rounded differently.
 HALF_THE_DIGITS = 1 / 2
@@ -30,6 +32,16 @@ QUOTIENT_CONDITION = GRAM_SPREAD**2
 def epsilon(bits: int) -> float:
     """Return the machine epsilon of a real type of that many bits."""
     return 2.0**-52 if bits == 64 else 2.0**-23
+
+
+def negligible_size(eps: float, rtol: float, *, stated: bool = False) -> float:
+    """Return the size, beside the largest column, up to which a column counts as zero.
+
+    Where p is `stated`, no pivot is at stake. To keep a column of noise of size s then
+    costs eps^2 / s, so the square of the size holds the error to that of `rtol`.
+    """
+    size: float = min(rtol, eps**NEGLIGIBLE_COLUMN)
+    return size * size if stated else size
 
 
 # Rounding levels. A level bounds, in units of eps, what a factorisation of m rows leaves

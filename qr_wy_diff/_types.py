@@ -79,5 +79,5 @@ class RankDeficientError(LinAlgError):
     """The first ``min(m, n)`` columns are dependent, so no derivative exists.
 
     The message names the first dependent column and, in a batch, the matrix. `qr` and
-    its derivatives take ``allow_singular=True`` for such input.
+    its derivatives take ``independent=p`` or ``allow_singular=True`` for such input.
     """

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import settings
 
 from .support import fake_cupy
-from .support.libraries import LIBRARIES, has_gpu
+from .support.libraries import LIBRARIES, InJax, InTorch, has_gpu
 
 settings.register_profile("quick", derandomize=True, database=None, deadline=None)
 settings.load_profile("quick")
@@ -24,3 +24,9 @@ def pytest_report_header():
 def xp(request):
     """Each array library in turn."""
     return LIBRARIES[request.param]()
+
+
+@pytest.fixture(params=[InJax, InTorch], ids=["jax", "torch"])
+def fw(request):
+    """Each framework with an autodiff of its own."""
+    return request.param()

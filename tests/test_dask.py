@@ -24,6 +24,7 @@ from .support.common import (
 )
 from .support.libraries import Dask
 from .support.routes import by_route
+from .support.singular import rank_rises
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -316,9 +317,10 @@ except (ImportError, TypeError) as error:
 def test_pivoting_and_singular_input_take_one_pass():
     a, tangent = Counted(), Counted(seed=1)
     singular = a.array * np.array([1, 0, 1])
-    (Q, _, P), (dQ, _) = qd.qr_jvp(
-        singular, tangent.array, pivoting=True, allow_singular=True
-    )
+    with rank_rises():
+        (Q, _, P), (dQ, _) = qd.qr_jvp(
+            singular, tangent.array, pivoting=True, allow_singular=True
+        )
     assert (a.passes(), tangent.passes()) == (1, 1)
     assert Q.chunks == dQ.chunks == a.array.chunks
     assert P.compute()[-1] == 1

@@ -10,7 +10,7 @@ import qr_wy_diff as qd
 from .support.common import DOUBLE, adjoint, assert_close, eps, pairing, random
 from .support.libraries import NumPy
 from .support.routes import by_route
-from .support.singular import PATTERNS, dependent, gram_error, rank_keeping
+from .support.singular import PATTERNS, dependent, gram_error, rank_keeping, rank_rises
 
 ON = {"allow_singular": True}
 SHAPES = [(7, 4), (4, 4), (4, 6)]
@@ -23,8 +23,11 @@ def product_tangent(value, tangent):
 def check_table(xp, a, kept, mode, **options):
     """Check the first derivatives that are promised. `kept` is a rank-keeping direction."""
     any_direction, weights = (random(a.shape, a.dtype, seed) for seed in (5, 6))
+    m, n = a.shape[-2:]
+    cannot_follow = mode == "reduced" and m > n and np.min(np.linalg.matrix_rank(a)) < n
     for da in any_direction, kept:
-        value, tangent = xp.call(qd.qr_jvp, a, da, mode, **ON, **options)
+        with rank_rises(cannot_follow and da is not kept):
+            value, tangent = xp.call(qd.qr_jvp, a, da, mode, **ON, **options)
         (Q, R), (dQ, dR) = value[:2], tangent
         P = value.P if options.get("pivoting") else np.arange(a.shape[-1])
         ordered, moved = a[..., P], da[..., P]
@@ -103,7 +106,8 @@ def test_the_fast_routes_of_numpy(shape, route):
 @pytest.mark.parametrize("dtype", DOUBLE)
 def test_the_leading_columns_have_their_true_derivative(shape, dtype):
     a, da = dependent(shape, dtype, "middle"), random(shape, dtype, 1)
-    dQ, dR = qd.qr_jvp(a, da, **ON)[1]
+    with rank_rises(shape[0] > shape[1]):
+        dQ, dR = qd.qr_jvp(a, da, **ON)[1]
     (Q_1, _), (dQ_1, _) = qd.qr_jvp(a[:, :2], da[:, :2])
     assert_close((dQ[:, :2], dR[:2]), (dQ_1, adjoint(dQ_1) @ a + adjoint(Q_1) @ da))
     assert not np.tril(dR, -1)[:, :2].any()
@@ -112,7 +116,7 @@ def test_the_leading_columns_have_their_true_derivative(shape, dtype):
 @pytest.mark.parametrize("mode", ["reduced", "complete"])
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.parametrize("check", [True, False])
-def test_full_rank_is_unchanged(xp, mode, shape, check):
+def test_full_rank_in_moderate_units_is_unchanged(xp, mode, shape, check):
     scales = np.geomspace(1e-6, 1e3, shape[1])
     a, da = random(shape) * scales, random(shape, seed=1) * scales
     value, tangent = xp.call(qd.qr_jvp, a, da, mode, check=check, **ON)
@@ -166,7 +170,7 @@ def test_rtol_decides_which_pivot_keeps_its_triangular_tangent():
     ("pattern", "mode", "part"),
     [("middle", "reduced", 0), ("middle", "reduced", 1), ("last", "reduced", 0)],
 )
-def test_a_cotangent_of_the_arbitrary_part_warns(xp, pattern, mode, part):
+def test_a_cotangent_of_the_gauge_warns(xp, pattern, mode, part):
     a = dependent((7, 4), "float64", pattern)
     value, pullback = xp.call(qd.qr_vjp, a, mode, **ON)
     bars = tuple(np.ones_like(x) if i == part else None for i, x in enumerate(value))
@@ -175,6 +179,50 @@ def test_a_cotangent_of_the_arbitrary_part_warns(xp, pattern, mode, part):
     leading = np.zeros_like(value.Q), np.zeros_like(value.R)
     leading[0][:, :2] = leading[1][:2] = 1
     assert np.isfinite(pullback(leading)).all()
+
+
+def test_a_cotangent_of_the_gauge_warns_in_single_precision():
+    for seed in range(50):
+        a = random((200, 50), "float32", seed)
+        a[:, 1 + seed % 48] = a[:, 0]
+        (Q, R), pullback = qd.qr_vjp(a, **ON)
+        with pytest.warns(RuntimeWarning, match="a has a dependent column"):
+            pullback((None, np.ones_like(R)))
+        weights = random(a.shape, "float32", seed + 50)
+        assert_close(pullback((None, 2 * R)), 2 * a, 1e-4)
+        assert np.isfinite(pullback((weights @ R.T, Q.T @ weights))).all()
+
+
+def test_the_warning_names_a_column_in_small_units():
+    a = np.float32([[1, 2], [1, -1], [1, 3]]) * np.float32([1e-6, 1])
+    R, pullback = qd.qr_vjp(a, "r", **ON)
+    with pytest.warns(RuntimeWarning, match="merely in smaller units, pass independent"):
+        pullback(2 * R * np.float32([[0, 0], [0, 1]]))
+
+
+def test_a_thin_q_warns_of_the_direction_that_it_cannot_follow(xp):
+    a, ones = np.eye(3, 2) * [1, 0], np.ones((3, 2))
+    with rank_rises():
+        assert product_tangent(*xp.call(qd.qr_jvp, a, ones, **ON))[2, 1] == 0
+    assert_close(product_tangent(*xp.call(qd.qr_jvp, a, ones, "complete", **ON)), ones)
+    xp.call(qd.qr_jvp, a, ones, check=False, **ON)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("kind", ["bidiagonal", "triangular"])
+def test_a_singular_matrix_with_no_small_pivot(xp, kind, dtype):
+    G, da = random((60, 60), dtype), random((60, 60), dtype, 1)
+    a = (
+        np.triu(G)
+        if kind == "triangular"
+        else (np.eye(60) - 2 * np.eye(60, k=1)).astype(dtype)
+    )
+    assert np.abs(a.diagonal()).min() > 1e-3
+    assert np.linalg.cond(a.astype(float)) > 1e15
+    bound, W = 5 * eps(dtype) ** (1 / 3), G + G.T
+    R, dR = xp.call(qd.qr_jvp, a, da, "r", **ON)
+    assert_close(R.T @ dR + dR.T @ R, a.T @ da + da.T @ a, bound)
+    assert_close(xp.call(qd.qr_vjp, a, "r", **ON)[1](R @ W), a @ W, bound)
 
 
 def test_given_factors():

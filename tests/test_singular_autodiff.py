@@ -6,31 +6,11 @@ import pytest
 import qr_wy_diff as qd
 
 from .support.common import assert_close, random
-from .support.libraries import Jax, Torch
+from .support.libraries import InJax
 from .support.routes import library_of
-from .support.singular import PATTERNS, dependent, echelon
+from .support.singular import PATTERNS, dependent, echelon, rank_rises
 
 ON = {"allow_singular": True}
-
-
-class InJax(Jax):
-    def __init__(self):
-        super().__init__()
-        self.xp, self.func, self.compile = self.jax.numpy, self.jax, self.jax.jit
-
-
-class InTorch(Torch):
-    def __init__(self):
-        super().__init__()
-        self.func, self.compile = self.xp.func, lambda f: f
-
-    def get(self, x):
-        return x.numpy(force=True)
-
-
-@pytest.fixture(params=[InJax, InTorch], ids=["jax", "torch"])
-def fw(request):
-    return request.param()
 
 
 def gram_trace(a):
@@ -108,7 +88,7 @@ def test_an_ignored_singular_matrix_gets_a_zero_gradient(fw):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
-def test_only_a_gradient_of_the_arbitrary_part_warns(fw, dtype):
+def test_only_a_gradient_of_the_gauge_warns(fw, dtype):
     a = fw.put(dependent((6, 4), dtype, "middle"))
     with pytest.warns(RuntimeWarning, match="no true gradient"):
         fw.func.grad(lambda a: qd.qr(a, **ON).R.real.sum())(a)
@@ -118,6 +98,18 @@ def test_only_a_gradient_of_the_arbitrary_part_warns(fw, dtype):
         return fw.xp.sin(Q @ R).real.sum()
 
     assert np.isfinite(fw.get(fw.func.grad(sound)(a))).all()
+
+
+def test_forward_mode_warns_where_the_rank_rises(fw):
+    a, ones = fw.put(np.eye(3, 2) * [1, 0]), fw.put(np.ones((3, 2)))
+
+    def tangent(mode, da):
+        return fw.func.jvp(lambda a: fw.xp.matmul(*qd.qr(a, mode, **ON)), (a,), (da,))[1]
+
+    with rank_rises():
+        tangent("reduced", ones)
+    assert_close(fw.get(tangent("reduced", a)), fw.get(a))
+    assert_close(fw.get(tangent("complete", ones)), fw.get(ones))
 
 
 def test_pivoting_is_differentiable(fw):

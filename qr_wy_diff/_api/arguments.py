@@ -1,7 +1,7 @@
 """The tests of options and shapes, which need no values."""
 
 from collections.abc import Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from .._protocol.library import Library
@@ -64,14 +64,14 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
         raise ValueError(f"{name}={value!r} is not known. Use one of {listed}.")
 
 
-def check_rtol(rtol: Any, allow_singular: bool) -> None:
+def check_rtol(rtol: Any, has_effect: bool) -> None:
     """Require a usable threshold for dependent columns, or None."""
     if rtol is None:
         return
-    if not allow_singular:
+    if not has_effect:
         raise ValueError(
-            "rtol is given, but has no effect without allow_singular=True. Pass both, or "
-            "neither."
+            "rtol is given, but has no effect without allow_singular=True or independent. "
+            "Pass one of those too, or leave rtol out."
         )
     if isinstance(rtol, bool) or not isinstance(rtol, Real):
         raise TypeError(
@@ -80,3 +80,21 @@ def check_rtol(rtol: Any, allow_singular: bool) -> None:
         )
     if not 0 <= float(rtol) < 1:
         raise ValueError(f"rtol is {rtol}. Pass a relative size in [0, 1), or None.")
+
+
+def check_independent(p: Any, k: int) -> int | None:
+    """Return a usable number of independent columns as a plain integer, or None."""
+    if p is None:
+        return None
+    if isinstance(p, bool) or not isinstance(p, (int, Integral)):
+        raise TypeError(
+            f"independent is a {type(p).__name__}, not an integer. Pass the number of "
+            "leading columns that are independent, as a plain int, which under jit must "
+            "be static."
+        )
+    if not 0 <= int(p) <= k:
+        raise ValueError(
+            f"independent={p} is out of range. Pass a number of leading columns from 0 to "
+            f"{k}, which is the smaller side of the matrix."
+        )
+    return int(p)

@@ -17,13 +17,14 @@ class _Options(TypedDict, total=False):
 
     positive: bool
     allow_singular: bool
+    independent: int | None
     rtol: float | None
     check: bool
 
 
 def _problem(a: Any, options: Options, check: bool, **others: Any) -> Problem:
     check_choice("mode", options.mode, ("reduced", "complete", "r"))
-    check_rtol(options.rtol, options.allow_singular)
+    check_rtol(options.rtol, options.allow_singular or options.independent is not None)
     return Problem(a, check, **others)
 
 
@@ -62,6 +63,7 @@ def qr(
     positive: bool = False,
     pivoting: bool = False,
     allow_singular: bool = False,
+    independent: int | None = None,
     rtol: float | None = None,
     check: bool = True,
 ) -> Any:
@@ -86,10 +88,16 @@ def qr(
         Give derivatives at dependent columns too. From the first such column on, the
         factors are then arbitrary up to a rotation, and the tangent of R is not
         triangular. A result that the rotation leaves unchanged, such as ``R.T @ R``, gets
-        its true derivative. The values are the same either way.
+        its true derivative. ``Q @ R`` gets it in every direction only if Q is square, as
+        in mode "complete". The values are the same either way.
+    independent : int, optional
+        The same, but with no guess at the rank. You state that this many leading columns
+        are independent, and that your result does not change if the rest of the factors
+        is rotated. It applies at full rank too, and takes precedence.
     rtol : float, optional
-        With `allow_singular`, column j counts as dependent if ``|r_jj| <= rtol ||a_j||``.
-        The default is eps ** (2/3).
+        With `allow_singular`, a column counts as dependent if a relative change of this
+        size to it and the earlier columns makes it so. With `independent`, it serves only
+        the tangent of a tall Q. The default is eps ** (2/3).
     check : bool, optional
         Test given factors, and have the derivatives of JAX and PyTorch test that they
         exist. False skips all tests that read a value.
@@ -114,7 +122,7 @@ def qr(
     array([[-5.],
            [ 0.]])
     """
-    options = Options(mode, positive, pivoting, allow_singular, rtol)
+    options = Options(mode, positive, pivoting, allow_singular, independent, rtol)
     problem = _problem(a, options, check, plain=True)
     with problem.library.context():
         return Factorisation(problem, options).value()
@@ -168,6 +176,7 @@ def qr_jvp(
     positive: bool = False,
     pivoting: bool = False,
     allow_singular: bool = False,
+    independent: int | None = None,
     rtol: float | None = None,
     check: bool = True,
 ) -> tuple[Any, Any]:
@@ -180,7 +189,7 @@ def qr_jvp(
     da : array_like, shape (..., m, n)
         The direction. Its batch axes broadcast with those of `a`, so shape (d, m, n)
         gives d directions from one factorisation.
-    mode, positive, pivoting, allow_singular, rtol
+    mode, positive, pivoting, allow_singular, independent, rtol
         As in `qr`.
     check : bool, optional
         Test that the derivative exists. False skips the tests, and with them every
@@ -193,10 +202,16 @@ def qr_jvp(
     tangent : QR or array
         The derivative of Q and R, or of R in mode "r", with the broadcast batch shape.
 
+    Warns
+    -----
+    RuntimeWarning
+        With `check`, if `da` raises the rank of `a` and a tall thin Q cannot follow.
+
     Raises
     ------
     RankDeficientError
         If the first min(m, n) columns of `a` are dependent, without `allow_singular`.
+        With `independent`, if that many are.
     ValueError
         If `a` is not finite or holds invalid factors.
 
@@ -207,11 +222,11 @@ def qr_jvp(
     array([[-0.128,  0.096],
            [ 0.096,  0.128]])
     """
-    options = Options(mode, positive, pivoting, allow_singular, rtol)
+    options = Options(mode, positive, pivoting, allow_singular, independent, rtol)
     problem = _problem(a, options, check, da=da)
     with problem.library.context():
         dA = problem.tangent()
-        return Factorisation(problem, options).jvp(dA)
+        return Factorisation(problem, options, dA).jvp(dA)
 
 
 @overload
@@ -249,6 +264,7 @@ def qr_vjp(
     positive: bool = False,
     pivoting: bool = False,
     allow_singular: bool = False,
+    independent: int | None = None,
     rtol: float | None = None,
     check: bool = True,
 ) -> tuple[Any, _Pullback]:
@@ -258,7 +274,7 @@ def qr_vjp(
     ----------
     a : array_like, shape (..., m, n), Factored or CompactWY
         The matrix, or its factors.
-    mode, positive, pivoting, allow_singular, rtol
+    mode, positive, pivoting, allow_singular, independent, rtol
         As in `qr`.
     check : bool, optional
         As in `qr_jvp`.
@@ -270,14 +286,14 @@ def qr_vjp(
     pullback : callable
         ``pullback((Q_bar, R_bar))``, or ``pullback(R_bar)`` in mode "r", returns the
         cotangent of `a`. None stands for zero, and entries of R_bar below the diagonal
-        have no effect, except from the first dependent column on. It may be called any
-        number of times.
+        have no effect, except from the first dependent column on, or from column
+        `independent` on. It may be called any number of times.
 
     Warns
     -----
     RuntimeWarning
-        From the pullback, with `allow_singular` and `check`, if the cotangents depend on
-        the gauge, which is the rotation that dependent columns leave free.
+        From the pullback, with `check`, if the cotangents depend on the gauge, which is
+        the rotation that `allow_singular` or `independent` leaves free.
 
     Raises
     ------
@@ -293,7 +309,7 @@ def qr_vjp(
     >>> np.allclose(pullback(np.diag(1 / np.diag(R))), np.linalg.pinv(a).T)
     True
     """
-    options = Options(mode, positive, pivoting, allow_singular, rtol)
+    options = Options(mode, positive, pivoting, allow_singular, independent, rtol)
     problem = _problem(a, options, check)
     with problem.library.context():
         factors = Factorisation(problem, options)

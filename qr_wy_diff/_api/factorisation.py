@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from .._checks import rank_faults
 from .._dependence import split_factors, trailing_columns
 from .._formulas import complement
 from .._formulas.apply import apply
@@ -11,9 +10,10 @@ from .._formulas.factors import complete_q, thin_q
 from .._formulas.singular import Split, singular_jvp
 from .._formulas.thin import r_jvp
 from .._protocol.matrices import Tall
-from .._rules import Complete, Singular, SingularComplete, Thin
+from .._rules import Complete, Thin
 from .._tolerances import DEPENDENT_COLUMN, epsilon
 from .._types import QR, Array, CompactWY, PivotedQR
+from .arguments import check_independent
 from .problem import Problem
 
 Mode: TypeAlias = Literal["reduced", "complete", "r"]
@@ -26,34 +26,43 @@ class Options(NamedTuple):
     positive: bool
     pivoting: bool
     allow_singular: bool
+    independent: int | None
     rtol: float | None
 
 
-class Factorisation:
-    """The factors of one call."""
+def _rule(problem: Problem, options: Options) -> Thin:
+    """Return the rule for the thin factors."""
+    p, rtol = check_independent(options.independent, problem.k), options.rtol
+    if rtol is not None:
+        rtol = float(rtol)
+    elif options.allow_singular or p is not None:
+        rtol = epsilon(problem.plan.bits) ** DEPENDENT_COLUMN
+    return Thin(problem.check, rtol, p, options.mode == "reduced")
 
-    def __init__(self, problem: Problem, options: Options) -> None:
+
+class Factorisation:
+    """The factors of one call. `dA` is the tangent that `jvp` will get, if any."""
+
+    def __init__(self, problem: Problem, options: Options, dA: Tall | None = None) -> None:
         self._problem, self._mode = problem, options.mode
         self._plan, self._ops = plan, ops = problem.plan, problem.ops
-        check = problem.check
-        self._rule, complete = Thin(check), Complete(check)
-        if options.allow_singular:
-            default = epsilon(plan.bits) ** DEPENDENT_COLUMN
-            rtol = default if options.rtol is None else float(options.rtol)
-            self._rule, complete = Singular(check, rtol), SingularComplete(check, rtol)
-
+        self._rule = rule = _rule(problem, options)
         extended = options.mode == "complete" and problem.m > problem.n
         if extended:
             problem.allow_square("The complete Q")
+        may_warn = rule.check and rule.returns_q and rule.rtol is not None
+        if may_warn and dA is not None and not problem.library.cheap_reads:
+            ops.expect_inner(dA, dA)
         self._P = problem.pivot() if options.pivoting else None
         #: The reflections, if Q has a complement to be returned.
         self._wy: CompactWY | None = None
         if not extended:
-            self._thin = problem.thin(self._rule)
+            self._thin = problem.thin(rule)
         elif problem.given:
             self._wy = Y, T, R = problem.wy()
             self._thin = QR(thin_q(ops, Y, T), R)
         else:
+            complete = Complete(rule.check, rule.rtol, rule.independent)
             Q, R, Y, T = plan.apply(complete, problem.matrix())
             self._thin, self._wy = QR(Q, R), CompactWY(Y, T, R)
 
@@ -72,10 +81,12 @@ class Factorisation:
 
     def _point(self) -> Any:
         """Return the factors as the derivative formulas take them, or raise."""
-        problem, rule = self._problem, self._rule
-        if not isinstance(rule, Singular):
+        problem, dependence = self._problem, self._rule.dependence
+        if dependence is None:
             return problem.checked(self._thin)
-        return split_factors(self._plan, self._thin, rule.rtol, rule.check, problem.faults)
+        return split_factors(
+            self._plan, self._thin, dependence, problem.check, problem.faults
+        )
 
     def _lower_r(self, wy: CompactWY, X: Tall, trailing: Array) -> Tall:
         """Return Q_mp^H X in the trailing columns, where R may leave its first k rows."""
@@ -90,16 +101,11 @@ class Factorisation:
         ops, problem, (Q, R), wy = self._ops, self._problem, self._thin, self._wy
         if wy is None:
             return None if self._mode == "r" else self._flip_q(Q), self._flip_r(R)
-        lower, rule = None, self._rule
-        if (
-            isinstance(rule, Singular)
-            and problem.library.has_autodiff
-            and not problem.given
-        ):
-            faults = rank_faults(self._plan, R, rule.rtol)
-            if faults is not None:
+        lower, dependence = None, self._rule.dependence
+        if dependence is not None and problem.library.has_autodiff and not problem.given:
+            trailing = trailing_columns(self._plan, R, dependence)
+            if trailing is not None:
                 # Zero, with the derivative that the framework must see.
-                trailing = trailing_columns(ops, faults, R)
                 lower = self._lower_r(wy, problem.matrix(), trailing)
                 lower = lower - problem.library.constant(lower)
         return complete_q(ops, wy.Y, wy.T, self._flip_q(Q)), self._extend_r(R, lower)

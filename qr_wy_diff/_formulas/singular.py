@@ -1,6 +1,6 @@
 """The tangents of the thin factors where columns are dependent. This is beyond the paper.
 
-Let column p be the first dependent one, and divide R there into R_11, R_12 and R_22. The
+Let the first p columns be independent, and divide R there into R_11, R_12 and R_22. The
 first p columns of Q move as in `thin`, with V = [R_11^-1, 0; 0, 0] in place of R^-1. The
 others follow without rotating among themselves, and R_22 takes up the rest of dA, which
 leaves it full. With N = I - V R, F = Q^H dA, and Psi from E = F V by (11),
@@ -8,7 +8,7 @@ leaves it full. With N = I - V R, F = Q^H dA, and Psi from E = F V by (11),
     dR = Psi R + F N,        dQ = dA V - Q Psi + (dA - Q F) N G.
 
 The last term turns a tall Q after the range of A. G is any matrix with R_22 G R_22 = R_22.
-At full rank N is zero, or picks the last columns of a wide matrix, and this is (12).
+With p = k, N is zero, or picks the last columns of a wide matrix, and this is (12).
 N is n x n, so it is never formed: F N is F - E R, from column p on.
 
 p differs within a batch and may be unknown while tracing, so masks stand in for slices.
@@ -24,7 +24,7 @@ from .thin import psi, psi_vjp
 
 
 class Split(NamedTuple):
-    """Thin factors, divided at the first dependent column."""
+    """Thin factors, divided after p independent columns."""
 
     Q: Tall
     R: Array
@@ -58,6 +58,12 @@ def _from_p_on(ops: Algebra, split: Split, X: Array) -> Array:
 def _v_plus_ng(ops: Algebra, split: Split, V: Array, G: Array | None) -> Array:
     """Return what multiplies dA in dQ. The first p rows of G are zero."""
     return V if G is None else V + G - ops.matmul(V, ops.matmul(split.R, G))
+
+
+def null_projector(ops: Algebra, split: Split, G: Array) -> Array:
+    """Return N (I - G R), which projects onto the null space of a tall A."""
+    inverse = _v_plus_ng(ops, split, _leading_inverse(ops, split), G)
+    return _from_p_on(ops, split, ops.identity(split.R) - ops.matmul(inverse, split.R))
 
 
 def singular_jvp(

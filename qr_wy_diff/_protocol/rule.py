@@ -52,7 +52,7 @@ class Rule(ABC):
         raise TypeError(f"{self} has no derivative.")
 
     def audits(self, plan: Plan, point: Any) -> bool:
-        """Return whether `vjp` reads the cotangents at this point, to warn about them."""
+        """Return whether `jvp` and `vjp` may read their arguments here, to warn of them."""
         return False
 
 

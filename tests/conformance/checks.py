@@ -125,9 +125,10 @@ def check_singular(job, a, da, value, tangent):
         rotation = adjoint(Q) @ dQ
         skew = np.abs(rotation + adjoint(rotation)).max()
         assert skew <= bound * max(np.abs(dQ).max(), 1), "dQ is not tangent"
-        assert np.abs(dQ @ R + Q @ dR - da).max() <= bound * np.linalg.norm(da), (
-            "d(Q R) is wrong"
-        )
+        # The two terms cancel where the first column is much smaller than a later one.
+        first = np.linalg.norm(dQ[:, 0]) * np.linalg.norm(R[0]) * eps(value[-1].dtype)
+        allowed = bound * np.linalg.norm(da) + ALLOWANCE * first
+        assert np.abs(dQ @ R + Q @ dR - da).max() <= allowed, "d(Q R) is wrong"
     return bound
 
 
@@ -157,14 +158,20 @@ def check_matrix(xp, job, hard, da, bars, outcome, index, reference):
     # Between clearly dependent and clearly independent, either verdict is right.
     cond, singular = condition(a) * eps(a.dtype), "allow_singular" in job.options
     dependent, independent = hard.dependent and cond > 0.1, cond < 1e-3
-    if singular:
+    # Columns of very different sizes count as dependent, as the manual says.
+    sizes = np.abs(value[-1]).max(axis=0)
+    alike = np.ptp(np.log2(columns)) == 0 and sizes.min() > 1e-4 * sizes.max()
+    kept_apart = independent and alike and cond < eps(a.dtype) ** 0.45
+    if "independent" in job.options:
+        assert is_refused(outcome, index) != a[:, 0].any(), "the verdict on p is wrong"
+        # The formula for dependent columns serves at any rank. A tall thin Q alone still
+        # has to tell the rank.
+        any_rank = job.form != "reduced" or len(a) <= n
+        dependent = a[:, 0].any() and (any_rank or dependent or kept_apart)
+        independent, singular = False, True
+    elif singular:
         assert not is_refused(outcome, index), "refused in spite of allow_singular"
-        # Columns of very different sizes count as dependent, as the manual says.
-        alike = (
-            np.ptp(np.log2(columns)) == 0
-            and np.abs(value[-1]).max(axis=0).min() > 1e-4 * np.abs(value[-1]).max()
-        )
-        independent = independent and alike and cond < eps(a.dtype) ** 0.45
+        independent = kept_apart
     elif dependent or independent:
         assert is_refused(outcome, index) == dependent, "the verdict on the rank is wrong"
     if outcome.refusal or not (independent or (dependent and singular)):

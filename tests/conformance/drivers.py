@@ -1,5 +1,6 @@
 """One job, on each library as its users would differentiate it."""
 
+import re
 import warnings
 from functools import partial
 from typing import Any, NamedTuple
@@ -33,7 +34,8 @@ class Job(NamedTuple):
 
             jvp = lambda a, da: qd.apply_q_jvp(a, c, da, adjoint=True)  # noqa: E731
             return partial(qd.apply_q, c=c, adjoint=True), jvp, vjp
-        return [partial(f, **dict.fromkeys(self.options, True)) for f in FORMS[self.form]]
+        # The one value serves as independent=1 too.
+        return [partial(f, **dict.fromkeys(self.options, 1)) for f in FORMS[self.form]]
 
     def shapes(self, m, n):
         """Return the shapes of the results that have derivatives."""
@@ -118,7 +120,8 @@ def driver(xp, job):
     def eagerly(a, da, bars):
         with warnings.catch_warnings():
             # Random cotangents depend on the gauge. They still obey the adjoint identity.
-            warnings.filterwarnings("ignore", "a has dependent columns, and the cotangent")
+            warnings.filterwarnings("ignore", ".*the cotangent depends on")
+            warnings.filterwarnings("ignore", "The direction raises the rank")
             try:
                 return (_in_torch if isinstance(xp, Torch) else _explicit)(
                     xp, job, a, da, bars
@@ -133,5 +136,5 @@ def driver(xp, job):
 def is_refused(outcome, index):
     """Return whether a matrix of the batch was refused: by name, or else by NaN."""
     if outcome.refusal is not None:
-        return not index or f"batch index {index[0]} " in outcome.refusal
+        return not index or bool(re.search(rf"batch index {index[0]}\b", outcome.refusal))
     return all(np.isnan(x[index]).any() for x in (outcome.tangent[-1], outcome.a_bars[-1]))

@@ -9,6 +9,7 @@ import qr_wy_diff as qd
 
 from ..support.common import FORMS, adjoint, assert_close, eps, parts, random
 from ..support.libraries import LIBRARIES, Jax, Torch
+from ..support.singular import rank_rises
 
 
 def orthogonality(Q):
@@ -191,9 +192,9 @@ def test_given_factors_are_judged_in_their_own_precision(given):
     for rtol in None, 0:
         (Q, R), (dQ, dR) = qd.qr_jvp(factors, kept, allow_singular=True, rtol=rtol)
         assert_close(dQ @ R + Q @ dR, kept, 1e-5)
-        assert (
-            np.abs(qd.qr_jvp(factors, da, allow_singular=True, rtol=rtol)[1].Q).max() < 10
-        )
+        with rank_rises():
+            dQ = qd.qr_jvp(factors, da, allow_singular=True, rtol=rtol)[1].Q
+        assert np.abs(dQ).max() < 10
 
 
 @pytest.mark.slow

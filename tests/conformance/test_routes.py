@@ -22,6 +22,7 @@ OPTIONS = [
     ("positive", "pivoting"),
     ("allow_singular",),
     ("positive", "pivoting", "allow_singular"),
+    ("independent",),
 ]
 JOBS = [
     *(Job(*x) for x in itertools.product(["reduced", "complete", "r"], OPTIONS)),

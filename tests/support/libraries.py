@@ -157,6 +157,23 @@ class Torch(Library):
         return x.numpy()
 
 
+class InJax(Jax):
+    """JAX, with the names under which a test can reach either framework."""
+
+    def __init__(self):
+        super().__init__()
+        self.xp, self.func, self.compile = self.jax.numpy, self.jax, self.jax.jit
+
+
+class InTorch(Torch):
+    def __init__(self):
+        super().__init__()
+        self.func, self.compile = self.xp.func, lambda f: f
+
+    def get(self, x):
+        return x.numpy(force=True)
+
+
 LIBRARIES = {
     "numpy": NumPy,
     "strict": Strict,

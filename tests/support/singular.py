@@ -1,6 +1,9 @@
 """Matrices with dependent columns, and directions that keep their rank."""
 
+from contextlib import nullcontext
+
 import numpy as np
+import pytest
 
 import qr_wy_diff as qd
 
@@ -15,6 +18,13 @@ PATTERNS = {
     "two": [1, 3],
     "zero": None,
 }
+
+
+def rank_rises(expected=True):
+    """Return a context that requires the warning of forward mode, or else no warning."""
+    if not expected:
+        return nullcontext()
+    return pytest.warns(RuntimeWarning, match="direction raises the rank")
 
 
 def echelon(n, dtype, pattern):

@@ -100,8 +100,11 @@ def _jvp(primals: Any, tangents: Any, *, library: Any, rule: Rule) -> Any:
     results, plan = apply(library, rule, *primals), library().plan(*primals)
     with plan.library.context():
         point = rule.linearise(plan, results)
+        audits = not isinstance(results[0], jax.core.Tracer) and rule.audits(plan, point)
+        if audits and not isinstance(tangents[0], jax.core.Tracer):
+            return results, tuple(rule.jvp(plan, point, *tangents))
         tangents = _tangents(library, rule, point, *tangents)
-        if not isinstance(results[0], jax.core.Tracer) and rule.audits(plan, point):
+        if audits:
             tangents = watch(partial(_audit, plan, rule, point), tangents)
         return results, tangents
 

@@ -18,7 +18,7 @@ from torch.utils._pytree import _register_namedtuple
 
 from ..._protocol.library import Plan
 from ..._protocol.rule import Rule
-from ..._rules import RULES
+from ..._rules import decode, encode
 from ..._types import QR, Array, CompactWY, Factored, PivotedQR
 from . import host
 
@@ -28,24 +28,18 @@ def apply(plan: Plan, rule: Rule, a: Array) -> tuple[Array, ...]:
     if host.is_untransformed() and type(a) in host.PLAIN and not a.is_meta:
         # The dispatcher would take as long as a small factorisation.
         return _Derivatives.apply(a, plan.library.plan(a), rule, host.value)  # type: ignore[no-any-return]
-    return tuple(_operator(a, *_spell(rule)))
-
-
-def _spell(rule: Rule) -> tuple[str, list[float]]:
-    """Return a rule as arguments of the operator."""
-    fields: tuple[str, ...] = rule.__match_args__
-    return type(rule).__name__, [float(getattr(rule, field)) for field in fields]
+    return tuple(_operator(a, *encode(rule)))
 
 
 def _compute(library: Any, a: Array, name: str, options: Sequence[float]) -> list[Array]:
-    results = host.value(library(a).plan(a), RULES[name](*options), a)
+    results = host.value(library(a).plan(a), decode(name, options), a)
     return [x.contiguous() for x in results]
 
 
 def _describe(a: Array, name: str, options: Sequence[float]) -> list[Array]:
     return [
         a.new_empty((*a.shape[:-2], *axes), dtype=dtype and getattr(torch, dtype))
-        for axes, dtype, _ in RULES[name](*options).outputs(*a.shape[-2:])
+        for axes, dtype, _ in decode(name, options).outputs(*a.shape[-2:])
     ]
 
 
@@ -102,7 +96,7 @@ def _differentiate(
 
     with enable_single_level_autograd_function():
         return list(
-            _Derivatives.apply(a, library(a).plan(a), RULES[name](*options), next_level)
+            _Derivatives.apply(a, library(a).plan(a), decode(name, options), next_level)
         )
 
 

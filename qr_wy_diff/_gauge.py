@@ -1,0 +1,129 @@
+"""The two warnings that a derivative at dependent columns is not a true one."""
+
+import warnings
+
+from ._dependence import Dependence, column_units
+from ._formulas.singular import Split, free_entries, null_projector, trailing_block
+from ._protocol.algebra import Algebra
+from ._protocol.columns import column_norms
+from ._protocol.library import Plan
+from ._protocol.matrices import Tall
+from ._tolerances import GAUGE_DEPENDENCE, SOUND_COTANGENT
+from ._types import QR, Array
+
+_INVARIANTS = (
+    "Use the factors from that column on only through R.T @ R, or through Q @ R with "
+    "mode='complete'"
+)
+
+
+def _norm(ops: Algebra, x: Array) -> Array:
+    """Return the Frobenius norm, with two axes of length one."""
+    return column_norms(ops, ops.adjoint(column_norms(ops, x)))
+
+
+def _roots(ops: Algebra, gram: Array) -> Array:
+    """Return as a row the norms of the columns that have this Gram matrix."""
+    return ops.xp.sqrt(ops.xp.abs(ops.diagonal(gram)))[..., None, :]
+
+
+def _outside(ops: Algebra, gram: Array, inside: Array, Z: Array) -> Array:
+    """Return the column norms of (I - Q Q^H) X Z, from X^H X and Q^H X."""
+    return _roots(ops, ops.inner(Z, ops.matmul(gram - ops.inner(inside, inside), Z)))
+
+
+def _anywhere(plan: Plan, found: Array) -> bool:
+    return bool(plan.library.read(plan.ops.xp.any(found)))
+
+
+def warn_if_gauge_dependent(
+    plan: Plan, split: Split, dependence: Dependence, G: Array | None, cotangents: QR
+) -> None:
+    """Warn if the cotangents pair with a change of gauge, which leaves A as it is.
+
+    There are two kinds. The last columns of Q can rotate among themselves, and those
+    that no row of R uses can leave the range of a tall Q. No measure here depends on the
+    units of the columns, and none grows with their number faster than its bound.
+    """
+    ops, xp, constant = plan.ops, plan.ops.xp, plan.library.constant
+    Q, R, k = constant(split.Q), constant(split.R), split.R.shape[-2]
+    Q_bar, R_bar = (None if x is None else constant(x) for x in cotangents)
+    block, zero = trailing_block(ops, split), ops.zeros((1, 1), R)
+    # The size of all the cotangents, and of those parts that a change of gauge touches.
+    rotation, whole = zero, xp.abs(zero)
+    touched = found = whole
+
+    if R_bar is not None:
+        R_bar = free_entries(ops, split, R_bar)
+        R_22, R_22_bar = xp.where(block, R, zero), xp.where(block, R_bar, zero)
+        rotation = -ops.matmul(R_22_bar, ops.adjoint(R_22))
+        whole = _norm(ops, column_norms(ops, R_bar) * column_norms(ops, R))
+        touched = _norm(ops, column_norms(ops, R_22_bar) * column_norms(ops, R_22))
+    if Q_bar is not None:
+        M, gram = ops.inner(Q, Q_bar), ops.inner(Q_bar, Q_bar)
+        rotation, norms = rotation + M, _roots(ops, gram)
+        whole = whole + _norm(ops, norms)
+        touched = touched + _norm(ops, xp.where(split.trailing[..., :k], norms, 0.0))
+        if G is not None:
+            unused = xp.where(block, ops.identity(R) - ops.matmul(R, constant(G)), zero)
+            found = _norm(ops, _outside(ops, gram, M, unused))
+    skew = xp.where(block[..., :k], rotation - ops.adjoint(rotation), zero)
+    eps = plan.rounding(R).eps
+    bound = eps**GAUGE_DEPENDENCE * touched + eps**SOUND_COTANGENT * whole
+    dependent = found + _norm(ops, skew) > bound
+    if _anywhere(plan, dependent):
+        message = _gauge_message(plan, split, dependence, dependent)
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _gauge_message(plan: Plan, split: Split, dependence: Dependence, where: Array) -> str:
+    if (p := dependence.independent) is not None:
+        return (
+            f"independent={p} leaves the factors from column {p} on free to rotate, but "
+            "the cotangent depends on that gauge, so this is no true gradient. "
+            f"{_INVARIANTS}, or raise independent."
+        )
+    tiny = column_norms(plan.ops, split.R) > column_units(plan, split.R, dependence)
+    if _anywhere(plan, where & split.trailing & tiny):
+        return (
+            "a has a column so much smaller than the others that allow_singular takes it "
+            "for the rounding error of a zero, and the cotangent depends on the gauge that "
+            "this leaves free, so this is no true gradient. If the column is merely in "
+            "smaller units, pass independent=p, the number of leading columns that are "
+            f"independent, or rescale it. Otherwise: {_INVARIANTS}."
+        )
+    return (
+        "a has a dependent column, and the cotangent depends on the gauge that it leaves "
+        f"free, so there is no true gradient. {_INVARIANTS}. If no column is meant to "
+        "count as dependent, lower rtol."
+    )
+
+
+def warn_if_rank_rises(
+    plan: Plan, split: Split, dependence: Dependence, G: Array, dA: Tall
+) -> None:
+    """Warn if dQ R + Q dR misses a part of dA, as it must where dA raises the rank.
+
+    That part is what dA makes of the null space of A, outside the range of a tall Q.
+    """
+    ops, xp, constant = plan.ops, plan.ops.xp, plan.library.constant
+    fixed = Split(constant(split.Q), constant(split.R), split.trailing)
+    units = column_units(plan, fixed.R, dependence)
+    largest = xp.max(units, axis=-1, keepdims=True)
+    units = xp.where(units > 0, units, xp.where(largest > 0, largest, 1.0))
+    units = xp.astype(units, fixed.R.dtype)
+    Z = xp.matrix_transpose(units) * null_projector(ops, fixed, constant(G)) / units
+    sizes, tolerance = column_norms(ops, Z), plan.rounding(fixed.R).eps ** GAUGE_DEPENDENCE
+    if not _anywhere(plan, sizes > tolerance):
+        return
+    X = constant(dA) * (1 / units)
+    gram = ops.inner(X, X)
+    bound = tolerance * xp.max(_roots(ops, gram), axis=-1, keepdims=True) * (1 + sizes)
+    if _anywhere(plan, _outside(ops, gram, ops.inner(fixed.Q, X), Z) > bound):
+        warnings.warn(
+            "The direction raises the rank of a, which a thin Q cannot follow, so "
+            "dQ @ R + Q @ dR is not the tangent of a. Use mode='complete', whose Q can, "
+            "or mode='r' if R is all that you need.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
