@@ -18,6 +18,12 @@ default_role = "py:obj"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 2
 autodoc_typehints = "none"
+autodoc_mock_imports = [
+    "jax",
+    "torch",
+    "qr_wy_diff._libraries.jax",
+    "qr_wy_diff._libraries.torch",
+]
 numpydoc_show_class_members = False
 plot_formats = [("png", 110)]
 plot_html_show_formats = False

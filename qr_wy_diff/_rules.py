@@ -44,6 +44,7 @@ class Thin(_FullRank):
     independent: int | None = None
     #: Whether the caller gets this Q, which cannot follow every direction.
     returns_q: bool = False
+    lapack_signs: bool = False
 
     @property
     def dependence(self) -> Dependence | None:
@@ -53,7 +54,7 @@ class Thin(_FullRank):
         return Output((m, min(m, n)), tall=True), Output((min(m, n), n))
 
     def value(self, plan: Plan, A: Tall) -> tuple[Array, ...]:
-        return factorise_thin(plan.ops, plan.route.householder, A)
+        return factorise_thin(plan.ops, plan.route.householder, A, self.lapack_signs)
 
     def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Any:
         if (dependence := self.dependence) is None:

@@ -1,6 +1,9 @@
-"""Importing this module registers the operator that exported PyTorch programs call.
+"""`qr` and `geqrf`, to use in place of ``torch.linalg.qr`` and ``torch.geqrf``.
 
-Do so before ``torch.export.load``. Nothing else needs it.
+Importing this module also registers the operator that exported programs call, so do that
+before ``torch.export.load``.
 """
 
-from ._libraries.torch import operators as _operators  # noqa: F401
+from ._spellings.torch import geqrf, qr
+
+__all__ = ["geqrf", "qr"]

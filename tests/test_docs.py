@@ -47,6 +47,13 @@ def test_docstring(name):
     assert run_examples(getattr(qd, name).__doc__, name, {"np": np, "qd": qd})
 
 
+@pytest.mark.parametrize("name", ["jax.qr", "torch.qr", "torch.geqrf"])
+def test_docstring_of_a_spelling(name):
+    framework, function = name.split(".")
+    module = pytest.importorskip(f"qr_wy_diff.{framework}", exc_type=ModuleNotFoundError)
+    assert run_examples(getattr(module, function).__doc__, name, {"np": np})
+
+
 def test_the_example_of_the_readme(capsys):
     runpy.run_module("qr_wy_diff", run_name="__main__")
     rows = [

@@ -22,7 +22,7 @@ def imports(path):
 
 def test_only_the_listed_names_are_public():
     public = {name for name in vars(qd) if not name.startswith("_")}
-    assert public - {"torch"} == set(qd.__all__)
+    assert public - {"jax", "torch"} == set(qd.__all__)
 
 
 def test_numpy_users_import_no_optional_library():
@@ -50,4 +50,5 @@ def test_a_library_is_imported_in_its_own_folder_alone(library):
         for path in PACKAGE.rglob("*.py")
         if any(name.partition(".")[0] == library for name in imports(path))
     }
-    assert users - {("_varpro", "lazy_curves")} == {("_libraries", library)}
+    users -= {("_varpro", "lazy_curves"), ("_spellings", library)}
+    assert users == {("_libraries", library)}

@@ -263,7 +263,7 @@ def test_shapes_without_values(name, shape, device):
 @pytest.mark.parametrize("dtype", DOUBLE)
 def test_a_device_without_geqrf(monkeypatch, form, shape, dtype):
     monkeypatch.setattr("qr_wy_diff._libraries.torch.Torch.routes", Standard.routes)
-    monkeypatch.delattr(torch, "geqrf")
+    monkeypatch.delattr("qr_wy_diff._libraries.torch.householder.torch_geqrf")
     a, da, value, tangent = case(shape, dtype)
     found = func.jvp(FORMS[form].value, (torch.tensor(a),), (torch.tensor(da),))
     assert_close(host(found[0]), select(form, value, value))

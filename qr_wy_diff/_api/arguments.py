@@ -82,16 +82,20 @@ def check_rtol(rtol: Any, has_effect: bool) -> None:
         raise ValueError(f"rtol is {rtol}. Pass a relative size in [0, 1), or None.")
 
 
-def check_independent(p: Any, k: int) -> int | None:
-    """Return a usable number of independent columns as a plain integer, or None."""
-    if p is None:
-        return None
-    if isinstance(p, bool) or not isinstance(p, (int, Integral)):
+def check_independent_type(p: Any) -> None:
+    """Require an integer as the number of independent columns, or None."""
+    if p is not None and (isinstance(p, bool) or not isinstance(p, (int, Integral))):
         raise TypeError(
             f"independent is a {type(p).__name__}, not an integer. Pass the number of "
             "leading columns that are independent, as a plain int, which under jit must "
             "be static."
         )
+
+
+def check_independent_range(p: int | None, k: int) -> int | None:
+    """Return a possible number of independent columns as a plain integer, or None."""
+    if p is None:
+        return None
     if not 0 <= int(p) <= k:
         raise ValueError(
             f"independent={p} is out of range. Pass a number of leading columns from 0 to "

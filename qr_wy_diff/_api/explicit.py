@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
 from .._types import QR, Array, PivotedQR
-from .arguments import check_choice, check_rtol
 from .factorisation import Factorisation, Mode, Options
 from .problem import Problem
 
@@ -23,9 +22,15 @@ class _Options(TypedDict, total=False):
 
 
 def _problem(a: Any, options: Options, check: bool, **others: Any) -> Problem:
-    check_choice("mode", options.mode, ("reduced", "complete", "r"))
-    check_rtol(options.rtol, options.allow_singular or options.independent is not None)
+    options.require_valid()
     return Problem(a, check, **others)
+
+
+def factorise(a: Any, options: Options, check: bool) -> Any:
+    """Return the result of `qr`."""
+    problem = _problem(a, options, check, plain=True)
+    with problem.library.context():
+        return Factorisation(problem, options).value()
 
 
 @overload
@@ -123,9 +128,7 @@ def qr(
            [ 0.]])
     """
     options = Options(mode, positive, pivoting, allow_singular, independent, rtol)
-    problem = _problem(a, options, check, plain=True)
-    with problem.library.context():
-        return Factorisation(problem, options).value()
+    return factorise(a, options, check)
 
 
 @overload

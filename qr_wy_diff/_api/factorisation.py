@@ -10,10 +10,16 @@ from .._formulas.factors import complete_q, thin_q
 from .._formulas.singular import Split, singular_jvp
 from .._formulas.thin import r_jvp
 from .._protocol.matrices import Tall
+from .._protocol.signs import flip_rows, skipped_signs
 from .._rules import Complete, Thin
 from .._tolerances import DEPENDENT_COLUMN, epsilon
 from .._types import QR, Array, CompactWY, PivotedQR
-from .arguments import check_independent
+from .arguments import (
+    check_choice,
+    check_independent_range,
+    check_independent_type,
+    check_rtol,
+)
 from .problem import Problem
 
 Mode: TypeAlias = Literal["reduced", "complete", "r"]
@@ -28,16 +34,30 @@ class Options(NamedTuple):
     allow_singular: bool
     independent: int | None
     rtol: float | None
+    #: Whether a column that is already reduced keeps its sign, as in JAX and PyTorch.
+    lapack_signs: bool = False
+
+    @property
+    def any_chosen(self) -> bool:
+        """Return whether there is an option that the frameworks do not have."""
+        flags = self.positive or self.pivoting or self.allow_singular
+        return flags or self.independent is not None
+
+    def require_valid(self) -> None:
+        """Refuse what is wrong whatever the matrix."""
+        check_choice("mode", self.mode, ("reduced", "complete", "r"))
+        check_rtol(self.rtol, self.allow_singular or self.independent is not None)
+        check_independent_type(self.independent)
 
 
 def _rule(problem: Problem, options: Options) -> Thin:
     """Return the rule for the thin factors."""
-    p, rtol = check_independent(options.independent, problem.k), options.rtol
+    p, rtol = check_independent_range(options.independent, problem.k), options.rtol
     if rtol is not None:
         rtol = float(rtol)
     elif options.allow_singular or p is not None:
         rtol = epsilon(problem.plan.bits) ** DEPENDENT_COLUMN
-    return Thin(problem.check, rtol, p, options.mode == "reduced")
+    return Thin(problem.check, rtol, p, options.mode == "reduced", options.lapack_signs)
 
 
 class Factorisation:
@@ -71,13 +91,15 @@ class Factorisation:
             pivots = problem.library.constant(ops.diagonal(self._thin.R))
             real = ops.xp.real(pivots) if problem.is_complex else pivots
             self._signs = 1 - 2 * ops.xp.astype(real < 0, pivots.dtype)
+        elif options.lapack_signs and self._wy is not None:
+            Y, T = map(problem.library.constant, self._wy[:2])
+            self._signs = skipped_signs(ops, Y, ops.diagonal(T))
 
     def _flip_q(self, Q: Tall) -> Tall:
         return Q if self._signs is None else Q * self._signs[..., None, :]
 
     def _flip_r(self, R: Array) -> Array:
-        # Adding zero clears the signs that the zeros below the diagonal would get.
-        return R if self._signs is None else R * self._signs[..., :, None] + 0.0
+        return R if self._signs is None else flip_rows(R, self._signs)
 
     def _point(self) -> Any:
         """Return the factors as the derivative formulas take them, or raise."""
@@ -106,8 +128,10 @@ class Factorisation:
             trailing = trailing_columns(self._plan, R, dependence)
             if trailing is not None:
                 # Zero, with the derivative that the framework must see.
-                lower = self._lower_r(wy, problem.matrix(), trailing)
-                lower = lower - problem.library.constant(lower)
+                rest = ops.add_product(problem.matrix(), Q, -R)
+                lower = (
+                    self._lower_r(wy, rest - problem.library.constant(rest), trailing) + 0.0
+                )
         return complete_q(ops, wy.Y, wy.T, self._flip_q(Q)), self._extend_r(R, lower)
 
     def _present(self, parts: list[Array]) -> Any:

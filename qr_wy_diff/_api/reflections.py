@@ -6,7 +6,7 @@ from typing import Any
 from .._checks import factor_faults, report
 from .._formulas.factors import t_factor
 from .._formulas.wy import factored_jvp, wy_jvp, wy_vjp
-from .._protocol.signs import unpack
+from .._protocol.signs import pack, unpack
 from .._types import Array, CompactWY, Factored
 from .arguments import check_matrix
 from .operands import Operands
@@ -44,6 +44,14 @@ def _pullback(
             return plan.finish(wy_vjp(ops, kept, CompactWY(Y_bar, T_bar, R_bar)))[0]
 
     return pullback
+
+
+def geqrf(a: Array, check: bool) -> tuple[Array, Array]:
+    """Return the factored form of a matrix in a framework, packed as LAPACK packs it."""
+    problem = Problem(a, check, plain=True)
+    with problem.library.context():
+        Y, tau, R = _as_factored(problem, problem.wy())
+        return pack(problem.ops, Y, R), tau
 
 
 def qr_factored(a: Any, *, check: bool = True) -> Factored:

@@ -231,7 +231,8 @@ class Reconstruction(Householder):
         found: Reflections = ops.householder.reflections(ops.local, short)
         if ops.xp.any(noisy_pivots(ops.local, found)):
             found = by_columns(ops.local, short)
-        return found._replace(Y=Combination(ops, [(basis, found.Y[n:rows])], found.Y[:n]))
+        Y = Combination(ops, [(basis, found.Y[n:rows])], found.Y[:n])
+        return found._replace(Y=Y, Y_short=found.Y)
 
     def pivots(self, ops: Any, a: Tall) -> Array:
         return ops.householder.pivots(ops.local, ops.compress(a)[1])

@@ -3,7 +3,7 @@
 from .._protocol.algebra import Algebra
 from .._protocol.householder import Householder
 from .._protocol.matrices import Square, Tall, upper
-from .._protocol.signs import Reflections
+from .._protocol.signs import Reflections, flip_rows, skipped_signs
 from .._types import QR, Array, CompactWY
 
 
@@ -51,12 +51,18 @@ def _with_t(ops: Algebra, reflections: Reflections) -> CompactWY:
     return CompactWY(Y, T, R)
 
 
-def factorise_thin(ops: Algebra, householder: Householder, A: Tall) -> QR:
+def factorise_thin(
+    ops: Algebra, householder: Householder, A: Tall, lapack_signs: bool = False
+) -> QR:
     """Return the thin factors of A."""
-    found = (
-        factorise_wy(ops, householder, A) if 0 in A.shape else householder.thin_qr(ops, A)
-    )
+    if 0 in A.shape:
+        Y, _, R = factorise_wy(ops, householder, A)
+        return QR(Y, R)
+    found = householder.thin_qr(ops, A, lapack_signs)
     if isinstance(found, QR):
         return found
-    Y, T, R = _with_t(ops, found) if isinstance(found, Reflections) else found
-    return QR(thin_q(ops, Y, T, reuse=True), R)
+    Y, T, R = _with_t(ops, found)
+    if not lapack_signs:
+        return QR(thin_q(ops, Y, T, reuse=True), R)
+    signs = skipped_signs(ops, Y if found.Y_short is None else found.Y_short, found.tau)
+    return QR(thin_q(ops, Y, T, reuse=True) * signs[..., None, :], flip_rows(R, signs))

@@ -29,6 +29,12 @@ def library_name(x: Any) -> str | None:
     # Nor compat.is_jax_array, whose older releases miss the tracers of a newer JAX.
     if "jax" in sys.modules and isinstance(x, sys.modules["jax"].Array):
         return "jax"
+    if "torch.fx" in sys.modules and isinstance(x, sys.modules["torch.fx"].Proxy):
+        raise TypeError(
+            "An argument is a proxy of torch.fx.symbolic_trace, which has no shape or "
+            'dtype to work with. Call torch.fx.wrap("qr"), with the name of our function, '
+            "at the top of the module that uses it, or trace with torch.export."
+        )
     if compat.is_dask_array(x):
         return "dask"
     if compat.is_cupy_array(x):

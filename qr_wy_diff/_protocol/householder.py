@@ -17,8 +17,11 @@ class Householder(ABC):
     def reflections(self, ops: Algebra, a: Tall) -> Reflections:
         """Return Y, tau and R, with the signs that `signs` describes."""
 
-    def thin_qr(self, ops: Algebra, a: Tall) -> QR | Reflections:
-        """Return the thin factors if there is a quicker way to them than by Y and T."""
+    def thin_qr(self, ops: Algebra, a: Tall, lapack_signs: bool) -> QR | Reflections:
+        """Return the thin factors if there is a quicker way to them than by Y and T.
+
+        `lapack_signs` applies to those factors, and never to reflections.
+        """
         return self.reflections(ops, a)
 
     def pivots(self, ops: Algebra, a: Tall) -> Array:

@@ -14,9 +14,12 @@ from ..._protocol.signs import Reflections, thin_factors, unpack
 from ..._tolerances import GRAM_SPREAD
 from ..._types import QR, Array
 
+# Bound now, since a program may put our function in its place.
+jax_qr = jnp.linalg.qr
+
 
 def _geqrf(a: Array) -> tuple[Array, Array]:
-    h, tau = jnp.linalg.qr(a, mode="raw")
+    h, tau = jax_qr(a, mode="raw")
     return h.mT, tau
 
 
@@ -26,9 +29,10 @@ class Geqrf(Householder):
     def reflections(self, ops: Any, a: Array) -> Reflections:
         return unpack(ops, *ops.lapack(_geqrf, a))
 
-    def thin_qr(self, ops: Any, a: Array) -> QR | Reflections:
+    def thin_qr(self, ops: Any, a: Array, lapack_signs: bool) -> QR | Reflections:
         h, tau = ops.lapack(_geqrf, a)
-        return thin_factors(ops, h, tau, partial(ops.lapack, householder_product))
+        orgqr = partial(ops.lapack, householder_product)
+        return thin_factors(ops, h, tau, orgqr, lapack_signs)
 
 
 class Lapack(Geqrf):
@@ -76,9 +80,10 @@ class CholeskyQR(Lapack):
 
     The rows below the top must hold most of each column, and be well conditioned once
     scaled. Their Cholesky factor then stands for them, as in `Tsqr`, and R gets its signs.
+    No reflection of such a matrix is skipped.
     """
 
-    def thin_qr(self, ops: Any, a: Array) -> Any:
+    def thin_qr(self, ops: Any, a: Array, lapack_signs: bool) -> Any:
         n = a.shape[-1]
         top, whole = a[:n], ops.inner(a, a)
         gram = whole - ops.inner(top, top)
@@ -96,5 +101,5 @@ class CholeskyQR(Lapack):
         return jax.lax.cond(
             sound,
             lambda: QR(ops.solve_right(a, upper(short.R)), short.R),
-            lambda: Lapack.thin_qr(self, ops, a),
+            lambda: Lapack.thin_qr(self, ops, a, lapack_signs),
         )

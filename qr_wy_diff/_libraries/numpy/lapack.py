@@ -18,9 +18,11 @@ def _geqrt(a: Array, block: int) -> tuple[Array, Array]:
     return blas.routine("geqrt", a)(block, h, True)[:2]  # type: ignore[no-any-return]
 
 
-def _tau_and_r(ops: Algebra, h: Array, tau: Array) -> tuple[Array, Array]:
-    top = h[: len(tau)]
-    if np.count_nonzero(tau) < len(tau) and skipped(ops, len(h), tau).any():
+def _tau_and_r(
+    ops: Algebra, h: Array, tau: Array, lapack_signs: bool = False
+) -> tuple[Array, Array]:
+    top, has_zero = h[: len(tau)], np.count_nonzero(tau) < len(tau)
+    if has_zero and not lapack_signs and skipped(ops, len(h), tau).any():
         return restore_skipped(ops, len(h), tau, top)
     return tau, ops.triu(top)
 
@@ -58,22 +60,22 @@ class Geqrt(Stacked):
 class Orgqr(Geqrt):
     """The same, but with the thin factors from ``geqrf`` and ``orgqr``."""
 
-    def thin_qr(self, ops: Algebra, a: Array) -> QR:
+    def thin_qr(self, ops: Algebra, a: Array, lapack_signs: bool) -> QR:
         k = min(a.shape)
         h, tau, _, _ = blas.routine("geqrf", a)(a)
-        tau, R = _tau_and_r(ops, h, tau)
+        tau, R = _tau_and_r(ops, h, tau, lapack_signs)
         return QR(blas.routine("orgqr", h)(h[:, :k], tau, k, a.shape[1] == k)[0], R)
 
 
 class BlockedGeqrt(Geqrt):
     """The same, but with the thin Q from blocks of T. ``orgqr`` would build each again."""
 
-    def thin_qr(self, ops: Algebra, a: Array) -> QR:
+    def thin_qr(self, ops: Algebra, a: Array, lapack_signs: bool) -> QR:
         m, k = len(a), min(a.shape)
         size = min(_BLOCK, -(-k // 2))
         h, T = _geqrt(a, size)
         own_tau = T[np.arange(k) % size, np.arange(k)]
-        tau, R = _tau_and_r(ops, h, own_tau)
+        tau, R = _tau_and_r(ops, h, own_tau, lapack_signs)
         set_unit_lower(h[:k, :k])
         Q = np.eye(m, k, dtype=a.dtype, order="F")
         for start in reversed(range(0, k, size)):

@@ -98,6 +98,11 @@ class Torch(Library):
     def admit(self, name: str, x: Array) -> Array:
         if x.layout != torch.strided or x.is_nested:
             raise TypeError(f"{name} is a sparse or nested tensor. Pass dense ones.")
+        if type(x).__name__ == "DTensor":  # To import the class takes about a second.
+            raise TypeError(
+                f"{name} is a DTensor, for which our operator has no sharding rule. Pass "
+                f"{name}.full_tensor(), or {name}.to_local() if only a batch is sharded."
+            )
         if x.dtype not in (torch.float16, torch.bfloat16):
             return x
         if not self._autocast:

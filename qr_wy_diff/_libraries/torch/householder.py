@@ -11,16 +11,19 @@ from ..._types import QR, Array
 from ..numpy import NUMPY
 from ..numpy.lapack import Stacked
 
+# Bound now, since a program may put our function in its place.
+torch_geqrf = torch.geqrf
+
 
 class Geqrf(Householder):
     """``geqrf`` and ``orgqr``, with no value read."""
 
     def reflections(self, ops: Algebra, a: Array) -> Reflections:
-        return unpack(ops, *torch.geqrf(a))
+        return unpack(ops, *torch_geqrf(a))
 
-    def thin_qr(self, ops: Algebra, a: Array) -> QR | Reflections:
-        h, tau = torch.geqrf(a)
-        return thin_factors(ops, h, tau, torch.linalg.householder_product)
+    def thin_qr(self, ops: Algebra, a: Array, lapack_signs: bool) -> QR | Reflections:
+        h, tau = torch_geqrf(a)
+        return thin_factors(ops, h, tau, torch.linalg.householder_product, lapack_signs)
 
 
 class Lapack(Householder):
@@ -43,18 +46,15 @@ class Lapack(Householder):
         return self._tsqr.reflections(ops, a) if small.any() else None
 
     def reflections(self, ops: Algebra, a: Array) -> Reflections:
-        h, tau = torch.geqrf(a)
+        h, tau = torch_geqrf(a)
         return self._again(ops, a, h) or unpack(ops, h, tau)
 
-    def thin_qr(self, ops: Algebra, a: Array) -> QR | Reflections:
-        h, tau = torch.geqrf(a)
+    def thin_qr(self, ops: Algebra, a: Array, lapack_signs: bool) -> QR | Reflections:
+        h, tau = torch_geqrf(a)
         if found := self._again(ops, a, h):
             return found
-        if a.shape[-2] > a.shape[-1] and tau.all():
-            return QR(
-                torch.linalg.householder_product(h, tau), ops.top(h, a.shape[-1]).triu()
-            )
-        return thin_factors(ops, h, tau, torch.linalg.householder_product)
+        lapack_signs = lapack_signs or (a.shape[-2] > a.shape[-1] and bool(tau.all()))
+        return thin_factors(ops, h, tau, torch.linalg.householder_product, lapack_signs)
 
     def pivots(self, ops: Algebra, a: Array) -> Array:
         R = self.reflections(ops, a).R if a.shape[-2] > 2 * a.shape[-1] else a
