@@ -317,6 +317,23 @@ def test_second_derivatives_of_complement_jvp():
     assert func.hessian(total)(t).item() == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.parametrize("shape", [(5, 3), (40, 40), (50_000, 8)], ids=str)
+@pytest.mark.parametrize("pivoting", [False, True])
+def test_the_memory_of_an_argument_can_still_be_resized(shape, pivoting):
+    """Sharded training frees its parameters that way."""
+    a, Q_bar = tensor(shape).requires_grad_(), tensor(shape, seed=1)
+    qd.qr(a, pivoting=pivoting).Q.backward(Q_bar)
+    for x in a, Q_bar:
+        assert x.untyped_storage().resize_(0).size() == 0
+
+
+def test_a_cotangent_of_zeros_that_has_no_memory():
+    a = tensor((5, 3)).requires_grad_()
+    Q, R = qd.qr(a)
+    zeros = torch._efficientzerotensor(5, 3, dtype=a.dtype)
+    assert_close(host(torch.autograd.grad((Q, R), a, (zeros, R))), host(a))
+
+
 def test_results_may_be_written_to_and_are_then_refused():
     Q, _ = qd.qr(tensor((9, 4)).requires_grad_())
     Q.mul_(2)

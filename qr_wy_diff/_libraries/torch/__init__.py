@@ -117,7 +117,7 @@ class Torch(Library):
         return torch.tensor(x, dtype=dtype, device=self.ops.device)
 
     def to_host(self, x: Array) -> Array:
-        return x.numpy(force=True)
+        return host.to_numpy(x)
 
     def read(self, x: Array) -> int | None:
         if (

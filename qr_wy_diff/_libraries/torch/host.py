@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch.autograd import forward_ad
 
@@ -25,19 +26,39 @@ def is_untransformed() -> bool:
     )
 
 
+class _Exported:
+    """A tensor's memory for DLPack, without the checks that take longer than a small QR."""
+
+    def __init__(self, x: Array) -> None:
+        self._x = x
+
+    def __dlpack__(self, **_: Any) -> Any:
+        return torch.to_dlpack(self._x)
+
+
 def view(x: Array) -> Array | None:
-    """Return a NumPy array on the memory of `x`, if it is a plain CPU tensor."""
+    """Return a NumPy array on the memory of `x`, if it is a plain CPU tensor with any.
+
+    ``x.numpy()`` would mark that memory for good as one that cannot be resized.
+    """
     if type(x) not in PLAIN or not x.is_cpu:
         return None
     try:
-        return x.numpy(force=True)
-    except RuntimeError:  # It is a wrapper with no memory, such as a batched cotangent.
+        if not x.data_ptr():  # It is empty, or autograd's stand-in for zeros.
+            return None
+    except RuntimeError:  # It is a wrapper, such as a batched cotangent.
         return None
+    return np.from_dlpack(_Exported(x.resolve_conj().resolve_neg()))
+
+
+def to_numpy(x: Array) -> Array:
+    """Return a copy of any tensor as a NumPy array."""
+    return x.detach().to("cpu", copy=True).numpy(force=True)
 
 
 def value(plan: Plan, rule: Rule, a: Array) -> Sequence[Array]:
     """Return the results of `rule`, by the quickest route that can reach `a`."""
-    library, shape, host = plan.library, plan.shape, view(a) if a.numel() else None
+    library, shape, host = plan.library, plan.shape, view(a)
     route = next(x for x in library.matching(shape) if host is not None or not x.via)
     plan = Plan(route.via or library, shape, route)
     with plan.library.context():

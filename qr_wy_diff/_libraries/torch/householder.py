@@ -10,6 +10,7 @@ from ..._tolerances import running_sum
 from ..._types import QR, Array
 from ..numpy import NUMPY
 from ..numpy.lapack import Stacked
+from . import host
 
 # Bound now, since a program may put our function in its place.
 torch_geqrf = torch.geqrf
@@ -59,4 +60,4 @@ class Lapack(Householder):
     def pivots(self, ops: Algebra, a: Array) -> Array:
         R = self.reflections(ops, a).R if a.shape[-2] > 2 * a.shape[-1] else a
         with NUMPY.context():
-            return torch.from_numpy(Stacked().pivots(NUMPY.ops, R.numpy(force=True)))
+            return torch.from_numpy(Stacked().pivots(NUMPY.ops, host.to_numpy(R)))
