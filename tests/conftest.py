@@ -4,13 +4,16 @@ import pytest
 from hypothesis import settings
 
 from .support import fake_cupy
-from .support.libraries import LIBRARIES, InJax, InTorch, has_gpu
+from .support.libraries import LIBRARIES, InJax, InTorch, has_gpu, has_old_emitters
 
 settings.register_profile("quick", derandomize=True, database=None, deadline=None)
 settings.load_profile("quick")
 
 # Two CPU devices, for the tests of sharding.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
+if has_old_emitters():
+    # They compile in little more than half the time. `Jax.optimised` undoes this.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 if not has_gpu():
     fake_cupy.install()

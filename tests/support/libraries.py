@@ -1,5 +1,6 @@
 """The array libraries behind the ``xp`` fixture."""
 
+import importlib.metadata
 import importlib.util
 import subprocess
 import sys
@@ -122,6 +123,14 @@ class Dask(Library):
         return computed
 
 
+def has_old_emitters():
+    """Return whether XLA is known to have the flag for them. An unknown flag is fatal."""
+    try:
+        return importlib.metadata.version("jaxlib").startswith("0.10.")
+    except importlib.metadata.PackageNotFoundError:
+        return False
+
+
 class Jax(Library):
     def __init__(self):
         self.jax = pytest.importorskip("jax")
@@ -135,6 +144,8 @@ class Jax(Library):
             "xla_backend_optimization_level": 3,
             "xla_llvm_disable_expensive_passes": False,
         }
+        if has_old_emitters():
+            options["xla_cpu_use_fusion_emitters"] = True
         return self.jax.jit(function, compiler_options=options)
 
     def put(self, x):
