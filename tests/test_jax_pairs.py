@@ -107,6 +107,6 @@ def test_pair(outer, inner):
     except Exception as error:
         # JAX cannot do this with its own QR either, and ours must not pretend to.
         with pytest.raises(type(error)):
-            run(pairs.ours)
+            run(pairs.ours_in("jax"))
         pytest.skip(f"JAX refuses: {str(error)[:60]}")
-    assert_close(run(pairs.ours), expected, 1e-9)
+    assert_close(run(pairs.ours_in("jax")), expected, 1e-9)

@@ -87,7 +87,7 @@ def test_pair(outer, inner):
         return nested(A.clone()).numpy(force=True)
 
     try:
-        found = run(pairs.ours)
+        found = run(pairs.ours_in("torch"))
     except Exception as error:
         with pytest.raises(type(error)):
             run(pairs.theirs)

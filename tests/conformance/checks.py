@@ -113,7 +113,7 @@ def check_derivative(job, a, da, value, tangent, reference, bound):
     return loose
 
 
-def check_singular(job, a, da, value, tangent):
+def check_singular(job, a, da, value, tangent, tall_q_error):
     """Check the results that the gauge leaves alone, in a direction that keeps the rank."""
     a, da, R, dR = map(precise, (a, da, value[-1], tangent[-1]))
     bound = eps(value[-1].dtype) ** 0.6
@@ -127,8 +127,10 @@ def check_singular(job, a, da, value, tangent):
         assert skew <= bound * max(np.abs(dQ).max(), 1), "dQ is not tangent"
         # The two terms cancel where the first column is much smaller than a later one.
         first = np.linalg.norm(dQ[:, 0]) * np.linalg.norm(R[0]) * eps(value[-1].dtype)
-        allowed = bound * np.linalg.norm(da) + ALLOWANCE * first
+        relative = bound + (tall_q_error if job.form == "reduced" else 0)
+        allowed = relative * np.linalg.norm(da) + ALLOWANCE * first
         assert np.abs(dQ @ R + Q @ dR - da).max() <= allowed, "d(Q R) is wrong"
+        bound += tall_q_error
     return bound
 
 
@@ -183,7 +185,9 @@ def check_matrix(xp, job, hard, da, bars, outcome, index, reference):
     bars = [x * unit for x, unit in zip(bars, units, strict=True)]
     assert {x.dtype for x in (*outcome.tangent, *outcome.a_bars)} == {a.dtype}
     if dependent:
-        bound = check_singular(job, a, moved, value, tangent)
+        # A tall Q follows nearly dependent columns only as well as they determine it.
+        tall_q_error = cond if kept_apart and len(a) > n else 0
+        bound = check_singular(job, a, moved, value, tangent, tall_q_error)
     else:
         # The inner products with Q add the error of a sum of m terms.
         bound = condition(a) * (level.max() + 2 * np.sqrt(len(a)) * eps(a.dtype))

@@ -4,9 +4,11 @@ A transformation here takes a function from 4 x 2 matrices to 4 x 2 matrices, an
 another, so any two nest. Set QR_WY_DIFF_ALL_PAIRS=1 to run every pair.
 """
 
+import importlib
 import itertools
 import os
 import random as stdlib_random
+from functools import partial
 
 import qr_wy_diff as qd
 
@@ -24,9 +26,14 @@ def sample(names, count, always=()):
     return list(dict.fromkeys([*always, *stdlib_random.Random(0).sample(pairs, count)]))
 
 
-def ours(xp, a):
+def ours_in(framework):
+    """Return `ours` for a framework, given its name."""
+    return partial(ours, importlib.import_module(f"qr_wy_diff.{framework}").qr)
+
+
+def ours(spelled_qr, xp, a):
     """Use every differentiable function once, each with a weight of its own."""
-    Q, R = qd.qr(a)
+    Q, R = spelled_qr(a)
     complete = qd.qr(a, "complete").Q
     Y, T, _ = factors = qd.qr_wy(a)
     tau = qd.qr_factored(a).tau
@@ -49,7 +56,9 @@ def _singular(xp, a):
 
 def _singular_terms(xp, a):
     Q, R = qd.qr(_singular(xp, a), allow_singular=True)
-    return xp.sin(Q @ R)[:, 1:], a @ (R.mT @ R)[1:, 1:]
+    # Its Gram matrix is that of the singular matrix still.
+    stated = qd.qr(R, "r", independent=1)
+    return xp.sin(Q @ R)[:, 1:], a @ (stated.mT @ stated)[1:, 1:]
 
 
 def theirs(xp, a):
