@@ -1,7 +1,7 @@
 """The tolerances that decide a verdict, each with where it comes from."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 # Each tolerance is a power of the machine epsilon, unless it says otherwise.
 
@@ -82,7 +82,8 @@ def double_sums(m: int, n: int) -> float:
     return partial_sums(min(m, 1024), n)
 
 
-class Rounding(NamedTuple):
+@dataclass(frozen=True)
+class Rounding:
     """How the R of an m x n matrix was rounded."""
 
     level: Callable[[int, int], float]

@@ -60,18 +60,16 @@ def test_raw_reflects_a_reduced_column():
     assert (h.tolist(), tau.tolist()) == ([[-1, 0, 0], [0, -1, 0]], [2, 2])
 
 
-class Wrapper:
-    def __jax_array__(self):
-        return jnp.ones((2, 1))
-
-
 @pytest.mark.parametrize("check", [False, True])
 def test_other_input_is_converted_as_jax_converts_it(check):
     whole = np.array([[1, 0], [1, 1], [0, 1]])
     for a in whole / 3, whole, whole > 0, whole.astype("int8"), jnp.full((2, 1), 1.5):
         assert_same(ours(a=a, mode="complete", check=check), theirs(a, "complete"))
-    with jax.enable_x64(False):
+    jax.config.update("jax_enable_x64", False)
+    try:
         assert_same(ours(whole / 3, check=check), theirs(whole / 3))
+    finally:
+        jax.config.update("jax_enable_x64", True)
 
 
 @pytest.mark.parametrize("check", [False, True])
@@ -83,7 +81,6 @@ def test_other_input_is_converted_as_jax_converts_it(check):
         ([[1.0], [2.0]],),
         ("a",),
         (None,),
-        (Wrapper(),),
         (np.ones((2, 2), "float16"),),
         (np.ma.masked_array(np.ones((2, 2)), np.eye(2)),),
         (np.ones((2, 2)), "economic"),

@@ -37,7 +37,6 @@ class Options(NamedTuple):
     #: Whether a column that is already reduced keeps its sign, as in JAX and PyTorch.
     lapack_signs: bool = False
 
-    @property
     def any_chosen(self) -> bool:
         """Return whether there is an option that the frameworks do not have."""
         flags = self.positive or self.pivoting or self.allow_singular
@@ -92,7 +91,7 @@ class Factorisation:
             real = ops.xp.real(pivots) if problem.is_complex else pivots
             self._signs = 1 - 2 * ops.xp.astype(real < 0, pivots.dtype)
         elif options.lapack_signs and self._wy is not None:
-            Y, T = map(problem.library.constant, self._wy[:2])
+            Y, T, _ = map(problem.library.constant, self._wy)
             self._signs = skipped_signs(ops, Y, ops.diagonal(T))
 
     def _flip_q(self, Q: Tall) -> Tall:

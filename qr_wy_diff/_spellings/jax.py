@@ -87,7 +87,7 @@ def qr(
     own = positive, pivoting, allow_singular, independent, rtol
     options = Options(_MODES.get(mode, "reduced"), *own, lapack_signs=not positive)
     options.require_valid()
-    if mode == "raw" and options.any_chosen:
+    if mode == "raw" and options.any_chosen():
         raise ValueError(
             'mode="raw" gives the reflections, which have one choice of signs, no pivots '
             "and no derivative at dependent columns. Leave out positive, pivoting, "

@@ -96,7 +96,7 @@ def qr(
         raise ValueError(
             "out has no place for the P of pivoting=True. Leave out one of them."
         )
-    if out is not None and rtol is None and not options.any_chosen:
+    if out is not None and rtol is None and not options.any_chosen():
         return _torch_qr(A, mode=mode, out=out)
     found = factorise(A, options, check)
     if mode == "r":
