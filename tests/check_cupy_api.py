@@ -22,6 +22,7 @@ def record():
 
     from .support.common import FORMS, parts, pull, random
     from .support.libraries import CuPy, Dask
+    from .support.singular import rank_rises
 
     for xp in CuPy(), Dask(CuPy(device=0)):
         for shape in [(7, 3), (3, 5)] + [(2, 7, 3), (50, 4, 2)] * xp.batches:
@@ -37,7 +38,8 @@ def record():
                     xp.call(qd.apply_q_vjp, a, x.mT, side="right")[1](x.mT)
                     xp.call(qd.omega, a, x)
                 options = {"pivoting": True, "allow_singular": True}
-                xp.call(qd.qr_jvp, x * 0, x, **options)
+                with rank_rises(shape[-2] > shape[-1]):
+                    xp.call(qd.qr_jvp, x * 0, x, **options)
                 xp.call(qd.qr_vjp, x * 0, **options)[1]((None, qd.qr(x, "r") * 0))
                 h, tau = np.linalg.qr(x, mode="raw")
                 xp.call(qd.from_geqrf, h.mT, tau)

@@ -90,8 +90,9 @@ def test_an_ignored_singular_matrix_gets_a_zero_gradient(fw):
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 def test_only_a_gradient_of_the_gauge_warns(fw, dtype):
     a = fw.put(dependent((6, 4), dtype, "middle"))
-    with pytest.warns(RuntimeWarning, match="no true gradient"):
+    with pytest.warns(RuntimeWarning, match="no true gradient") as caught:
         fw.func.grad(lambda a: qd.qr(a, **ON).R.real.sum())(a)
+    assert caught[0].filename == __file__
 
     def sound(a):
         Q, R = qd.qr(a, **ON)
