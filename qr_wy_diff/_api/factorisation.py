@@ -128,9 +128,8 @@ class Factorisation:
             if trailing is not None:
                 # Zero, with the derivative that the framework must see.
                 rest = ops.add_product(problem.matrix(), Q, -R)
-                lower = (
-                    self._lower_r(wy, rest - problem.library.constant(rest), trailing) + 0.0
-                )
+                rest = rest - problem.library.constant(rest)
+                lower = self._lower_r(wy, rest, trailing) + 0.0  # With no negative zeros.
         return complete_q(ops, wy.Y, wy.T, self._flip_q(Q)), self._extend_r(R, lower)
 
     def _present(self, parts: list[Array]) -> Any:

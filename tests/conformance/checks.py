@@ -125,10 +125,12 @@ def check_singular(job, a, da, value, tangent, tall_q_error):
         rotation = adjoint(Q) @ dQ
         skew = np.abs(rotation + adjoint(rotation)).max()
         assert skew <= bound * max(np.abs(dQ).max(), 1), "dQ is not tangent"
-        # The two terms cancel where the first column is much smaller than a later one.
-        first = np.linalg.norm(dQ[:, 0]) * np.linalg.norm(R[0]) * eps(value[-1].dtype)
         relative = bound + (tall_q_error if job.form == "reduced" else 0)
-        allowed = relative * np.linalg.norm(da) + ALLOWANCE * first
+        allowed = relative * np.linalg.norm(da)
+        if "independent" in job.options:
+            # At full rank the terms cancel if the first column is far smaller than another.
+            first = np.linalg.norm(dQ[:, 0]) * np.linalg.norm(R[0])
+            allowed += ALLOWANCE * first * eps(value[-1].dtype)
         assert np.abs(dQ @ R + Q @ dR - da).max() <= allowed, "d(Q R) is wrong"
         bound += tall_q_error
     return bound
