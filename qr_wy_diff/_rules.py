@@ -4,12 +4,11 @@ The thin factors and the compact WY form cover everything. The complement and th
 with Q are matrix products of Y and T, which a framework differentiates by itself.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ._checks import require_full_rank
-from ._dependence import Dependence, PseudoInverse, split_factors, trailing_inverse
+from ._dependence import Dependence, split_factors, trailing_inverse
 from ._formulas.factors import factorise_thin, factorise_wy, thin_q
 from ._formulas.singular import Split, singular_jvp, singular_vjp
 from ._formulas.thin import thin_jvp, thin_vjp
@@ -151,25 +150,3 @@ class Pivots(Rule):
     def value(self, plan: Plan, A: Tall) -> tuple[Array]:
         pivots = column_order if 0 in A.shape else plan.route.householder.pivots
         return (pivots(plan.ops, A),)
-
-
-#: The rules by the names that saved programs hold. A name and its fields never change,
-#: except that a field with a default may be added last.
-_RULES: dict[str, Any] = {
-    **{rule.__name__: rule for rule in (Thin, WY, Complete, Pivots, PseudoInverse)},
-    "Singular": Thin,
-    "SingularComplete": Complete,
-}
-
-
-def encode(rule: Rule) -> tuple[str, list[float]]:
-    """Return a rule as a saved program holds it. No field is negative, so -1 is None."""
-    fields: tuple[str, ...] = rule.__match_args__
-    options = [getattr(rule, field) for field in fields]
-    return type(rule).__name__, [-1.0 if x is None else float(x) for x in options]
-
-
-def decode(name: str, options: Sequence[float]) -> Rule:
-    """Undo `encode`."""
-    fields = (None if x < 0 else int(x) if x == int(x) else x for x in options)
-    return _RULES[name](*fields)  # type: ignore[no-any-return]

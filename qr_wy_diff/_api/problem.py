@@ -9,6 +9,7 @@ from .._protocol.matrices import Tall
 from .._rules import WY, Pivots, Thin
 from .._types import QR, Array, CompactWY, Factored, PivotedQR
 from .arguments import broadcast_batches, check_axes, check_matrix, check_size
+from .cotangents import name_cotangents
 from .operands import Operands
 
 _Factors = TypeVar("_Factors", QR, CompactWY)
@@ -141,12 +142,7 @@ class Problem:
         self, values: Any, shapes: Mapping[str, tuple[int, ...]]
     ) -> list[Array | None]:
         """Return a pullback's tuple of cotangents, checked against `shapes`."""
-        if not isinstance(values, (tuple, list)) or len(values) != len(shapes):
-            raise TypeError(
-                f"The pullback takes one tuple, ({', '.join(shapes)}). Use None for a "
-                "cotangent that is zero."
-            )
-        named = {k: x for k, x in zip(shapes, values, strict=True) if x is not None}
+        named = name_cotangents(values, shapes)
         more = self.operands.later(named)
         batches = {k: check_axes(k, more[k], shapes[k], k[:-4]) for k in named}
         broadcast_batches({"a": self.batch} | batches)

@@ -7,6 +7,7 @@ from .._formulas.apply import apply, apply_jvp, apply_vjp
 from .._protocol.matrices import Tall
 from .._types import Array
 from .arguments import broadcast_batches, check_axes, check_choice
+from .cotangents import unbroadcast
 from .operands import Operands
 from .problem import Problem
 
@@ -65,23 +66,6 @@ class _Product:
         if self.vector:
             x = x[..., 0, :] if self.right else x[..., 0]
         return x
-
-    def unbroadcast(self, x: Array, batch: tuple[int, ...], ndim: int) -> Array:
-        """Sum a cotangent over the axes along which its argument was broadcast.
-
-        Batch axes that only the caller's cotangent had are kept.
-        """
-        xp = self.problem.library.xp
-        padded = (1,) * (len(self.batch) - len(batch)) + batch
-        extra = x.ndim - ndim - len(self.batch)
-        summed = tuple(
-            extra + i for i, length in enumerate(padded) if length != self.batch[i]
-        )
-        if summed:
-            x = xp.sum(x, axis=summed, keepdims=True)
-        added = range(extra, extra + len(self.batch) - len(batch))
-        absent = tuple(axis for axis in added if x.shape[axis] == 1)
-        return xp.squeeze(x, axis=absent) if absent else x
 
 
 def apply_q(
@@ -238,8 +222,10 @@ def apply_q_vjp(
                 spread = library.xp.broadcast_to(c_bar, (*lead, *product.axes))
                 c_bar = library.ops.copy(spread)
             return (
-                product.unbroadcast(a_bar, problem.batch, 2),
-                product.unbroadcast(c_bar, product.c_batch, len(product.axes)),
+                unbroadcast(library.xp, a_bar, problem.batch, product.batch, 2),
+                unbroadcast(
+                    library.xp, c_bar, product.c_batch, product.batch, len(product.axes)
+                ),
             )
 
     return value, pullback

@@ -18,9 +18,9 @@ from torch.utils._pytree import _register_namedtuple
 
 from ..._protocol.library import Plan
 from ..._protocol.rule import Rule
-from ..._rules import decode, encode
 from ..._types import QR, Array, CompactWY, Factored, PivotedQR
 from . import host
+from .saved import decode, encode
 
 
 def apply(plan: Plan, rule: Rule, a: Array) -> tuple[Array, ...]:
