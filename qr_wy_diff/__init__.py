@@ -5,6 +5,7 @@ The formulas are those of S.-A. Papanicolopulos, arXiv:2409.13374.
 
 from ._api.complete_q import complement_jvp, omega
 from ._api.explicit import qr, qr_jvp, qr_vjp
+from ._api.least_squares import lstsq, lstsq_jvp, lstsq_vjp
 from ._api.products import apply_q, apply_q_jvp, apply_q_vjp
 from ._api.reflections import (
     from_geqrf,
@@ -15,7 +16,7 @@ from ._api.reflections import (
     qr_wy_jvp,
     qr_wy_vjp,
 )
-from ._types import QR, CompactWY, Factored, PivotedQR, RankDeficientError
+from ._types import QR, CompactWY, Factored, LeastSquares, PivotedQR, RankDeficientError
 from ._varpro import VarProResult, varpro
 
 __version__ = "0.1.0"
@@ -24,6 +25,7 @@ __all__ = [
     "QR",
     "CompactWY",
     "Factored",
+    "LeastSquares",
     "PivotedQR",
     "RankDeficientError",
     "VarProResult",
@@ -32,6 +34,9 @@ __all__ = [
     "apply_q_vjp",
     "complement_jvp",
     "from_geqrf",
+    "lstsq",
+    "lstsq_jvp",
+    "lstsq_vjp",
     "omega",
     "qr",
     "qr_factored",
@@ -46,5 +51,13 @@ __all__ = [
 ]
 
 # Tracebacks and pickles then name the public module, which will not move.
-for _public in (QR, CompactWY, Factored, PivotedQR, RankDeficientError, VarProResult):
+for _public in (
+    QR,
+    CompactWY,
+    Factored,
+    LeastSquares,
+    PivotedQR,
+    RankDeficientError,
+    VarProResult,
+):
     _public.__module__ = __name__

@@ -33,7 +33,8 @@ class Fault(IntEnum):
     NOT_UNITARY = 6
     NOT_REFLECTIONS = 7
     TOO_SMALL = 8
-    DEPENDENT = 9
+    OVERFLOW = 9
+    DEPENDENT = 10
 
 
 _REMEDY = "Make them with qr_wy or qr_factored, or from LAPACK's layout with from_geqrf."
@@ -45,6 +46,10 @@ _MESSAGES = {
     Fault.TOO_SMALL: (
         "{name} has a column so close to underflow that dividing by it overflows. Scale "
         "the matrix up."
+    ),
+    Fault.OVERFLOW: (
+        "The solution {name} overflows, since a has a column that is tiny beside b. Scale "
+        "that column up, or b down."
     ),
     Fault.Y_LAYOUT: "{name} has invalid factors: Y is not unit lower triangular. "
     + _REMEDY,

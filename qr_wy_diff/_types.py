@@ -75,6 +75,25 @@ class CompactWY(NamedTuple):
     R: Array
 
 
+class LeastSquares(NamedTuple):
+    """The result of `lstsq`. If b is a vector, the axis of length s is absent.
+
+    Attributes
+    ----------
+    x : array, shape (..., n, s)
+        The least-squares solution of least norm.
+    rss : real array, shape (..., s)
+        The residual sum of squares of each right-hand side, at any shape and rank.
+    rank : array of int32, with the batch axes of the matrix
+        The numerical rank. It is -1 for a matrix that is not finite, if that raised no
+        error.
+    """
+
+    x: Array
+    rss: Array
+    rank: Array
+
+
 class RankDeficientError(LinAlgError):
     """The first ``min(m, n)`` columns are dependent, so no derivative exists.
 

@@ -37,6 +37,10 @@ def record():
                     xp.call(qd.apply_q_jvp, a, 1j * x, x, x.tolist())
                     xp.call(qd.apply_q_vjp, a, x.mT, side="right")[1](x.mT)
                     xp.call(qd.omega, a, x)
+                for a in x, x * 0:
+                    xp.call(qd.lstsq_jvp, a, np.stack([x, x]), x, x)
+                    value, pullback = xp.call(qd.lstsq_vjp, a, x)
+                    pullback(value[:2])
                 options = {"pivoting": True, "allow_singular": True}
                 with rank_rises(shape[-2] > shape[-1]):
                     xp.call(qd.qr_jvp, x * 0, x, **options)

@@ -52,6 +52,22 @@ def test_synchronisations(shape, given):
     assert counts_during(lambda: [form.value(a) for form in FORMS.values()])["sync"] == 0
 
 
+@pytest.mark.parametrize("shape", [(7, 3), (3, 5), (50, 4, 2)], ids=str)
+def test_synchronisations_of_lstsq(shape):
+    """With the check, one more value is read, so that a full rank needs no SVD."""
+    a, tall = CuPy().put(random(shape)), shape[-2] > shape[-1]
+
+    def reverse(check):
+        value, pullback = qd.lstsq_vjp(a, a, check=check)
+        pullback(value[:2])
+
+    for call in reverse, lambda check: qd.lstsq_jvp(a, a, a, a, check=check):
+        counts = counts_during(lambda: call(False))  # noqa: B023
+        assert (counts["sync"], counts["cupy.linalg.svd"]) == (0, 1)
+        counts = counts_during(lambda: call(True))  # noqa: B023
+        assert (counts["sync"], counts["cupy.linalg.svd"]) == (1 + tall, not tall)
+
+
 def test_an_error_needs_no_second_synchronisation():
     a = CuPy().put(np.ones((3, 5, 2)))
     fake_cupy.counts.clear()

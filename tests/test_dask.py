@@ -22,6 +22,7 @@ from .support.common import (
     pull,
     random,
 )
+from .support.least_squares import of_rank
 from .support.libraries import Dask
 from .support.routes import by_route
 from .support.singular import rank_rises
@@ -199,6 +200,44 @@ def test_passes_of_the_factorisations(form):
     if form in ("reduced", "factored", "wy"):
         pull(pullback, [bar.array, *[None] * (len(value) - 1)])
         assert (a.passes(), bar.passes()) == (1, 1)
+
+
+@pytest.mark.parametrize("dependent", [False, True])
+def test_passes_of_lstsq(dependent):
+    inputs = [Counted(seed=i) for i in range(4)]
+    a, *others = (x.array for x in inputs)
+    a = a * [1, 0, 1] if dependent else a
+    dask.compute(qd.lstsq(a, others[0]))
+    assert [x.passes() for x in inputs] == [1, 1, 0, 0]
+    dask.compute(qd.lstsq_jvp(a, *others))
+    assert [x.passes() for x in inputs] == [1, 1, 1, 1]
+    value, pullback = qd.lstsq_vjp(a, others[0])
+    bars = pullback(value[:2])
+    assert [x.passes() for x in inputs] == [1, 1, 0, 0]
+    assert [x.chunks for x in bars] == [a.chunks] * 2
+    dask.compute(bars)
+    assert [x.passes() for x in inputs] == [1, 1, 0, 0]
+
+
+@pytest.mark.parametrize("chunks", CHUNKS, ids=str)
+def test_lstsq_in_any_chunking(chunks):
+    (a, tangent), b = of_rank((10, 5), 4, "complex128"), random((10,))
+    lazy = da.from_array(a, chunks), da.from_array(b, 3)
+    (value, moved), expected = (
+        qd.lstsq_jvp(*lazy, tangent, b),
+        qd.lstsq_jvp(a, b, tangent, b),
+    )
+    assert_close(dask.compute(*value, *moved), (*expected[0], *expected[1]))
+    assert_close(
+        computed(qd.lstsq_vjp(*lazy)[1](moved)), qd.lstsq_vjp(a, b)[1](expected[1])
+    )
+
+
+def test_a_tiny_rss_survives_a_deep_tree():
+    a = random((900, 4))
+    b = a @ random((4, 2)) + [1e-10, 1] * random((900, 2))
+    found = qd.lstsq(da.from_array(a, (3, 4)), b).rss.compute()
+    np.testing.assert_allclose(found, np.linalg.lstsq(a, b)[1], 1e-4)
 
 
 def test_passes_of_apply_q():

@@ -41,6 +41,9 @@ def test_same_results_as_numpy(client, persist):
             assert_close(dask.compute(*found), expected)
     found = qd.apply_q_vjp(a, tangent)[1](a)
     assert_close(dask.compute(*found), qd.apply_q_vjp(A, DA)[1](A))
+    found, expected = (qd.lstsq_vjp(*x) for x in ((a, tangent), (A, DA)))
+    assert_close(dask.compute(*found[0]), expected[0])
+    assert_close(dask.compute(*found[1](found[0][:2])), expected[1](expected[0][:2]))
     corner = qd.qr_jvp(a, tangent, "complete")[1].Q[:500, -500:]
     assert_close(corner.compute(), qd.apply_q_jvp(A, np.eye(4000, 500, -3500), DA)[1][:500])
 

@@ -40,12 +40,13 @@ def broadcast_batches(batches: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
 def check_axes(name: str, x: Array, expected: tuple[int, ...], of: str) -> tuple[int, ...]:
     """Require that the shape of `x` ends in `expected`, and return its batch shape."""
     shape = tuple(x.shape)
-    if shape[-len(expected) :] != expected:
+    batch = shape[: max(len(shape) - len(expected), 0)]
+    if shape != batch + expected:
         raise ValueError(
             f"{name} has shape {shape}, but must end in {expected} to match {of}. Only "
             "the leading batch axes broadcast."
         )
-    return shape[: -len(expected)]
+    return batch
 
 
 def check_matrix(name: str, x: Array) -> None:

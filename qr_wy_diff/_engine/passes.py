@@ -31,6 +31,8 @@ class Source:
     top: Array | None = None
     #: ``left^H @ self`` over the rows below the top, by the token of the left source.
     products: dict[object, Product] = field(default_factory=dict)
+    #: The column squares of the lower rows, less their projection on the engine's basis.
+    remainder: Array | None = None
     #: It stands for the source where a reference would make a cycle, and hold its memory.
     token: object = field(default_factory=object)
 
@@ -55,6 +57,18 @@ class Reduced(NamedTuple):
     projections: Sequence[Array] = ()
     #: What the runner needs to build the basis.
     basis: Any = None
+    #: For some of the other sources, the column squares of what that basis leaves of them.
+    remainders: Sequence[Array] = ()
+
+
+class Request(NamedTuple):
+    """What the first pass is to find, besides the top rows."""
+
+    pairs: Sequence[Pair] = ()
+    #: Whether source 0 is factorised.
+    factorise: bool = False
+    #: How many of the sources after it have their remainders measured.
+    remainders: int = 0
 
 
 Term: TypeAlias = tuple[Source, Array | None]
@@ -70,9 +84,7 @@ class Runner(ABC):
         """Return a caller's array as a source."""
 
     @abstractmethod
-    def reduce(
-        self, sources: Sequence[Source], pairs: Sequence[Pair], factorise: bool
-    ) -> Reduced:
+    def reduce(self, sources: Sequence[Source], request: Request) -> Reduced:
         """Run the first pass. With nothing else to find, it reads the top rows alone."""
 
     @abstractmethod
@@ -144,18 +156,26 @@ def _scaled_product(chunks: Chunks, x: Chain, w: Chain, value: Array) -> Product
     return Product(chunks.products([(x, Chain(w.X / scale))])[0], scale)
 
 
+def _remainder(chunks: Chunks, basis: Basis, rows: Array, projection: Array) -> Array:
+    """Return the column squares of ``rows - basis @ projection``."""
+    terms = [(basis, -projection), (rows, None)]
+    (rest,) = combine_rows(chunks, rows.shape[-2], [(projection[..., :0, :], terms)])
+    return chunks.ops.real_dots(rest, rest)
+
+
 def reduce_rows(
-    chunks: Chunks, skip: int, pairs: Sequence[Pair], factorise: bool, blocks: Sequence[Any]
+    chunks: Chunks, skip: int, request: Request, blocks: Sequence[Any]
 ) -> Reduced:
     """Reduce the same run of rows of each source."""
+    pairs = request.pairs
     # Copies, since a view would keep all its rows in memory.
     tops = [
         None if isinstance(x, Basis) else chunks.ops.copy(x[..., :skip, :]) for x in blocks
     ]
     lower = [_lower_rows(x, skip) for x in blocks]
     chains = [(lower[i].U, lower[j].U) for i, j, _ in pairs]
-    basis, R, projections = None, None, []
-    if factorise:
+    basis, R, projections, remainders = None, None, [], []
+    if request.factorise:
         basis, R, found = chunks.orthogonalise(
             lower[0].U.X, [x.U for x in lower[1:]], chains
         )
@@ -163,6 +183,10 @@ def reduce_rows(
         projections = [
             _projection(chunks, basis, w.U, value)
             for w, value in zip(lower[1:], projections, strict=True)
+        ]
+        remainders = [
+            _remainder(chunks, basis, lower[i + 1].U.X, projections[i])
+            for i in range(request.remainders)
         ]
     else:
         found = chunks.products(chains)
@@ -172,7 +196,7 @@ def reduce_rows(
         else Product(_projection(chunks, lower[i], w, value))
         for (i, _, scaled), (x, w), value in zip(pairs, chains, found, strict=True)
     ]
-    return Reduced(tops, products, R, projections, basis)
+    return Reduced(tops, products, R, projections, basis, remainders)
 
 
 def combine_rows(

@@ -11,7 +11,7 @@ from .._protocol.householder import Householder
 from .._protocol.matrices import Square, Tall, Triangular, dense
 from .._protocol.signs import Reflections
 from .._types import Array
-from .passes import Pair, Product, Reduced, Runner, Source, Term, product_in_range
+from .passes import Pair, Product, Reduced, Request, Runner, Source, Term, product_in_range
 
 
 class Combination:
@@ -59,6 +59,8 @@ class Engine(Algebra):
         self._unread: list[Source] = []
         self._basis: Source | None = None
         self._expected: list[tuple[Source, Source]] = []
+        #: The sources whose remainders the next factorisation is to measure.
+        self._measured: list[Source] = []
         #: For each factorised source, a basis of its lower rows and their coordinates.
         self._factors: dict[Source, tuple[Source, Array]] = {}
 
@@ -107,13 +109,13 @@ class Engine(Algebra):
         if self._basis is not None:
             wanted += [(self._basis, s) for s in unread if s is not self._basis]
         wanted = list(dict.fromkeys(wanted))
-        first = [] if factorise is None else [factorise]
+        first = [] if factorise is None else [factorise, *self._measured]
         sources = list(dict.fromkeys([*first, *unread, *(s for p in wanted for s in p)]))
         pairs = [
             Pair(sources.index(x), sources.index(w), not (x.is_basis or x is self._basis))
             for x, w in wanted
         ]
-        reduced = self.runner.reduce(sources, pairs, factorise is not None)
+        reduced = self.runner.reduce(sources, Request(pairs, bool(first), len(first[1:])))
         for source, top in zip(sources, reduced.tops, strict=True):
             source.top = top
         for (x, w), product in zip(wanted, reduced.products, strict=True):
@@ -126,7 +128,7 @@ class Engine(Algebra):
             self._run_pass([])
         if source.top is None:
             sources = list(dict.fromkeys([source, *self._unread]))
-            tops = self.runner.reduce(sources, [], False).tops
+            tops = self.runner.reduce(sources, Request()).tops
             for s, top in zip(sources, tops, strict=True):
                 s.top = top
         return source.top
@@ -141,7 +143,9 @@ class Engine(Algebra):
             basis.products[basis.token] = Product(self.identity(self.adjoint(R_low)))
             for other, projection in zip(sources[1:], reduced.projections, strict=True):
                 other.products[basis.token] = Product(projection)
-            self._factors[source] = basis, R_low
+            for other, remainder in zip(self._measured, reduced.remainders, strict=True):
+                other.remainder = remainder
+            self._factors[source], self._measured = (basis, R_low), []
         basis, R_low = self._factors[source]
         R_low = R_low if C is None else self.local.matmul(R_low, C)
         return basis, self.stack_rows(a.top, R_low)
@@ -170,6 +174,23 @@ class Engine(Algebra):
                 total = total + (term if D is None else local.matmul(term, D))
         return total
 
+    def real_dots(self, x: Tall, w: Tall) -> Array:
+        if not isinstance(x, Combination):
+            return self.local.real_dots(x, w)
+        return self.xp.real(self.diagonal(self.inner(x, w)))[..., None, :]
+
+    def expect_residual(self, B: Tall) -> None:
+        self._measured.append(B.terms[0][0])
+
+    def residual_squares(self, r: Tall) -> Array:
+        (B, _), (basis, C) = r.terms
+        if not basis.is_basis:  # It was evaluated, as its product was out of range.
+            r = self.load(*self.evaluate([r]))
+            return self.real_dots(r, r)
+        # Three orthogonal parts, where the inner products of the sources would cancel.
+        short = self.stack_rows(r.top, B.products[basis.token].value + C)
+        return self.local.real_dots(short, short) + B.remainder
+
     # Operations that change only the top and the coefficients
 
     def matmul(
@@ -183,6 +204,10 @@ class Engine(Algebra):
             (s, dense(c) if C is None else self.local.matmul(C, c)) for s, C in x.terms
         ]
         return Combination(self, terms, self.local.matmul(x.top, c))
+
+    def sum_of_products(self, pairs: Sequence[tuple[Tall, Array]]) -> Tall:
+        first, *others = (self.matmul(X, self.adjoint(Z)) for X, Z in pairs)
+        return sum(others, first)
 
     def take_columns(self, x: Tall, order: Array) -> Tall:
         take = self.local.take_columns
@@ -206,6 +231,9 @@ class Engine(Algebra):
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         return self.local.solve_triangular(t, b)
+
+    def qr(self, a: Array) -> Any:
+        return self.local.qr(a)
 
     def triu(self, x: Array, k: int = 0) -> Array:
         return self.local.triu(x, k)

@@ -11,6 +11,7 @@ from typing import Any
 import array_api_compat.cupy as xp
 import cupy
 
+from .._formulas.factors import factorise_thin
 from .._protocol.algebra import Algebra
 from .._protocol.householder import ColumnLoop, Householder
 from .._protocol.library import Library
@@ -35,6 +36,9 @@ class _Algebra(Algebra):
         places = xp.empty_like(rows)
         places[xp.arange(count)[:, None], rows] = xp.arange(n)
         return xp.reshape(places, order.shape)
+
+    def qr(self, a: Array) -> Any:
+        return factorise_thin(self, _Geqrf(), a)
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         if t.matrix.ndim > 2:

@@ -125,6 +125,10 @@ class Algebra:
         x = self.solve_general(flip(t.matrix, axis=(-2, -1)), flip(b, axis=-2))
         return flip(x, axis=-2)
 
+    def substitute(self, t: Triangular, b: Array) -> Array:
+        """Do as `solve` does, but never by an inverse. Both have the same batch axes."""
+        return self.solve(t, b)
+
     def solve_general(self, a: Array, b: Array) -> Array:
         """Return ``a^-1 @ b`` for a small square `a`, or NaN if one is singular."""
         a, b = self.same_batch([a, b])
@@ -151,6 +155,10 @@ class Algebra:
         """Return U, the singular values and V^H of a finite matrix."""
         return self.xp.linalg.svd(a, full_matrices=False)
 
+    def qr(self, a: Array) -> Any:
+        """Return the thin factors by plain reflections, which keep small rows accurate."""
+        return self.xp.linalg.qr(a)
+
     # Products
 
     def matmul(
@@ -172,6 +180,23 @@ class Algebra:
 
     def expect_inner(self, x: Tall, w: Tall) -> None:
         """Announce that an inner product between two loaded matrices will be needed."""
+
+    def real_dots(self, x: Tall, w: Tall) -> Array:
+        """Return the real part of the diagonal of ``x^H @ w``, as a row."""
+        dots = self.xp.vecdot(*self.same_batch([x, w]), axis=-2)[..., None, :]
+        return self.xp.real(dots) if self.is_complex(dots) else dots
+
+    def residual_squares(self, r: Tall) -> Array:
+        """Return ``real_dots(r, r)`` for r = B + Q C, after ``expect_residual(B)``."""
+        return self.real_dots(r, r)
+
+    def expect_residual(self, B: Tall) -> None:
+        """Announce to the next factorisation that `residual_squares` will be needed."""
+
+    def sum_of_products(self, pairs: Sequence[tuple[Tall, Array]]) -> Tall:
+        """Return the sum of ``X @ Z^H`` over the pairs (X, Z), as one product."""
+        X, Z = (self.stack_columns(*side) for side in zip(*pairs, strict=True))
+        return self.matmul(X, self.adjoint(Z))
 
     def solve_right(self, x: Tall, t: Triangular, *, reuse: bool = False) -> Tall:
         """Return ``x @ t^-1``."""

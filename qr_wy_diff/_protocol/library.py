@@ -35,26 +35,25 @@ class Library:
 
     # Routes and rules
 
-    def shape(self, a: Array) -> Shape:
-        """Describe the matrix of a call."""
-        shape = tuple(a.shape)
-        return Shape(
-            shape[:-2], shape[-2], shape[-1], self.ops.is_complex(a), self.device_kind
-        )
+    def shape(self, a: Array, b: Array | None = None) -> Shape:
+        """Describe the matrix of a call, and its right-hand sides if it has any."""
+        shape, sides = tuple(a.shape), 0 if b is None else b.shape[-1]
+        kind = self.ops.is_complex(a), self.device_kind
+        return Shape(shape[:-2], shape[-2], shape[-1], *kind, (), sides)
 
     def matching(self, shape: Shape) -> Iterator[Route]:
         """Yield the routes for a shape, the quickest first."""
         return (x for x in self.routes if x.takes(shape) and x.when(shape))
 
-    def plan(self, a: Array) -> Plan:
-        """Return the plan for a call on the matrix `a`."""
-        shape = self.shape(a)
+    def plan(self, a: Array, b: Array | None = None) -> Plan:
+        """Return the plan for a call on the matrix `a`, with the right-hand sides `b`."""
+        shape = self.shape(a, b)
         # A framework may yet batch the matrix, so its route is chosen inside each rule.
         return Plan(self, shape, None if self.has_autodiff else next(self.matching(shape)))
 
-    def apply(self, plan: Plan, rule: Any, a: Tall) -> tuple[Any, ...]:
+    def apply(self, plan: Plan, rule: Any, *args: Tall) -> tuple[Any, ...]:
         """Return the results of a `Rule`, to which a framework attaches its derivatives."""
-        return rule.value(plan, a)  # type: ignore[no-any-return]
+        return rule.value(plan, *args)  # type: ignore[no-any-return]
 
     def examine(self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any) -> Any:
         """Return ``test(plan, x, *options)``: an int32 per matrix, or None for zeros."""
@@ -110,8 +109,8 @@ class Library:
         """Return whether every entry of `x` is known to be true."""
         return bool(self.read(self.xp.all(x)))
 
-    def unless_all(self, clear: Array, compute: Callable[[], Array]) -> Array | None:
-        """Return ``compute()``. If all is `clear` that is zero, and None may stand in."""
+    def unless_all(self, clear: Array, compute: Callable[[], Any]) -> Any:
+        """Return ``compute()``. If all is `clear` that is zeros, and None may stand in."""
         return None if self.cheap_reads and self.all_true(clear) else compute()
 
 
@@ -135,9 +134,9 @@ class Plan:
         eps = epsilon(self.bits if double else 32)
         return Rounding(self.route.level, self.shape.m, self.shape.n, eps)
 
-    def apply(self, rule: Any, a: Tall) -> tuple[Any, ...]:
-        """Return the results of a `Rule`."""
-        return self.library.apply(self, rule, a)
+    def apply(self, rule: Any, *args: Tall) -> tuple[Any, ...]:
+        """Return the results of a `Rule` or a `Solver`."""
+        return self.library.apply(self, rule, *args)
 
     def load(self, x: Array) -> Tall:
         """Take a caller's array of m rows as a tall matrix."""

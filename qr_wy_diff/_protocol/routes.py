@@ -19,6 +19,8 @@ class Shape(NamedTuple):
     device: str
     #: The heights of the chunks of a lazy matrix.
     chunks: tuple[int, ...] = ()
+    #: The number of right-hand sides of a least-squares problem.
+    sides: int = 0
 
     @property
     def k(self) -> int:

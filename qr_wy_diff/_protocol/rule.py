@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from .._types import Array
 from .library import Plan
@@ -13,10 +13,13 @@ class Output(NamedTuple):
     """The axes of one result after the batch axes, and its type."""
 
     axes: tuple[int, ...]
-    #: The name of an integer type, or None for the type of the argument.
+    #: The name of an integer type, None for the type of the argument, or "real" for the
+    #: real type of its precision.
     dtype: str | None = None
     #: Whether it is a tall matrix, and not a small one.
     tall: bool = False
+    #: Whether it has a column for each right-hand side of a `Solver`.
+    per_side: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,53 @@ class Rule(ABC):
     def audits(self, plan: Plan, point: Any) -> bool:
         """Return whether `jvp` and `vjp` may read their arguments here, to warn of them."""
         return False
+
+
+@dataclass(frozen=True)
+class Solver(ABC):
+    """As a `Rule`, but of a matrix A and of right-hand sides B with the same batch axes.
+
+    Each column of B is solved for by itself, so a batch of B alone becomes more columns.
+    None stands for a tangent or a cotangent that is zero.
+    """
+
+    constant = False
+
+    @abstractmethod
+    def outputs(self, m: int, n: int, s: int) -> tuple[Output, ...]:
+        """Describe the results for an m x n matrix and s right-hand sides."""
+
+    @abstractmethod
+    def value(self, plan: Plan, A: Tall, B: Tall) -> tuple[Array, ...]:
+        """Return the results."""
+
+    @abstractmethod
+    def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Any:
+        """Return the point that `jvp` and `vjp` take. This step may read values."""
+
+    @abstractmethod
+    def jvp(
+        self, plan: Plan, point: Any, dA: Tall | None, dB: Tall | None
+    ) -> tuple[Array | None, ...]:
+        """Return the tangents of the results."""
+
+    @abstractmethod
+    def vjp(
+        self, plan: Plan, point: Any, cotangents: tuple[Any, ...], with_a: bool = True
+    ) -> tuple[Tall | None, Tall | None]:
+        """Return the cotangent of A, if that is wanted, and the cotangent of B."""
+
+    def audits(self, plan: Plan, point: Any) -> bool:
+        """Return False: a solver warns of nothing."""
+        return False
+
+
+AnyRule: TypeAlias = Rule | Solver
+
+
+def describe(rule: AnyRule, a: Array, *sides: Array) -> tuple[Output, ...]:
+    """Describe the results of a rule for arguments of these shapes."""
+    return rule.outputs(*a.shape[-2:], *(b.shape[-1] for b in sides))
 
 
 @dataclass(frozen=True)

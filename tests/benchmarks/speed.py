@@ -5,6 +5,7 @@ import tracemalloc
 
 import numpy as np
 
+from . import solvers
 from .contenders import Case, checker, in_jax, in_torch, last_release, ours, package
 from .harness import Contender, describe_machine, milliseconds, race, row, table
 
@@ -96,6 +97,25 @@ def frameworks(options):
             row(name, case, *duel(case, make, [{}], []))
 
 
+def lstsq(options):
+    title = "Least squares, in ms"
+    table(title, "job", "shape", "ours", "baseline", "speed-up")
+    shapes = [(100, 5), (2000, 200), *THIN[4:]]
+    values = [Case("lstsq", shape, "value") for shape in (*shapes, (200, 2000))]
+    values.append(Case("lstsq", THIN[4], "value", cond=1e6))
+    gradients = [Case("lstsq", shape, "grad") for shape in shapes]
+    for job, make, peers, cases in (
+        ("x on NumPy", solvers.in_numpy, ["lstsq"], values),
+        ("gradient in JAX", solvers.in_jax, ["lstsq", "QR"], gradients),
+        ("gradient in PyTorch", solvers.in_torch, ["QR"], gradients),
+    ):
+        for case in cases:
+            contenders = {x: Contender(make, case, x) for x in ("ours", *peers)}
+            own, *others = race(contenders, solvers.checker(case)).values()
+            best = min((x for x in others if not isinstance(x, str)), default=np.nan)
+            row(job, case, milliseconds(own), milliseconds(best), f"{best / own:.2f}")
+
+
 def singular(options):
     title = "The cost of allow_singular at full rank, in ms"
     table(title, "library", "shape", "without", "with", "ratio")
@@ -136,7 +156,8 @@ def memory(options):
 
 
 SECTIONS = {
-    f.__name__: f for f in (forward, reverse, release, frameworks, singular, sweep, memory)
+    f.__name__: f
+    for f in (forward, reverse, release, frameworks, lstsq, singular, sweep, memory)
 }
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import scipy.linalg
 from ..support.common import adjoint, eps, pairing, random, select
 from ..support.libraries import Torch
 from .drivers import driver, is_refused
-from .matrices import condition, hard_matrices
+from .matrices import condition, direction, hard_matrices
 
 RUN_ALL = bool(os.environ.get("QR_WY_DIFF_ALL_ROUTES"))
 #: In units of eps, beyond four times LAPACK's own error on the same matrix.
@@ -198,15 +198,6 @@ def check_matrix(xp, job, hard, da, bars, outcome, index, reference):
         check_adjoint(moved, tangent, bars, a_bars, bound)
 
 
-def _direction(hard):
-    da = random(hard.a.shape, hard.a.dtype, 1)
-    if not hard.dependent:
-        return da
-    # Scaling the rows and mixing the columns keeps the rank.
-    n = da.shape[1]
-    return da[:, :1] * hard.a + hard.a @ random((n, n), da.dtype, 2) / n
-
-
 def check_job(xp, job, shape, dtype, reference):
     """Run the job on each hard matrix: alone, or else between good ones in a batch."""
     (*batch, m, n), run, failures = shape, driver(xp, job), {}
@@ -225,7 +216,7 @@ def check_job(xp, job, shape, dtype, reference):
             else columns
         )
         own = [*bars[:-1], bars[-1] / unit]
-        return hard.a * columns, _direction(hard) * columns * hard.tangent, *own
+        return hard.a * columns, direction(hard) * columns * hard.tangent, *own
 
     for name in matrices:
         arrays = [np.broadcast_to(x, (*batch, *x.shape)).copy() for x in scaled(good)]
@@ -236,9 +227,7 @@ def check_job(xp, job, shape, dtype, reference):
         for hard, index in (matrices[name], middle), *neighbour:
             own = [x[index] for x in arrays[2:]]
             try:
-                check_matrix(
-                    xp, job, hard, _direction(hard), own, outcome, index, reference
-                )
+                check_matrix(xp, job, hard, direction(hard), own, outcome, index, reference)
             except AssertionError as error:
                 failures[name if index == middle else f"beside {name}"] = error
     assert not failures, "".join(f"\n{name}: {error}" for name, error in failures.items())

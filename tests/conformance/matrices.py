@@ -131,3 +131,13 @@ def condition(a):
     norms = np.linalg.norm(a, axis=0)
     singular = np.linalg.svd(a / np.where(norms, norms, 1), compute_uv=False)
     return singular[0] / singular[-1] if singular[-1] > 1e-300 else np.inf
+
+
+def direction(hard):
+    """Return a tangent that keeps the rank."""
+    da = random(hard.a.shape, hard.a.dtype, 1)
+    if not hard.dependent:
+        return da
+    # Scaling the rows and mixing the columns keeps the rank.
+    n = da.shape[1]
+    return da[:, :1] * hard.a + hard.a @ random((n, n), da.dtype, 2) / n

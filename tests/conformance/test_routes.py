@@ -13,9 +13,10 @@ import pytest
 from ..support.common import DTYPES
 from ..support.libraries import LIBRARIES
 from ..support.reference import cached_reference
-from ..support.routes import by_route, library_of
+from ..support.routes import by_route, library_of, watching
 from .checks import RUN_ALL, check_job
 from .drivers import Job
+from .least_squares import check_lstsq
 
 OPTIONS = [
     (),
@@ -54,7 +55,8 @@ def share(seed, own_shapes):
     return zip(chosen, rng.sample(DTYPES, 4), jobs, strict=True)
 
 
-def cases():
+def all_routes():
+    """Yield the name of each library and route, with its shapes."""
     for name, make in LIBRARIES.items():
         try:
             xp = make()
@@ -62,9 +64,21 @@ def cases():
             continue
         for route in library_of(xp).routes:
             if own := shapes(xp, route):
-                whole = itertools.product(own, DTYPES, JOBS)
-                for case in whole if RUN_ALL else share(name + route.name, own):
-                    yield name, route.name, *case
+                yield name, route.name, own
+
+
+def cases():
+    for library, route, own in all_routes():
+        whole = itertools.product(own, DTYPES, JOBS)
+        for case in whole if RUN_ALL else share(library + route, own):
+            yield library, route, *case
+
+
+def lstsq_cases():
+    for library, route, own in all_routes():
+        whole = [*itertools.product(own, DTYPES)]
+        for case in whole if RUN_ALL else random.Random(library + route).sample(whole, 1):
+            yield library, route, *case
 
 
 CASES = list(cases())
@@ -77,6 +91,17 @@ def test_route(library, route, shape, dtype, job):
     xp.chunk_shape = 9, -1
     with by_route(xp, route, force=True):
         check_job(xp, job, shape, dtype, cached_reference)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("library", "route", "shape", "dtype"), [*lstsq_cases()], ids=str)
+def test_lstsq(library, route, shape, dtype):
+    xp = LIBRARIES[library]()
+    xp.chunk_shape = 9, -1
+    # At a low rank, small matrices are factorised too, by the routes that take them.
+    with watching(xp, route) as ran:
+        check_lstsq(xp, shape, dtype)
+    assert route in ran
 
 
 def test_every_route_has_cases():

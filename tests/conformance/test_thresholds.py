@@ -8,9 +8,10 @@ import qr_wy_diff as qd
 
 from ..support.common import DTYPES, adjoint, assert_close, conditioned, random
 from ..support.libraries import LIBRARIES, Jax
-from ..support.routes import by_route
+from ..support.routes import by_route, watching
 from .checks import RUN_ALL, check_job
 from .drivers import Job
+from .least_squares import check_lstsq
 
 #: For each route, the shapes at the edges of its condition. The first gets the hard
 #: matrices: its sums are the longest, or XLA fuses the most.
@@ -104,6 +105,17 @@ def test_hard_matrices_at_a_natural_shape(library, route, shape, dtype):
     xp = library_for(library, shape)
     with by_route(xp, route):
         check_job(xp, Job("reduced"), shape, dtype, in_double)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("library", "route", "shape", "dtype"), [*natural_cases()], ids=str
+)
+def test_lstsq_at_a_natural_shape(library, route, shape, dtype):
+    xp = library_for(library, shape)
+    with watching(xp) as ran:
+        check_lstsq(xp, shape, dtype)
+    assert route in ran
 
 
 def test_cholesky_qr_in_jax_needs_no_fallback_when_well_conditioned(monkeypatch):

@@ -32,7 +32,7 @@ def load(kind, name):
     head = "\n".join(lines[:60])
     data = np.loadtxt(lines[60:], ndmin=2)
     table = np.loadtxt(re.findall(r"^ *(?:B\d+ |b\d+ *=)(.*\d) *$", head, re.M), ndmin=2)
-    rss = re.search(r"Residual Sum of Squares: *(\S+)", head)
+    rss = re.search(r"Residual(?: Sum of Squares:| +\d+) +(\S+)", head)
     x = data[:, 1] if data.shape[1] == 2 else data[:, 1:]
     return Dataset(data[:, 0], x, table[:, :-2].T, *table[:, -2:].T, rss and float(rss[1]))
 

@@ -46,6 +46,7 @@ def ours(spelled_qr, xp, a):
         qd.apply_q(a, a**2, adjoint=True)[:2].sum(0)[None] * a,
         xp.cos(qd.qr(a, pivoting=True).Q[:, :1]) * a,
         *_singular_terms(xp, a),
+        _least_squares(xp, a),
     ]
     return _total(terms)
 
@@ -61,9 +62,15 @@ def _singular_terms(xp, a):
     return xp.sin(Q @ R)[:, 1:], a @ (stated.mT @ stated)[1:, 1:]
 
 
+def _least_squares(xp, a):
+    x, rss, _ = qd.lstsq(xp.concatenate([a, a], 1), xp.cos(a))
+    return a @ x[:2] * rss[None]
+
+
 def theirs(xp, a):
     """Compute the same through the framework's own thin QR, or with no QR at all."""
     (Q, R), S = xp.linalg.qr(a), _singular(xp, a)
+    fit = Q @ (Q.mT @ xp.cos(a))
     longer = xp.where((a[:, 0] ** 2).sum() > (a[:, 1] ** 2).sum(), a[:, :1], a[:, 1:])
     terms = [
         xp.sin(Q) @ R,
@@ -75,6 +82,7 @@ def theirs(xp, a):
         xp.cos(xp.linalg.qr(longer)[0]) * a,
         xp.sin(S)[:, 1:],
         a @ (S.mT @ S)[1:, 1:],
+        fit / 2 * ((xp.cos(a) - fit) ** 2).sum(0)[None],
     ]
     return _total(terms)
 

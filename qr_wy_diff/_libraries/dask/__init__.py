@@ -100,14 +100,14 @@ class Dask(Library):
         super().__init__(Algebra(xp), local.device_kind)
         self.local, self.of_chunk = local, of_chunk
 
-    def plan(self, a: Array) -> Plan:
+    def plan(self, a: Array, b: Array | None = None) -> Plan:
         if a.ndim > 2:
             raise ValueError(
                 f"The matrix has the batch axes {a.shape[:-2]}, which Dask input may not "
                 "have. For many small matrices, chunk the batch axes alone and use "
                 "dask.array.map_blocks. For a few tall ones, make one call for each."
             )
-        if not _tall(shape := self.shape(a)):
+        if not _tall(shape := self.shape(a, b)):
             return Plan(self, shape, next(self.local.matching(shape)))
         auto = partial(da.core.normalize_chunks, ("auto", -1), a.shape, dtype=complex)
         heights = (a.chunks if isinstance(a, da.Array) else auto())[0]

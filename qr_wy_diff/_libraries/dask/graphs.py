@@ -15,7 +15,7 @@ import dask.array as da
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
-from ..._engine.passes import Pair, Reduced, Runner, Source, Term
+from ..._engine.passes import Reduced, Request, Runner, Source, Term
 from ..._protocol.algebra import Algebra
 from ..._types import Array
 from . import tasks
@@ -61,17 +61,13 @@ class Rows(Runner):
     def protect(self, source: Source) -> None:
         """Do nothing: a chunk that has changed raises an error when it is read."""
 
-    def reduce(
-        self, sources: Sequence[Source], pairs: Sequence[Pair], factorise: bool
-    ) -> Reduced:
-        name = _name("factorise" if factorise else "inner")
+    def reduce(self, sources: Sequence[Source], request: Request) -> Reduced:
+        name = _name("factorise" if request.factorise else "inner")
         new = [not (s.is_basis or s.token in self._guarded) for s in sources]
         layer: dict[Any, Any] = {}
         for i, skip in enumerate(self._skips):
-            if skip or pairs or factorise:
-                task = partial(
-                    tasks.reduce_chunk, self.kernels, skip, pairs, factorise, new
-                )
+            if skip or request.pairs or request.factorise:
+                task = partial(tasks.reduce_chunk, self.kernels, skip, request, new)
                 layer[name, 0, i] = (task, *(_key(source, i) for source in sources))
         keys, depth, merge = list(layer), 0, partial(tasks.merge, self.kernels)
         while len(keys) > 1:

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, cast
 
 from ..._engine.chunks import Basis, Chain, Chunks
-from ..._engine.passes import Pair, Product, Reduced, combine_rows, reduce_rows
+from ..._engine.passes import Product, Reduced, Request, combine_rows, reduce_rows
 from ..._protocol.algebra import Algebra
 from ..._protocol.columns import column_norms
 from ..._tolerances import FEW_ROUNDINGS, QUOTIENT_CONDITION
@@ -25,15 +25,14 @@ Marked = tuple[Reduced, list[list[Array | None]]]
 def reduce_chunk(
     kernels: Kernels,
     skip: int,
-    pairs: Sequence[Pair],
-    factorise: bool,
+    request: Request,
     new: Sequence[bool],
     *blocks: Any,
 ) -> Marked:
     """Reduce one chunk of each source, and take fingerprints of those that are `new`."""
     chunks = kernels(blocks[0].U.X if isinstance(blocks[0], Basis) else blocks[0])
     with chunks.library.context():
-        reduced = reduce_rows(chunks, skip, pairs, factorise, blocks)
+        reduced = reduce_rows(chunks, skip, request, blocks)
         marks = [
             fingerprint(chunks.library, x) if n else None
             for x, n in zip(blocks, new, strict=True)
@@ -77,16 +76,20 @@ def merge(kernels: Kernels, *marked: Marked) -> Marked:
             return Reduced(tops, products), marks
         (U, W), R, _ = chunks.orthogonalise(ops.stack_rows(*factors))
         Q = chunks.evaluate(U) if W is None else ops.matmul(chunks.evaluate(U), W)
-        projections = [
-            ops.inner(Q, ops.stack_rows(*parts))
+        stacked = [
+            ops.stack_rows(*parts)
             for parts in zip(*(child.projections for child in children), strict=True)
         ]
+        projections, remainders = [ops.inner(Q, x) for x in stacked], []
+        for i, parts in enumerate(zip(*(c.remainders for c in children), strict=True)):
+            rest = ops.add_product(stacked[i], Q, -projections[i])
+            remainders.append(sum(parts, ops.real_dots(rest, rest)))
         # For each child, its rows of this node's Q and its own tree. A leaf's tree is R.
         tree, start = [], 0
         for child, factor in zip(children, factors, strict=True):
             tree.append((Q[start : start + factor.shape[0]], child.basis))
             start += factor.shape[0]
-        return Reduced(tops, products, R, projections, tree), marks
+        return Reduced(tops, products, R, projections, tree, remainders), marks
 
 
 def descend(ops: Algebra, tree: Any, M: Array) -> Iterator[tuple[Array, Array]]:

@@ -13,14 +13,14 @@ import numpy as np
 
 from ..._protocol.library import Library, Plan
 from ..._protocol.routes import Route, Shape, always
-from ..._protocol.rule import Output, Rule
+from ..._protocol.rule import AnyRule, Output, Rule
 from ..._tolerances import partial_sums
-from ..._types import QR, Array, CompactWY, Factored, PivotedQR
+from ..._types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
 from . import primitives
 from .algebra import Elementwise, JaxAlgebra, OneAtATime
 from .householder import CholeskyQR, CompiledLoop, Geqrf, Lapack, WithoutOrgqr
 
-for _result in QR, PivotedQR, Factored, CompactWY:
+for _result in QR, PivotedQR, Factored, CompactWY, LeastSquares:
     jax.export.register_namedtuple_serialization(
         _result, serialized_name=f"qr_wy_diff.{_result.__name__}"
     )
@@ -82,10 +82,13 @@ class Jax(Library):
         super().__init__(JaxAlgebra(self), platform or jax.default_backend())
         self.cheap_reads = jax.default_backend() == "cpu"
 
-    def apply(self, plan: Plan, rule: Rule, a: Array) -> tuple[Array, ...]:
+    def apply(self, plan: Plan, rule: AnyRule, *args: Array) -> tuple[Array, ...]:
+        a, *sides = args
         if 0 in a.shape:
-            return rule.value(plan, a)
-        return primitives.apply(Jax, rule, self.constant(a) if rule.constant else a)
+            return rule.value(plan, *args)
+        # The type of b must vary over each mesh axis that a does, as its results will.
+        sides = [b + jnp.zeros_like(self.constant(a)[..., :1, :1]) for b in sides]
+        return primitives.apply(Jax, rule, self.constant(a) if rule.constant else a, *sides)
 
     def examine(self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any) -> Any:
         return self.apply(plan, _Test(test, options), x)[0]
@@ -110,10 +113,8 @@ class Jax(Library):
     def read(self, x: Array) -> int | None:
         return None if isinstance(x, jax.core.Tracer) else int(x)
 
-    def unless_all(self, clear: Array, compute: Callable[[], Array]) -> Array | None:
+    def unless_all(self, clear: Array, compute: Callable[[], Any]) -> Any:
         if not isinstance(clear, jax.core.Tracer):
             return super().unless_all(clear, compute)
-        like = jax.eval_shape(compute)
-        return jax.lax.cond(
-            clear.all(), partial(jnp.zeros, like.shape, like.dtype), compute
-        )
+        zeros = partial(jax.tree.map, jnp.zeros_like, jax.eval_shape(compute))
+        return jax.lax.cond(clear.all(), zeros, compute)

@@ -6,6 +6,7 @@ LAPACK is reached only through a `Rule`, so no transformation ever meets it.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from ..._protocol.matrices import Square, Tall, Triangular, dense
 from ..._protocol.rule import Inverse
 from ..._types import Array
 
-# The rows in one running sum of a Gram matrix, and in a slab of them that stays in cache.
+# The rows in one running sum of an inner product, and in a slab that stays in cache.
 _BLOCK, _SLAB = 256, 4096
 
 
@@ -55,6 +56,20 @@ class JaxAlgebra(Algebra):
 
     def svd(self, a: Array) -> Any:
         return self.lapack(super().svd, a)
+
+    def real_dots(self, x: Tall, w: Tall) -> Array:
+        # vecdot refuses operands that are sharded differently.
+        return (x.conj() * w).real.sum(-2, keepdims=True)
+
+    def qr(self, a: Array) -> Any:
+        return self.lapack(partial(jax.lax.linalg.qr, full_matrices=False), a)
+
+    def substitute(self, t: Triangular, b: Array) -> Array:
+        if 0 in b.shape:
+            return t.matrix @ b
+        return self.lapack(
+            partial(triangular_solve, left_side=True, lower=t.lower), t.matrix, b
+        )
 
     def copy(self, x: Array) -> Array:
         return x
@@ -100,7 +115,7 @@ class JaxAlgebra(Algebra):
 
 
 class OneAtATime(JaxAlgebra):
-    """LAPACK in a compiled loop over the batch, and a Gram matrix by blocks of rows.
+    """LAPACK in a compiled loop over the batch, and inner products by blocks of rows.
 
     jaxlib splits a batched call over its thread pool, and blocks a thread of that same
     pool until the parts are done. When as many such calls run at once as there are cores,
@@ -115,24 +130,30 @@ class OneAtATime(JaxAlgebra):
         return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), results)
 
     def inner(self, x: Tall, w: Tall) -> Array:
-        *batch, m, n = x.shape
-        if x is not w or not isinstance(m, int) or m <= _BLOCK:
+        m = x.shape[-2]
+        if not isinstance(m, int) or m <= _BLOCK:
             return super().inner(x, w)
 
-        # XLA's product is one running sum, which would cost Q hundreds of eps.
-        def by_blocks(rows: Array) -> Array:
-            rows = self.embed(rows, -(-rows.shape[-2] // _BLOCK) * _BLOCK)
-            blocks = rows.reshape(*batch, rows.shape[-2] // _BLOCK, _BLOCK, n)
-            return (self.adjoint(blocks) @ blocks).sum(-3)
+        # XLA's product is one running sum, which would lose thousands of eps.
+        def by_blocks(take: Callable[[Array], Array]) -> Array:
+            left = self._blocks(take(x))
+            right = left if w is x else self._blocks(take(w))
+            # XLA copies a transposed operand, and w is the narrow one.
+            return self.adjoint((self.adjoint(right) @ left).sum(-3))
 
         def slab(start: Array) -> Array:
-            return by_blocks(jax.lax.dynamic_slice_in_dim(x, start, _SLAB, -2))
+            return by_blocks(lambda y: jax.lax.dynamic_slice_in_dim(y, start, _SLAB, -2))
 
         whole = m - m % _SLAB
-        rest = by_blocks(x[..., whole:, :])
+        rest = by_blocks(lambda y: y[..., whole:, :])
         return (
             rest + jax.lax.map(slab, jnp.arange(0, whole, _SLAB)).sum(0) if whole else rest
         )
+
+    def _blocks(self, rows: Array) -> Array:
+        count = -(-rows.shape[-2] // _BLOCK)
+        shape = (*rows.shape[:-2], count, _BLOCK, rows.shape[-1])
+        return self.embed(rows, count * _BLOCK).reshape(shape)
 
 
 class Elementwise(OneAtATime):
@@ -147,9 +168,13 @@ class Elementwise(OneAtATime):
     def inverse(self, a: Array, lower: bool | None) -> Array:
         if lower is None:
             return super().inverse(a, lower)
-        n, t = a.shape[-1], jnp.moveaxis(a, (-2, -1), (0, 1))
-        identity = jnp.eye(n, dtype=t.dtype).reshape(n, n, *(1,) * (t.ndim - 2))
+        identity = jnp.expand_dims(self.identity(a), range(a.ndim - 2))
+        return self.substitute(Triangular(a, lower), identity)
+
+    def substitute(self, t: Triangular, b: Array) -> Array:
+        a, b = (jnp.moveaxis(x, (-2, -1), (0, 1)) for x in (t.matrix, b))
+        n = len(a)
         rows: dict[int, Array] = {}
-        for i in range(n) if lower else reversed(range(n)):
-            rows[i] = (identity[i] - sum(t[i, j] * x for j, x in rows.items())) / t[i, i]
+        for i in range(n) if t.lower else reversed(range(n)):
+            rows[i] = (b[i] - sum(a[i, j] * x for j, x in rows.items())) / a[i, i]
         return jnp.moveaxis(jnp.stack([rows[i] for i in range(n)]), (0, 1), (-2, -1))

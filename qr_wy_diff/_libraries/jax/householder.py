@@ -98,8 +98,14 @@ class CholeskyQR(Lapack):
             & ((squares > 1 / limit) & (squares < limit)).all()
             & ~noisy_pivots(ops, short).any()
         )
-        return jax.lax.cond(
+
+        # A flat Q has no layout. Else XLA would copy both into LAPACK's column order.
+        def flat(factors: Any) -> QR:
+            return QR(factors.Q.ravel(), factors.R)
+
+        Q, R = jax.lax.cond(
             sound,
-            lambda: QR(ops.solve_right(a, upper(short.R)), short.R),
-            lambda: Lapack.thin_qr(self, ops, a, lapack_signs),
+            lambda: flat(QR(ops.solve_right(a, upper(short.R)), short.R)),
+            lambda: flat(Lapack.thin_qr(self, ops, a, lapack_signs)),
         )
+        return QR(Q.reshape(a.shape), R)

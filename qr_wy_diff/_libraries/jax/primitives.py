@@ -14,7 +14,7 @@ from jax.interpreters import ad, batching, mlir
 
 from ..._protocol.householder import Householder
 from ..._protocol.library import Plan
-from ..._protocol.rule import Rule
+from ..._protocol.rule import AnyRule, Rule, describe
 from ..._rules import Pivots
 from ..._types import Array
 from .watching import watch
@@ -23,9 +23,9 @@ _primitive = Primitive("qr_wy_diff")
 _primitive.multiple_results = True
 
 
-def apply(library: Any, rule: Rule, a: Array) -> tuple[Array, ...]:
+def apply(library: Any, rule: AnyRule, *args: Array) -> tuple[Array, ...]:
     """Return the results of `rule`. `library` is the class `Jax`."""
-    return tuple(_primitive.bind(a, library=library, rule=rule))
+    return tuple(_primitive.bind(*args, library=library, rule=rule))
 
 
 def batch_sharding(kind: Any, axes: int) -> Any:
@@ -42,21 +42,22 @@ def batch_sharding(kind: Any, axes: int) -> Any:
     return jax.sharding.NamedSharding(sharding.mesh, spec)
 
 
-def _types(a: Any, *, library: Any, rule: Rule) -> list[Any]:
+def _types(a: Any, *sides: Any, library: Any, rule: AnyRule) -> list[Any]:
     sharding = batch_sharding(a, 0)
     if sharding is not None and any(sharding.spec) and jax.__version_info__ < (0, 10):
         raise TypeError(
             "a is sharded over an explicit mesh axis, which needs JAX 0.10 or later, but "
             f"this is {jax.__version__}. Upgrade it, or use AxisType.Auto or shard_map."
         )
-    # Updating the argument's type keeps the mesh axes along which it varies in shard_map.
-    types = []
-    for axes, dtype, _ in rule.outputs(*a.shape[-2:]):
-        sharding = batch_sharding(a, len(axes))
+    # Updating an argument's type keeps the mesh axes along which it varies in shard_map.
+    types, dtypes = [], {None: a.dtype, "real": jnp.finfo(a.dtype).dtype}
+    for axes, dtype, _, per_side in describe(rule, a, *sides):
+        like = sides[0] if per_side else a
+        sharding = batch_sharding(like, len(axes))
         types.append(
-            a.update(
+            like.update(
                 shape=(*a.shape[:-2], *axes),
-                dtype=jax.dtypes.canonicalize_dtype(dtype or a.dtype),
+                dtype=jax.dtypes.canonicalize_dtype(dtypes.get(dtype, dtype)),
                 weak_type=False,
                 **({} if sharding is None else {"sharding": sharding}),
             )
@@ -64,22 +65,23 @@ def _types(a: Any, *, library: Any, rule: Rule) -> list[Any]:
     return types
 
 
-def _lower(platform: str, context: Any, a: Any, *, library: Any, rule: Rule) -> Any:
+def _lower(platform: str, context: Any, *args: Any, library: Any, rule: AnyRule) -> Any:
     exporting = context.module_context.lowering_parameters.for_export
 
-    def value(a: Array) -> tuple[Array, ...]:
-        target = library(a, platform)
-        shape = target.shape(a)
+    def value(*args: Array) -> tuple[Array, ...]:
+        target = library(args[0], platform)
+        shape = target.shape(*args)
         plan = Plan(target, shape, next(target.matching(shape)))
         with target.context():
             if exporting and isinstance(rule, Pivots):
                 # JAX refuses to serialise a call of geqp3.
-                return (Householder.pivots(plan.route.householder, plan.ops, a),)
-            return tuple(rule.value(plan, a))
+                return (Householder.pivots(plan.route.householder, plan.ops, *args),)
+            return tuple(rule.value(plan, *args))
 
     # Loops and branches refuse sharded types, and the compiler needs none to partition.
     plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
-    return mlir.lower_fun(value, multiple_results=True)(context.replace(avals_in=plain), a)
+    lowered = mlir.lower_fun(value, multiple_results=True)
+    return lowered(context.replace(avals_in=plain), *args)
 
 
 # Outside jit, these two run as one compiled call each instead of one per operation.
@@ -87,17 +89,20 @@ _compiled = jax.jit(apply, static_argnums=(0, 1))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _tangents(library: Any, rule: Rule, point: Any, da: Array) -> tuple[Array, ...]:
-    return tuple(rule.jvp(library().plan(da), point, da))
+def _tangents(library: Any, rule: AnyRule, point: Any, *tangents: Array) -> Any:
+    # A derivative takes nothing from its plan that depends on the columns.
+    like = next(x for x in tangents if x is not None)
+    return tuple(rule.jvp(library().plan(like), point, *tangents))
 
 
-def _run(a: Array, *, library: Any, rule: Rule) -> Any:
+def _run(*args: Array, library: Any, rule: AnyRule) -> Any:
     with jax.disable_jit(False):
-        return _compiled(library, rule, a)
+        return _compiled(library, rule, *args)
 
 
-def _jvp(primals: Any, tangents: Any, *, library: Any, rule: Rule) -> Any:
+def _jvp(primals: Any, tangents: Any, *, library: Any, rule: Any) -> Any:
     results, plan = apply(library, rule, *primals), library().plan(*primals)
+    tangents = [None if type(x) is ad.Zero else x for x in tangents]
     with plan.library.context():
         point = rule.linearise(plan, results)
         audits = not isinstance(results[0], jax.core.Tracer) and rule.audits(plan, point)
@@ -106,7 +111,10 @@ def _jvp(primals: Any, tangents: Any, *, library: Any, rule: Rule) -> Any:
         tangents = _tangents(library, rule, point, *tangents)
         if audits:
             tangents = watch(partial(_audit, plan, rule, point), tangents)
-        return results, tangents
+    return results, tuple(
+        ad.Zero(jax.typeof(x).to_tangent_aval()) if dx is None else dx
+        for x, dx in zip(results, tangents, strict=True)
+    )
 
 
 def _audit(plan: Any, rule: Rule, point: Any, cotangents: Any) -> None:
@@ -115,9 +123,34 @@ def _audit(plan: Any, rule: Rule, point: Any, cotangents: Any) -> None:
         rule.vjp(plan, point, tuple(None if x is None else x.conj() for x in cotangents))
 
 
-def _batch(args: Any, axes: Any, *, library: Any, rule: Rule) -> Any:
-    results = apply(library, rule, jnp.moveaxis(args[0], axes[0], 0))
+def _batch(args: Any, axes: Any, *, library: Any, rule: AnyRule) -> Any:
+    if axes[0] is None:
+        return _more_sides(library, rule, args[0], jnp.moveaxis(args[1], axes[1], -2))
+    a = jnp.moveaxis(args[0], axes[0], 0)
+    sides = [
+        _spread(library, a, b) if axis is None else jnp.moveaxis(b, axis, 0)
+        for b, axis in zip(args[1:], axes[1:], strict=True)
+    ]
+    results = apply(library, rule, a, *sides)
     return results, (0,) * len(results)
+
+
+def _spread(library: Any, a: Array, b: Array) -> Array:
+    return library().ops.same_batch([a, b])[1]
+
+
+def _more_sides(library: Any, rule: AnyRule, a: Array, b: Array) -> Any:
+    """Solve for a `b` that has the mapped axis before its last, with one factorisation."""
+    *lead, count, s = b.shape
+    results = apply(library, rule, a, b.reshape(*lead, count * s))
+    mapped = [output.per_side for output in describe(rule, a, b)]
+    return (
+        [
+            x.reshape(*x.shape[:-1], count, s) if has else x
+            for x, has in zip(results, mapped, strict=True)
+        ],
+        [a.ndim - 1 if has else None for has in mapped],
+    )
 
 
 _primitive.def_impl(_run)

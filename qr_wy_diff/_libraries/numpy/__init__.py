@@ -46,6 +46,9 @@ def _single_tall(s: Shape) -> bool:
 
 
 def _very_tall(s: Shape) -> bool:
+    # The engine's derivatives take m s^2 operations for s right-hand sides.
+    if s.sides > max(s.n, 16):
+        return False
     return s.m >= 8 * s.n and s.m * s.n >= 3 * 2**15 and (s.n > 4 or s.m >= 2**16)
 
 

@@ -5,7 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._engine.chunks import Basis, Chunks
-from ..._engine.passes import Pair, Reduced, Runner, Source, Term, combine_rows, reduce_rows
+from ..._engine.passes import (
+    Reduced,
+    Request,
+    Runner,
+    Source,
+    Term,
+    combine_rows,
+    reduce_rows,
+)
 from ..._types import Array
 
 
@@ -25,12 +33,8 @@ class InMemory(Runner):
     def source(self, x: Array) -> Source:
         return Source(x)
 
-    def reduce(
-        self, sources: Sequence[Source], pairs: Sequence[Pair], factorise: bool
-    ) -> Reduced:
-        return reduce_rows(
-            self._chunks, self._k, pairs, factorise, [*map(self._block, sources)]
-        )
+    def reduce(self, sources: Sequence[Source], request: Request) -> Reduced:
+        return reduce_rows(self._chunks, self._k, request, [*map(self._block, sources)])
 
     def basis(self, source: Source, reduced: Reduced) -> Source:
         shared = np.may_share_memory(reduced.basis.U.X, source.array)

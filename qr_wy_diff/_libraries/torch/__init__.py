@@ -9,7 +9,7 @@ import torch
 
 from ..._protocol.library import Library, Plan
 from ..._protocol.routes import Route, always, plain
-from ..._protocol.rule import Rule
+from ..._protocol.rule import AnyRule
 from ..._tolerances import block_rows, block_sums, partial_sums, running_sum
 from ..._types import Array
 from .. import numpy
@@ -70,12 +70,14 @@ class Torch(Library):
         self.cheap_reads = kind == "cpu" and not torch.compiler.is_compiling()
         self._autocast = is_autocasting(kind)
 
-    def plan(self, a: Array) -> Plan:
+    def plan(self, a: Array, b: Array | None = None) -> Plan:
         exporting = self.device_kind == "cpu" and torch.compiler.is_exporting()
-        return Plan(self, self.shape(a), _ANY_CPU_ROUTE if exporting else None)
+        return Plan(self, self.shape(a, b), _ANY_CPU_ROUTE if exporting else None)
 
-    def apply(self, plan: Plan, rule: Rule, a: Array) -> tuple[Array, ...]:
-        return operators.apply(plan, rule, a.detach() if rule.constant else a)
+    def apply(self, plan: Plan, rule: AnyRule, *args: Array) -> tuple[Array, ...]:
+        return operators.apply(
+            plan, rule, [x.detach() for x in args] if rule.constant else args
+        )
 
     def examine(self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any) -> Any:
         if not host.is_untransformed() or (values := host.view(x)) is None:

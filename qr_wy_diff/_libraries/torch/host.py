@@ -1,6 +1,6 @@
 """Running a rule on NumPy's view of the memory of plain CPU tensors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import torch
 from torch.autograd import forward_ad
 
 from ..._protocol.library import Plan
-from ..._protocol.rule import Rule
+from ..._protocol.rule import AnyRule, Output
 from ..._types import Array
 
 PLAIN = torch.Tensor, torch.nn.Parameter
@@ -56,19 +56,27 @@ def to_numpy(x: Array) -> Array:
     return x.detach().to("cpu", copy=True).numpy(force=True)
 
 
-def value(plan: Plan, rule: Rule, a: Array) -> Sequence[Array]:
-    """Return the results of `rule`, by the quickest route that can reach `a`."""
-    library, shape, host = plan.library, plan.shape, view(a)
-    route = next(x for x in library.matching(shape) if host is not None or not x.via)
+def value(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> Sequence[Array]:
+    """Return the results of `rule`, by the quickest route that can reach its arguments."""
+    library, shape, views = plan.library, plan.shape, [*map(view, args)]
+    reached = all(x is not None for x in views)
+    route = next(x for x in library.matching(shape) if reached or not x.via)
     plan = Plan(route.via or library, shape, route)
     with plan.library.context():
         if not route.via:
-            return rule.value(plan, a)
-        return [*map(torch.from_numpy, plan.finish(*rule.value(plan, plan.load(host))))]
+            return rule.value(plan, *args)
+        results = rule.value(plan, *map(plan.load, views))
+        return [*map(torch.from_numpy, plan.finish(*results))]
 
 
-def vjp(plan: Plan, rule: Rule, results: Sequence[Array], bars: Sequence[Array]) -> Any:
-    """Return the cotangent, which has no derivative itself, or None if NumPy should not."""
+def vjp(
+    plan: Plan,
+    pull: Callable[..., Sequence[Any]],
+    outputs: Sequence[Output],
+    results: Sequence[Array],
+    bars: Sequence[Array],
+) -> list[Array | None] | None:
+    """Return ``pull(plan, results, bars)`` as constants, or None if NumPy should not."""
     shape, route = plan.shape, plan.route
     if not (route.via and shape.k):
         return None
@@ -78,10 +86,10 @@ def vjp(plan: Plan, rule: Rule, results: Sequence[Array], bars: Sequence[Array])
     plan = Plan(route.via, shape, route)
 
     def load(tensors: Sequence[Array | None]) -> tuple[Any, ...]:
-        arrays = (views.get(id(x)) for x in tensors)
-        pairs = zip(arrays, rule.outputs(shape.m, shape.n), strict=True)
+        pairs = zip((views.get(id(x)) for x in tensors), outputs, strict=True)
         return tuple(plan.load(x) if out.tall and x is not None else x for x, out in pairs)
 
     with plan.library.context():
-        point = rule.linearise(plan, load(results))
-        return torch.from_numpy(*plan.finish(rule.vjp(plan, point, load(bars))))
+        found = pull(plan, load(results), load(bars))
+        done = iter(plan.finish(*(x for x in found if x is not None)))
+        return [None if x is None else torch.from_numpy(next(done)) for x in found]

@@ -1,4 +1,4 @@
-"""Any `Rule` as a PyTorch operator that behaves like a built-in one.
+"""Any `Rule` or `Solver` as a PyTorch operator that behaves like a built-in one.
 
 It has a kernel each for values, shapes, vmap and autograd. So every transformation meets
 it one level at a time, and a traced or exported program holds it and stays differentiable.
@@ -17,44 +17,76 @@ from torch.autograd.function import _SingleLevelFunction
 from torch.utils._pytree import _register_namedtuple
 
 from ..._protocol.library import Plan
-from ..._protocol.rule import Rule
-from ..._types import QR, Array, CompactWY, Factored, PivotedQR
+from ..._protocol.rule import AnyRule, Solver, describe
+from ..._types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
 from . import host
 from .saved import decode, encode
 
 
-def apply(plan: Plan, rule: Rule, a: Array) -> tuple[Array, ...]:
+def apply(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> tuple[Array, ...]:
     """Return the results of `rule`."""
-    if host.is_untransformed() and type(a) in host.PLAIN and not a.is_meta:
+    if host.is_untransformed() and all(
+        type(x) in host.PLAIN and not x.is_meta for x in args
+    ):
         # The dispatcher would take as long as a small factorisation.
-        return _Derivatives.apply(a, plan.library.plan(a), rule, host.value)  # type: ignore[no-any-return]
-    return tuple(_operator(a, *encode(rule)))
+        return _Derivatives.apply(plan.library.plan(*args), rule, host.value, *args)  # type: ignore[no-any-return]
+    return tuple(_dispatch(*args, *encode(rule)))
 
 
-def _compute(library: Any, a: Array, name: str, options: Sequence[float]) -> list[Array]:
-    results = host.value(library(a).plan(a), decode(name, options), a)
+def _dispatch(*args: Any) -> Any:
+    """Call the operator that takes these tensors, which a name and options follow."""
+    return (_rule if len(args) == 3 else _solver)(*args)
+
+
+def _compute(library: Any, *args: Any) -> list[Array]:
+    *tensors, name, options = args
+    results = host.value(library(args[0]).plan(*tensors), decode(name, options), tensors)
     return [x.contiguous() for x in results]
 
 
-def _describe(a: Array, name: str, options: Sequence[float]) -> list[Array]:
+def _describe(a: Array, *rest: Any) -> list[Array]:
+    *sides, name, options = rest
+    dtypes = {None: a.dtype, "real": a.dtype.to_real()}
     return [
-        a.new_empty((*a.shape[:-2], *axes), dtype=dtype and getattr(torch, dtype))
-        for axes, dtype, _ in decode(name, options).outputs(*a.shape[-2:])
+        a.new_empty(
+            (*a.shape[:-2], *axes), dtype=dtypes.get(dtype) or getattr(torch, str(dtype))
+        )
+        for axes, dtype, *_ in describe(decode(name, options), a, *sides)
     ]
 
 
-def _batch(info: Any, axes: Any, a: Array, name: str, options: Sequence[float]) -> Any:
-    results = _operator(a.movedim(axes[0], 0), name, options)
+def _batch(info: Any, axes: Any, *args: Any) -> Any:
+    *tensors, name, options = args
+    if axes[0] is None:
+        return _more_sides(args[0], args[1].movedim(axes[1], -2), name, options)
+    batched = [
+        x.expand(info.batch_size, *x.shape) if axis is None else x.movedim(axis, 0)
+        for x, axis in zip(tensors, axes, strict=False)
+    ]
+    results = _dispatch(*batched, name, options)
     return results, [0] * len(results)
 
 
+def _more_sides(a: Array, b: Array, name: str, options: Sequence[float]) -> Any:
+    """Solve for a `b` that has the mapped axis before its last, with one factorisation."""
+    results = _solver(a, b.flatten(-2), name, options)
+    mapped = [output.per_side for output in describe(decode(name, options), a, b)]
+    return (
+        [
+            x.unflatten(-1, b.shape[-2:]) if has else x
+            for x, has in zip(results, mapped, strict=True)
+        ],
+        [a.ndim - 1 if has else None for has in mapped],
+    )
+
+
 class _Derivatives(_SingleLevelFunction):  # type: ignore[misc]
-    """The derivatives of ``compute(plan, rule, a)``, for one level of transformation."""
+    """The derivatives of ``compute(plan, rule, args)``, for one level of transformation."""
 
     @staticmethod
-    def forward(ctx: Any, a: Array, plan: Plan, rule: Rule, compute: Any) -> Any:
-        results = tuple(compute(plan, rule, a))
-        ctx.plan, ctx.rule = plan, rule
+    def forward(ctx: Any, plan: Plan, rule: AnyRule, compute: Any, *args: Array) -> Any:
+        results = tuple(compute(plan, rule, args))
+        ctx.plan, ctx.rule, ctx.outputs = plan, rule, describe(rule, *args)
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*results)
         ctx.save_for_forward(*results)
@@ -62,56 +94,72 @@ class _Derivatives(_SingleLevelFunction):  # type: ignore[misc]
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> Any:
+        plan, rule, wanted = ctx.plan, ctx.rule, ctx.needs_input_grad
         if all(x is None for x in cotangents):
-            return None, None, None, None
-        plan, rule, results, a_bar = ctx.plan, ctx.rule, ctx.saved_tensors, None
+            return (None,) * len(wanted)
+
+        def pull(plan: Plan, results: Any, bars: Any) -> Any:
+            point = rule.linearise(plan, results)
+            if isinstance(rule, Solver):
+                return rule.vjp(plan, point, bars, with_a=wanted[3])
+            return (rule.vjp(plan, point, bars),)
+
+        results, found = ctx.saved_tensors, None
         if not torch.is_grad_enabled() and host.is_untransformed():
-            a_bar = host.vjp(plan, rule, results, cotangents)
-        if a_bar is None:
+            found = host.vjp(plan, pull, ctx.outputs, results, cotangents)
+        if found is None:
             with plan.library.context():
-                a_bar = rule.vjp(plan, rule.linearise(plan, results), cotangents)
-        return a_bar, None, None, None
+                found = pull(plan, results, cotangents)
+        return None, None, None, *found
 
     @staticmethod
-    def jvp(ctx: Any, da: Array, *_: None) -> Any:
+    def jvp(ctx: Any, *tangents: Array) -> Any:
         plan, rule = ctx.plan, ctx.rule
         with plan.library.context(), _set_fwd_grad_enabled(True):
-            return tuple(rule.jvp(plan, rule.linearise(plan, ctx.saved_tensors), da))
+            results = ctx.saved_tensors
+            found = rule.jvp(plan, rule.linearise(plan, results), *tangents[3:])
+            # PyTorch takes None for an integer result alone.
+            return tuple(
+                torch.zeros_like(x) if dx is None and x.dtype != torch.int32 else dx
+                for x, dx in zip(results, found, strict=True)
+            )
 
 
-def _differentiate(
-    library: Any, a: Array, name: str, options: Sequence[float]
-) -> list[Array]:
+def _differentiate(library: Any, *args: Any) -> list[Array]:
+    *tensors, name, options = args
     # PyTorch turns autodiff off in forward and jvp, for every level of nesting. Unless it
     # is turned on again, an outer level sees constants and silently returns zero.
     reverse, forward = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
 
-    def next_level(plan: Plan, rule: Rule, a: Array) -> Any:
+    def next_level(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> Any:
         with (
             torch.set_grad_enabled(reverse),
             _set_fwd_grad_enabled(forward),
             torch._C._AutoDispatchBelowAutograd(),
         ):
-            return _operator(a, name, options)
+            return _dispatch(*args, name, options)
 
     with enable_single_level_autograd_function():
-        return list(
-            _Derivatives.apply(a, library(a).plan(a), decode(name, options), next_level)
-        )
+        plan = library(args[0]).plan(*tensors)
+        return list(_Derivatives.apply(plan, decode(name, options), next_level, *tensors))
 
 
 def register(library: Any) -> None:
-    """Give the operator its kernels. ``library(a)`` makes the `Library` of a tensor."""
-    _library.impl("rule", partial(_compute, library), "CompositeExplicitAutograd")
-    _library.impl("rule", partial(_differentiate, library), "Autograd")
+    """Give the operators their kernels. ``library(a)`` makes the `Library` of a tensor."""
+    for name in _TENSORS:
+        _library.impl(name, partial(_compute, library), "CompositeExplicitAutograd")
+        _library.impl(name, partial(_differentiate, library), "Autograd")
 
 
+#: The tensors that each operator takes.
+_TENSORS = {"rule": "Tensor a", "solver": "Tensor a, Tensor b"}
 _library = torch.library.Library("qr_wy_diff", "DEF")
-_library.define("rule(Tensor a, str name, float[] options) -> Tensor[]")
-torch.library.register_fake("qr_wy_diff::rule", _describe, lib=_library)
-torch.library.register_vmap("qr_wy_diff::rule", _batch, lib=_library)
-_operator = torch.ops.qr_wy_diff.rule.default
+for _name, _tensors in _TENSORS.items():
+    _library.define(f"{_name}({_tensors}, str name, float[] options) -> Tensor[]")
+    torch.library.register_fake(f"qr_wy_diff::{_name}", _describe, lib=_library)
+    torch.library.register_vmap(f"qr_wy_diff::{_name}", _batch, lib=_library)
+_rule, _solver = torch.ops.qr_wy_diff.rule.default, torch.ops.qr_wy_diff.solver.default
 
 # A saved program may return these.
-for _result in QR, PivotedQR, Factored, CompactWY:
+for _result in QR, PivotedQR, Factored, CompactWY, LeastSquares:
     _register_namedtuple(_result, serialized_type_name=f"qr_wy_diff.{_result.__name__}")

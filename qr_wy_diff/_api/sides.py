@@ -1,0 +1,70 @@
+"""The right-hand sides of `lstsq`, brought to the batch axes of the matrix and back."""
+
+import math
+from typing import Any, TypeAlias
+
+from .._types import Array
+from .arguments import broadcast_batches
+
+Batch: TypeAlias = tuple[int, ...]
+
+
+class Sides:
+    """The layout of b, and of every array that has a last axis for its columns.
+
+    A vector becomes a column. A batch axis along which the matrix is broadcast is folded
+    into the columns, so that the matrix is factorised once and its cotangent is summed
+    as it is formed. An axis along which its tangent varies is not.
+    """
+
+    def __init__(self, shape: Batch, a_batch: Batch, da_batch: Batch) -> None:
+        self._vector, self._least = len(shape) == 1, len(a_batch)
+        #: The last axis, if there is one for the columns.
+        self.columns = () if self._vector else shape[-1:]
+        #: The batch axes of the solution.
+        self.batch = batch = broadcast_batches({"a": a_batch, "b": shape[:-2]})
+        varying = broadcast_batches({"a": a_batch, "da": da_batch})
+        #: The length of each folded axis, by its place from the end of the batch axes.
+        self._folded = {
+            i: batch[i]
+            for i in range(-len(batch), 0)
+            if batch[i] != 1 and (i < -len(varying) or varying[i] == 1)
+        }
+
+    def _places(self, batch: Batch) -> tuple[list[int], list[int]]:
+        """Return the folded axes of an array with this batch, and its other batch axes."""
+        folded = [len(batch) + i for i in self._folded]
+        return folded, [i for i in range(len(batch)) if i not in folded]
+
+    def _padded(self, x: Array) -> Batch:
+        return (*(1,) * (len(self.batch) + 2 - x.ndim), *x.shape[:-2])
+
+    def fold(self, xp: Any, x: Array) -> Array:
+        """Return a caller's array as a batch of matrices, with the folded axes gone."""
+        x = x[..., None] if self._vector else x
+        batch, (rows, s) = self._padded(x), x.shape[-2:]
+        if self._folded:
+            (folded, others), end = self._places(batch), len(batch)
+            whole = [self._folded.get(i - end, size) for i, size in enumerate(batch)]
+            x = xp.broadcast_to(x, (*whole, rows, s))
+            x = xp.permute_dims(x, (*others, end, *folded, end + 1))
+            batch = tuple(1 if i in folded else size for i, size in enumerate(batch))
+            s *= math.prod([whole[i] for i in folded])
+        while len(batch) > self._least and batch[0] == 1:
+            batch = batch[1:]
+        shape = (*batch, rows, s)
+        return xp.reshape(x, shape) if self._folded or x.ndim > len(shape) else x
+
+    def unfold(self, xp: Any, x: Array, batch: Batch) -> Array:
+        """Undo `fold`, and give the result the axes `batch`."""
+        rows, s = x.shape[-2], math.prod(self.columns)
+        if self._folded:
+            padded = self._padded(x)
+            (folded, others), end = self._places(padded), len(padded)
+            lengths = self._folded.values()
+            x = xp.reshape(x, (*(padded[i] for i in others), rows, *lengths, s))
+            order = [*others, end, *folded, end + 1]
+            x = xp.permute_dims(x, tuple(order.index(i) for i in range(end + 2)))
+        if tuple(x.shape[:-2]) != batch:
+            x = xp.broadcast_to(x, (*batch, rows, s)) * 1  # A view would be read-only.
+        return x[..., 0] if self._vector else x

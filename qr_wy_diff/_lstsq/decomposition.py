@@ -1,0 +1,162 @@
+"""The rank of an R factor, and its complete orthogonal decomposition R = P T V^H.
+
+The rank is that of S, which is R with columns of norm one, so the units of the columns do
+not reach it. Most matrices are proved to have full column rank by the norm of S^-1, and
+then T is R. The others take an SVD of S.
+
+The solution of least norm does depend on the units. Rounding leaves eps of a large column
+that depends on other large ones, and if that is as much as a small column, it takes the
+small one's place in the solution. So what pivoted QR leaves of a dependent column is set
+to zero before the sizes of the columns are put back.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._protocol.algebra import Algebra
+from .._protocol.columns import column_norms
+from .._protocol.library import Plan
+from .._protocol.matrices import lower
+from .._rules import Pivots, Thin
+from .._tolerances import PIVOT_NOISE
+from .._types import Array
+
+
+class Decomposition(NamedTuple):
+    """R = P T V^H and K = T^-1 P^H, with T upper triangular.
+
+    P and V have k orthonormal or zero columns, and None is the identity.
+    """
+
+    #: An int32 for each matrix, of shape (..., 1, 1). It is -1 if R is not finite.
+    rank: Array
+    T: Array
+    K: Array
+    V: Array | None = None
+    P: Array | None = None
+
+
+def _left_inverse(ops: Algebra, T: Array) -> Array:
+    """Return the K with a small K T - I, for which K c is as accurate as a solve."""
+    return ops.adjoint(ops.invert(lower(ops.adjoint(T))).matrix)
+
+
+def _everywhere(ops: Algebra, found: Array) -> Array:
+    return ops.xp.all(found, axis=(-2, -1), keepdims=True)
+
+
+def decompose(plan: Plan, R: Array, rtol: float | None, may_read: bool) -> Decomposition:
+    """Return the decomposition, without the directions in which S is below `rtol`.
+
+    With `may_read`, a value is read to avoid the SVD, even where that is not cheap.
+    """
+    ops, xp, library, (k, n) = plan.ops, plan.ops.xp, plan.library.local, R.shape[-2:]
+    rank = xp.full((*R.shape[:-2], 1, 1), k, dtype=xp.int32, device=ops.device)
+    if 0 in R.shape:
+        return Decomposition(rank, R[..., :k], -R[..., :k], -ops.adjoint(R))
+    norms = column_norms(ops, R)
+    if k < n:
+        return _by_svd(plan, R, norms, rtol)
+
+    regular = Decomposition(rank, R, _left_inverse(ops, R))
+    # The singular values of S lie between 1 / ||S^-1||_F and sqrt(n).
+    squares = xp.sum(ops.column_squares(regular.K * ops.adjoint(norms)), axis=-1)
+    clear = squares * (n * _cutoff(plan, R, rtol) ** 2) < 1
+    if may_read and library.all_true(clear):
+        return regular
+
+    def deficient() -> Decomposition:
+        found = _by_svd(plan, R, norms, rtol)
+        return found._replace(rank=found.rank - n)
+
+    if (found := library.unless_all(clear, deficient)) is None:
+        return regular
+    # A matrix of full rank gets the same factors whatever else is in its batch.
+    full, identity = found.rank == 0, ops.identity(R)
+    pairs = zip((R, regular.K, identity, identity), found[1:], strict=True)
+    return Decomposition(found.rank + n, *(xp.where(full, x, w) for x, w in pairs))
+
+
+def _cutoff(plan: Plan, R: Array, rtol: float | None, noise: float = 0.0) -> float:
+    """Return the relative size of a dropped direction. `noise` adds to the route's own."""
+    rounding = plan.rounding(R)
+    return rounding.noise + noise if rtol is None else max(rtol, rounding.eps)
+
+
+def _square_factor(plan: Plan, S: Array) -> tuple[Array, float]:
+    """Return a square matrix with the S S^H of `S`, and the rounding that this adds."""
+    if S.shape[-2] == S.shape[-1]:
+        return S, 0.0
+    # The sums along the rows are long, so they are left to a route with a known level.
+    tall = plan.library.local.plan(S_H := plan.ops.adjoint(S))
+    _, R = tall.apply(Thin(check=False), tall.load(S_H))
+    return plan.ops.adjoint(R), tall.rounding(R).noise
+
+
+def _by_svd(plan: Plan, R: Array, norms: Array, rtol: float | None) -> Decomposition:
+    ops, xp, (k, n) = plan.ops, plan.ops.xp, R.shape[-2:]
+    finite = _everywhere(ops, xp.isfinite(norms))
+    norms = xp.where(finite & (norms > 0), norms, 1.0)
+    S = xp.where(finite, R, xp.zeros_like(R)) / norms
+    square, noise = _square_factor(plan, S)
+    U, sigma, _ = ops.svd(square)
+    sigma = sigma[..., None, :]
+    kept = sigma > _cutoff(plan, R, rtol, noise) * sigma[..., :1]
+    if k == n:
+        # A pivot of zero is one, even if the SVD puts it above a very small rtol.
+        regular = _everywhere(ops, ops.diagonal(S)[..., None] != 0)
+        kept = kept & (regular | (xp.arange(k, device=ops.device) < k - 1))
+    mask = xp.astype(kept, R.dtype)
+
+    # Clearing n columns must not bring down a singular value that is kept.
+    least = xp.min(xp.where(kept, sigma, 1.0), axis=-1, keepdims=True)
+    level = xp.minimum(least / (2 * (1.0 * n) ** 0.5), 0 * least + plan.rounding(R).noise)
+    turn, V, L = _graded_factors(plan, ops.inner(U * mask, S), norms, level)
+
+    # R = P L^H V^H, and L^H turns into an upper triangle when both its axes are reversed.
+    P, V = (xp.flip(x, axis=-1) * xp.flip(mask, axis=-1) for x in (ops.matmul(U, turn), V))
+    T = xp.flip(ops.adjoint(L) + ops.identity(L) * (1 - mask), axis=(-2, -1))
+    # 0 / 0 where R is not finite. A constant NaN would set off jax_debug_nans.
+    sound = xp.astype(finite, R.dtype)
+    P = P * (sound / sound)
+    rank = xp.astype(xp.sum(xp.astype(kept, xp.int32), axis=-1, keepdims=True), xp.int32)
+    rank = rank - xp.astype(~finite, xp.int32)
+    return Decomposition(rank, T, ops.matmul(_left_inverse(ops, T), ops.adjoint(P)), V, P)
+
+
+def _graded_factors(
+    plan: Plan, H: Array, norms: Array, level: Array
+) -> tuple[Array, Array, Array]:
+    """Return a unitary O, an orthonormal V and an upper L, with H * norms = O L^H V^H.
+
+    Each column has an error that is small beside its own norm. What remains of a column
+    of H counts as zero once it is down to `level`. The zero rows of H, which come last,
+    stay last in L^H.
+    """
+    ops, xp, library = plan.ops, plan.ops.xp, plan.library.local
+    logs = xp.log(norms)
+    logs = logs - xp.max(logs, axis=-1, keepdims=True)
+    excess = xp.min(logs, axis=-1, keepdims=True) / math.log(
+        PIVOT_NOISE * plan.rounding(H).eps
+    )
+    first = None
+    if not (library.cheap_reads and library.all_true(excess <= 1)):
+        # The noise of a large column would be taken for a pivot before a small column.
+        # A round with the sizes drawn together leaves exact zeros in its place.
+        weights = xp.exp(logs / xp.where(excess > 1, excess, 1.0))
+        first, R, order = _cleared_qr(plan, H, weights, level)
+        H = ops.take_columns(R, ops.inverse_order(order))
+    turn, R, order = _cleared_qr(plan, H, norms, level)
+    V, L = ops.qr(ops.adjoint(R * ops.take_columns(norms, order)))
+    V = ops.adjoint(ops.take_columns(ops.adjoint(V), ops.inverse_order(order)))
+    return turn if first is None else ops.matmul(first, turn), V, L
+
+
+def _cleared_qr(plan: Plan, H: Array, weights: Array, level: Array) -> tuple[Array, ...]:
+    """Return Q, R and the order for H, with the pivots of ``H * weights``."""
+    ops, xp = plan.ops, plan.ops.xp
+    (order,) = plan.library.local.plan(H).apply(Pivots(), H * weights)
+    Q, R = ops.qr(ops.take_columns(H, order))
+    squares = xp.abs(R) ** 2
+    remainders = ops.matmul(ops.triu(xp.ones_like(squares[..., : R.shape[-2]])), squares)
+    return Q, xp.where(remainders > level * level, R, xp.zeros_like(R)), order
