@@ -27,6 +27,9 @@ GRAM_SPREAD = 4
 #: A condition number: below it A R^-1 stands for Q, and loses that many eps of
 #: orthogonality. It is what CholeskyQR may lose.
 QUOTIENT_CONDITION = GRAM_SPREAD**2
+#: A factor: a wide matrix whose columns have norms within it of each other is factorised
+#: by rows, which multiplies the error of the smallest column by it.
+COLUMN_SPREAD = 8
 
 
 def epsilon(bits: int) -> float:

@@ -55,7 +55,7 @@ def test_synchronisations(shape, given):
 @pytest.mark.parametrize("shape", [(7, 3), (3, 5), (50, 4, 2)], ids=str)
 def test_synchronisations_of_lstsq(shape):
     """With the check, one more value is read, so that a full rank needs no SVD."""
-    a, tall = CuPy().put(random(shape)), shape[-2] > shape[-1]
+    a = CuPy().put(random(shape))
 
     def reverse(check):
         value, pullback = qd.lstsq_vjp(a, a, check=check)
@@ -65,7 +65,7 @@ def test_synchronisations_of_lstsq(shape):
         counts = counts_during(lambda: call(False))  # noqa: B023
         assert (counts["sync"], counts["cupy.linalg.svd"]) == (0, 1)
         counts = counts_during(lambda: call(True))  # noqa: B023
-        assert (counts["sync"], counts["cupy.linalg.svd"]) == (1 + tall, not tall)
+        assert (counts["sync"], counts["cupy.linalg.svd"]) == (2, 0)
 
 
 def test_an_error_needs_no_second_synchronisation():

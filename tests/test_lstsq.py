@@ -94,6 +94,24 @@ def test_years_keep_their_rank_in_float32(xp):
     np.testing.assert_allclose(x, [-2021, 1, 1], 2e-3)
 
 
+def test_long_sums_of_constants_in_float32(xp):
+    xp.chunk_shape, m = (300_000, -1), 1_000_000
+    a = np.c_[np.ones(m), np.arange(m) % 2].astype("float32")
+    b = np.tile(np.float32([0.7, 0.7, 0.1, 0.1]), m // 4)
+    (x, rss, _), (dx, _) = xp.call(qd.lstsq_jvp, a, b, None, b + np.float32(0.7))
+    np.testing.assert_allclose([*x, *dx], [0.4, 0, 1.1, 0], 0, 200 * eps("float32"))
+    assert rss == pytest.approx(0.09 * m, 1e-3)
+
+
+@pytest.mark.parametrize(("factor", "by_svd"), [(1, False), (0, True), (1e-3, True)])
+def test_a_wide_matrix_needs_an_svd_only_for_columns_far_apart(monkeypatch, factor, by_svd):
+    a, b, calls, svd = random((6, 9)), random((6, 1)), [], np.linalg.svd
+    a[:, 0] *= factor
+    monkeypatch.setattr(np.linalg, "svd", lambda *x, **y: calls.append(x) or svd(*x, **y))
+    np.testing.assert_allclose(qd.lstsq(a, b).x, reference(a, b, a, b, 6)[0], 1e-12)
+    assert bool(calls) == by_svd
+
+
 def test_a_tiny_rss_keeps_its_digits(xp):
     a, x = np.round(8 * random((40, 3))), np.array([1.0, -2, 3])
     b = a @ x + 2.0**-30 * np.round(random((40,), seed=1) * 4)

@@ -235,6 +235,32 @@ def test_jax_with_its_strictest_settings():
 # PyTorch alone
 
 
+def test_pytorch_saves_only_the_arguments_of_a_very_tall_problem():
+    fw, a, b = InTorch(), random((70_000, 3)), random((70_000,))
+    torch, saved = fw.xp, []
+    args = [torch.tensor(x, requires_grad=True) for x in (a, b)]
+    keep = torch.autograd.graph.saved_tensors_hooks(
+        lambda x: saved.append(x) or x, lambda x: x
+    )
+    with by_route(fw, "NumPy's CholeskyQR in threads"), keep:
+        loss = total(torch, *args)
+    assert {x.data_ptr() for x in saved if x.numel() > 9} == {x.data_ptr() for x in args}
+
+    for create_graph in False, True:
+        found = torch.autograd.grad(
+            loss, args, retain_graph=True, create_graph=create_graph
+        )
+        assert_close(fw.outputs(found), expected_gradient(a, b))
+    da = random(a.shape, seed=1)
+    second = torch.autograd.grad(found[0], args, fw.put(da), retain_graph=True)
+    expected = central_difference(lambda x: expected_gradient(x, b), a, da)
+    assert_close(fw.outputs(second), expected, 1e-5)
+    loss = total(torch, *args)
+    args[0].detach().zero_()
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        loss.backward()
+
+
 def test_pytorch_compiles_with_changing_shapes():
     fw = InTorch()
     compiled = fw.xp.compile(gradient(fw), backend="aot_eager", fullgraph=True)

@@ -48,7 +48,7 @@ def lstsq(a: Any, b: Any, *, rtol: float | None = None, check: bool = True) -> L
     """
     system = System(a, b, rtol, check)
     with system.library.context():
-        return system.solve()
+        return system.solve(plain=True)
 
 
 def lstsq_jvp(

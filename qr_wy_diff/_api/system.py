@@ -43,12 +43,14 @@ class System:
         x = self._operands.get(name, self._is_complex)
         return self._sides.fold(self.library.xp, x) if name in ("b", "db") else x
 
-    def solve(self) -> LeastSquares:
-        """Return the result. A route that works in passes reads the tangents as well."""
+    def solve(self, *, plain: bool = False) -> LeastSquares:
+        """Return the result. It is all that will be asked for if the call is `plain`."""
         library, a, b = self.library, self._get("a"), self._get("b")
         if library.has_autodiff:
             a, b = library.ops.same_batch([a, b])
         self._plan = plan = library.plan(a, b)
+        plan.needs_tall = not plain
+        # A route that works in passes reads all that is loaded in one.
         A, B = plan.load(a), plan.load(b)
         self._tangents: dict[str, Tall] = {}
         for name in "da", "db":

@@ -52,7 +52,7 @@ class Chunks:
 
     def products(self, pairs: Pairs) -> list[Array]:
         """Return the inner product of each pair."""
-        return [self.ops.inner(self.evaluate(x), self.evaluate(w)) for x, w in pairs]
+        return [self.ops.inner_by_blocks(*map(self.evaluate, pair)) for pair in pairs]
 
     def sums(self, height: int, wanted: Sequence[Sum]) -> list[Array]:
         """Return each sum as a new array, with `height` rows below its top."""

@@ -174,6 +174,8 @@ class Engine(Algebra):
                 total = total + (term if D is None else local.matmul(term, D))
         return total
 
+    inner_by_blocks = inner  # The passes sum by blocks.
+
     def real_dots(self, x: Tall, w: Tall) -> Array:
         if not isinstance(x, Combination):
             return self.local.real_dots(x, w)
@@ -231,6 +233,9 @@ class Engine(Algebra):
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         return self.local.solve_triangular(t, b)
+
+    def svd(self, a: Array) -> Any:
+        return self.local.svd(a)
 
     def qr(self, a: Array) -> Any:
         return self.local.qr(a)

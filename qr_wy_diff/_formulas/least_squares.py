@@ -77,7 +77,7 @@ def solve(ops: Algebra, inverse: InverseFactors, T: Array, B: Tall) -> tuple[Arr
     A product with K = T^-1 P^H would not be backward stable, as substitution is.
     """
     Q, _, V, P = inverse
-    c = _adjoint_times(ops, P, ops.inner(Q, B))
+    c = _adjoint_times(ops, P, ops.inner_by_blocks(Q, B))
     T, c = ops.same_batch([T, c])
     x = _times(ops, V, ops.substitute(upper(T), c))
     return x, ops.add_product(B, Q, -_times(ops, P, c))
@@ -98,14 +98,16 @@ def solution_jvp(
     """
     (Q, K, V, P), (x, r, _) = inverse, solution
     W = dB if dA is None else ops.add_product(dB, dA, -x)
-    c, null_part = ops.inner(Q, W), None
+    c, null_part = ops.inner_by_blocks(Q, W), None
     if dA is not None:
         unit_K = K / size
-        dA_H_r = ops.adjoint(ops.inner(r * size, dA))
+        dA_H_r = ops.adjoint(ops.inner_by_blocks(r * size, dA))
         c = c + ops.inner(unit_K, _adjoint_times(ops, V, dA_H_r))
         if V is not None:
             y = ops.matmul(Q, ops.inner(unit_K, ops.inner(V, x)))
-            null_part = _in_null_space(ops, V, ops.adjoint(ops.inner(y, dA))) * size
+            null_part = (
+                _in_null_space(ops, V, ops.adjoint(ops.inner_by_blocks(y, dA))) * size
+            )
     dx = _plus(null_part, _times(ops, V, ops.matmul(K, c)))
     dr = ops.add_product(W, Q, -_in_range(ops, P, c))
     return Solution(dx, dr, 2 * ops.real_dots(r, W))
@@ -121,7 +123,7 @@ def solution_vjp(
     """Return the cotangent of A, as at most three terms of rank s, and that of B."""
     (Q, K, V, P), (x, r, _), (x_bar, r_bar, rss_bar) = inverse, solution, cotangents
     W_bar = r_bar if rss_bar is None else _plus(r_bar, r * (2 * rss_bar))
-    c_bar = None if r_bar is None else -_in_range(ops, P, ops.inner(Q, r_bar))
+    c_bar = None if r_bar is None else -_in_range(ops, P, ops.inner_by_blocks(Q, r_bar))
     if x_bar is not None:
         c_bar = _plus(c_bar, ops.inner(K, _adjoint_times(ops, V, x_bar)))
     A_bar: Products = []
@@ -138,11 +140,11 @@ def factors_jvp(ops: Algebra, inverse: InverseFactors, dA: Tall) -> InverseFacto
     """Return the tangents of the factors of A^+. P is constant."""
     Q, K, V, P = inverse
     moved = ops.matmul(dA, _times(ops, V, K))
-    F = ops.inner(Q, moved)
+    F = ops.inner_by_blocks(Q, moved)
     dQ = ops.add_product(moved, Q, -_in_range(ops, P, F))
     dV = None
     if V is not None:
-        dV = _in_null_space(ops, V, ops.adjoint(ops.matmul(K, ops.inner(Q, dA))))
+        dV = _in_null_space(ops, V, ops.adjoint(ops.matmul(K, ops.inner_by_blocks(Q, dA))))
     return InverseFactors(dQ, -ops.matmul(K, F), dV, None)
 
 
@@ -153,7 +155,7 @@ def factors_vjp(
     (Q, K, V, P), (Q_bar, K_bar, V_bar, _) = inverse, cotangents
     F_bar = None if K_bar is None else -ops.inner(K, K_bar)
     if Q_bar is not None:
-        F_bar = _plus(F_bar, -_in_range(ops, P, ops.inner(Q, Q_bar)))
+        F_bar = _plus(F_bar, -_in_range(ops, P, ops.inner_by_blocks(Q, Q_bar)))
     A_bar: Products = []
     if F_bar is not None:
         A_bar.append((ops.add_product(Q_bar, Q, F_bar), _times(ops, V, K)))

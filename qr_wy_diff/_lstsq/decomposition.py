@@ -1,8 +1,8 @@
 """The rank of an R factor, and its complete orthogonal decomposition R = P T V^H.
 
 The rank is that of S, which is R with columns of norm one, so the units of the columns do
-not reach it. Most matrices are proved to have full column rank by the norm of S^-1, and
-then T is R. The others take an SVD of S.
+not reach it. Most matrices are proved to have full rank by the norm of T^-1. There T is R,
+or if R is wide, it comes from the QR factorisation of R^H. The others take an SVD of S.
 
 The solution of least norm does depend on the units. Rounding leaves eps of a large column
 that depends on other large ones, and if that is as much as a small column, it takes the
@@ -18,7 +18,7 @@ from .._protocol.columns import column_norms
 from .._protocol.library import Plan
 from .._protocol.matrices import lower
 from .._rules import Pivots, Thin
-from .._tolerances import PIVOT_NOISE
+from .._tolerances import COLUMN_SPREAD, PIVOT_NOISE
 from .._types import Array
 
 
@@ -54,54 +54,59 @@ def decompose(plan: Plan, R: Array, rtol: float | None, may_read: bool) -> Decom
     rank = xp.full((*R.shape[:-2], 1, 1), k, dtype=xp.int32, device=ops.device)
     if 0 in R.shape:
         return Decomposition(rank, R[..., :k], -R[..., :k], -ops.adjoint(R))
-    norms = column_norms(ops, R)
+    norms, noise = column_norms(ops, R), plan.rounding(R).noise
+    if k == n:
+        regular = Decomposition(rank, R, _left_inverse(ops, R))
+        bound = regular.K * ops.adjoint(norms)
+    else:
+        V, L, more = _tall_qr(plan, ops.adjoint(R))
+        regular = _from_lower(ops, rank, ops.adjoint(L), V, ops.identity(L))
+        largest, noise = xp.max(norms, axis=-1, keepdims=True), noise + more
+        bound = regular.K * largest
+    cutoff = noise if rtol is None else max(rtol, plan.rounding(R).eps)
+    # The singular values of S lie between 1 / ||bound||_F and sqrt(n).
+    squares = xp.sum(ops.column_squares(bound), axis=-1)[..., None, None]
+    clear = squares * (n * cutoff**2) < 1
     if k < n:
-        return _by_svd(plan, R, norms, rtol)
-
-    regular = Decomposition(rank, R, _left_inverse(ops, R))
-    # The singular values of S lie between 1 / ||S^-1||_F and sqrt(n).
-    squares = xp.sum(ops.column_squares(regular.K * ops.adjoint(norms)), axis=-1)
-    clear = squares * (n * _cutoff(plan, R, rtol) ** 2) < 1
+        # The error of each column of R is that of the largest.
+        clear = clear & _everywhere(ops, norms * COLUMN_SPREAD > largest)
     if may_read and library.all_true(clear):
         return regular
-
-    def deficient() -> Decomposition:
-        found = _by_svd(plan, R, norms, rtol)
-        return found._replace(rank=found.rank - n)
-
-    if (found := library.unless_all(clear, deficient)) is None:
+    if (
+        found := library.unless_all(clear, lambda: _by_svd(plan, R, norms, cutoff))
+    ) is None:
         return regular
-    # A matrix of full rank gets the same factors whatever else is in its batch.
-    full, identity = found.rank == 0, ops.identity(R)
-    pairs = zip((R, regular.K, identity, identity), found[1:], strict=True)
-    return Decomposition(found.rank + n, *(xp.where(full, x, w) for x, w in pairs))
+
+    # A matrix gets the same factors whatever else is in its batch.
+    plain = clear | (found.rank == n)
+    own = (ops.identity(R) if x is None else x for x in regular)
+    return Decomposition(*(xp.where(plain, x, w) for x, w in zip(own, found, strict=True)))
 
 
-def _cutoff(plan: Plan, R: Array, rtol: float | None, noise: float = 0.0) -> float:
-    """Return the relative size of a dropped direction. `noise` adds to the route's own."""
-    rounding = plan.rounding(R)
-    return rounding.noise + noise if rtol is None else max(rtol, rounding.eps)
+def _tall_qr(plan: Plan, X: Array) -> tuple[Array, Array, float]:
+    """Return the thin factors and their noise, by a route whose long sums have a level."""
+    tall = plan.library.local.plan(X)
+    Q, R = tall.ops.evaluate(tall.apply(Thin(check=False), tall.load(X)))
+    return Q, R, tall.rounding(R).noise
 
 
-def _square_factor(plan: Plan, S: Array) -> tuple[Array, float]:
-    """Return a square matrix with the S S^H of `S`, and the rounding that this adds."""
-    if S.shape[-2] == S.shape[-1]:
-        return S, 0.0
-    # The sums along the rows are long, so they are left to a route with a known level.
-    tall = plan.library.local.plan(S_H := plan.ops.adjoint(S))
-    _, R = tall.apply(Thin(check=False), tall.load(S_H))
-    return plan.ops.adjoint(R), tall.rounding(R).noise
+def _from_lower(ops: Algebra, rank: Array, L: Array, V: Array, P: Array) -> Decomposition:
+    """Return the decomposition P L V^H, in the reversed order in which L is upper."""
+    xp = ops.xp
+    # The products are copies, where a reversed view would not suit every library.
+    T, V, P = xp.flip(L, axis=(-2, -1)), xp.flip(V, axis=-1) * 1, xp.flip(P, axis=-1) * 1
+    return Decomposition(rank, T, ops.matmul(_left_inverse(ops, T), ops.adjoint(P)), V, P)
 
 
-def _by_svd(plan: Plan, R: Array, norms: Array, rtol: float | None) -> Decomposition:
+def _by_svd(plan: Plan, R: Array, norms: Array, cutoff: float) -> Decomposition:
+    """Return the decomposition at any rank. `cutoff` is the `rtol` in force."""
     ops, xp, (k, n) = plan.ops, plan.ops.xp, R.shape[-2:]
     finite = _everywhere(ops, xp.isfinite(norms))
     norms = xp.where(finite & (norms > 0), norms, 1.0)
     S = xp.where(finite, R, xp.zeros_like(R)) / norms
-    square, noise = _square_factor(plan, S)
-    U, sigma, _ = ops.svd(square)
+    U, sigma, _ = ops.svd(S if k == n else ops.adjoint(_tall_qr(plan, ops.adjoint(S))[1]))
     sigma = sigma[..., None, :]
-    kept = sigma > _cutoff(plan, R, rtol, noise) * sigma[..., :1]
+    kept = sigma > cutoff * sigma[..., :1]
     if k == n:
         # A pivot of zero is one, even if the SVD puts it above a very small rtol.
         regular = _everywhere(ops, ops.diagonal(S)[..., None] != 0)
@@ -113,15 +118,13 @@ def _by_svd(plan: Plan, R: Array, norms: Array, rtol: float | None) -> Decomposi
     level = xp.minimum(least / (2 * (1.0 * n) ** 0.5), 0 * least + plan.rounding(R).noise)
     turn, V, L = _graded_factors(plan, ops.inner(U * mask, S), norms, level)
 
-    # R = P L^H V^H, and L^H turns into an upper triangle when both its axes are reversed.
-    P, V = (xp.flip(x, axis=-1) * xp.flip(mask, axis=-1) for x in (ops.matmul(U, turn), V))
-    T = xp.flip(ops.adjoint(L) + ops.identity(L) * (1 - mask), axis=(-2, -1))
     # 0 / 0 where R is not finite. A constant NaN would set off jax_debug_nans.
     sound = xp.astype(finite, R.dtype)
-    P = P * (sound / sound)
+    P = ops.matmul(U, turn) * mask * (sound / sound)
     rank = xp.astype(xp.sum(xp.astype(kept, xp.int32), axis=-1, keepdims=True), xp.int32)
     rank = rank - xp.astype(~finite, xp.int32)
-    return Decomposition(rank, T, ops.matmul(_left_inverse(ops, T), ops.adjoint(P)), V, P)
+    padded = ops.adjoint(L) + ops.identity(L) * (1 - mask)
+    return _from_lower(ops, rank, padded, V * mask, P)
 
 
 def _graded_factors(

@@ -56,8 +56,8 @@ class Lstsq(Solver):
         rank, T, K, V, P = decompose(plan, R, self.rtol, self.check)
         x, r = solve(ops, InverseFactors(Q, K, V, P), T, B)
         if m <= n:
-            # Independent rows leave no residual but rounding.
-            r = r * ops.xp.astype(rank != m, r.dtype)
+            # Independent rows leave no residual but rounding. A NaN stays.
+            r = r - r * ops.xp.astype(rank == m, r.dtype)
         if plan.library.has_autodiff or plan.route.via:
             V, P = (
                 ops.identity(K) + ops.zeros(K.shape, K) if M is None else M for M in (V, P)

@@ -1,10 +1,12 @@
 """All that a derivative formula sees, with defaults from the Array API standard."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .._tolerances import block_rows
 from .._types import Array
 from .matrices import Square, Tall, Triangular, dense
 
@@ -177,6 +179,24 @@ class Algebra:
     def inner(self, x: Tall, w: Tall) -> Array:
         """Return ``x^H @ w``."""
         return self.matmul(self.adjoint(x), w)
+
+    def inner_by_blocks(self, x: Tall, w: Tall) -> Array:
+        """Do as `inner` does, but in short sums.
+
+        A product with a vector is often one running sum, which loses up to m eps / 4.
+        """
+        m, least = x.shape[-2], block_rows(min(x.shape[-1], w.shape[-1]))
+        if not isinstance(m, int) or m < 4 * least:
+            return self.inner(x, w)
+        height = max(least, math.isqrt(m))
+        count = m // height
+        whole = count * height
+        blocks = (
+            self.xp.reshape(self.top(y, whole), (*y.shape[:-2], count, height, y.shape[-1]))
+            for y in (x, w)
+        )
+        rest = self.inner(x[..., whole:, :], w[..., whole:, :])
+        return rest + self.xp.sum(self.inner(*blocks), axis=-3)
 
     def expect_inner(self, x: Tall, w: Tall) -> None:
         """Announce that an inner product between two loaded matrices will be needed."""

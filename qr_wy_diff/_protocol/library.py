@@ -119,6 +119,8 @@ class Plan:
 
     #: The most precision that the factors have. Given ones may have less than their type.
     bits = 64
+    #: Whether the caller uses the tall results of a rule. If not, they may be None.
+    needs_tall = True
 
     def __init__(self, library: Library, shape: Shape, route: Route | None = None) -> None:
         self.library, self.shape, self._route = library, shape, route

@@ -57,6 +57,11 @@ class JaxAlgebra(Algebra):
     def svd(self, a: Array) -> Any:
         return self.lapack(super().svd, a)
 
+    def inner_by_blocks(self, x: Tall, w: Tall) -> Array:
+        # To cut off the last rows, XLA copies the others. Double precision can do without.
+        single = x.dtype in (jnp.float32, jnp.complex64)
+        return super().inner_by_blocks(x, w) if single else self.inner(x, w)
+
     def real_dots(self, x: Tall, w: Tall) -> Array:
         # vecdot refuses operands that are sharded differently.
         return (x.conj() * w).real.sum(-2, keepdims=True)
@@ -149,6 +154,8 @@ class OneAtATime(JaxAlgebra):
         return (
             rest + jax.lax.map(slab, jnp.arange(0, whole, _SLAB)).sum(0) if whole else rest
         )
+
+    inner_by_blocks = inner
 
     def _blocks(self, rows: Array) -> Array:
         count = -(-rows.shape[-2] // _BLOCK)

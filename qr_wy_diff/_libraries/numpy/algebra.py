@@ -75,6 +75,12 @@ class NumpyAlgebra(Algebra):
         product += base
         return product
 
+    def real_dots(self, x: Tall, w: Tall) -> Array:
+        # One running sum, so in double precision.
+        double = np.promote_types(x.dtype, np.float64)
+        dots = np.einsum("...ij,...ij->...j", self.adjoint(x).mT, w, dtype=double)
+        return dots.real.astype(x.real.dtype)[..., None, :]
+
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         # Pivoting never swaps the rows of an upper triangle, so this is substitution.
         if t.lower:

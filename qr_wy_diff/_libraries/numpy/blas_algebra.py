@@ -5,13 +5,17 @@ makes them compete. So NumPy's is used only for products too small to be threade
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import scipy.linalg
 
+from ..._formulas.factors import factorise_thin
 from ..._protocol.matrices import Square, Tall, Triangular, dense
 from ..._types import Array
 from . import blas
 from .algebra import NumpyAlgebra
+from .lapack import Geqrt
 
 
 def _plain(*arrays: Array) -> bool:
@@ -88,6 +92,14 @@ class BlasAlgebra(NumpyAlgebra):
         if b.ndim > 2:
             return self.matmul(self.invert(t), b)
         return blas.triangular("trsm", self.copy(b.T), blas.transpose(t)).T
+
+    def svd(self, a: Array) -> Any:
+        if self._tiny or not _plain(a):
+            return super().svd(a)
+        return scipy.linalg.svd(a, full_matrices=False, check_finite=False)
+
+    def qr(self, a: Array) -> Any:
+        return factorise_thin(self, Geqrt(), a) if _plain(a) else super().qr(a)
 
     def solve_right(self, x: Tall, t: Triangular, *, reuse: bool = False) -> Tall:
         if not _plain(x, t.matrix):

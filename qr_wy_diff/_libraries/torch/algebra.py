@@ -6,7 +6,6 @@ import torch
 
 from ..._protocol.algebra import Algebra
 from ..._protocol.matrices import Tall, Triangular, dense
-from ..._tolerances import block_rows
 from ..._types import Array
 from .precision import is_reduced
 
@@ -70,22 +69,10 @@ class TorchAlgebra(Algebra):
             return (x.to(double) @ c.to(double)).to(x.dtype)
         return x @ c
 
-    def inner(self, x: Tall, w: Tall) -> Array:
-        m = x.shape[-2]
+    def inner_by_blocks(self, x: Tall, w: Tall) -> Array:
         # A traced program is not to be bound to one number of rows.
-        traced = torch.compiler.is_compiling() or not isinstance(m, int)
-        if traced or self.device.type != "cpu":
-            return super().inner(x, w)
-        if m < 4 * (height := block_rows(min(x.shape[-1], w.shape[-1]))):
-            return super().inner(x, w)
-        # MKL's product is one running sum, which loses up to m eps / 4.
-        count, rest = divmod(m, height)
-        blocks = (
-            y.narrow(-2, rest, m - rest).reshape(*y.shape[:-2], count, height, y.shape[-1])
-            for y in (x, w)
-        )
-        first = super().inner(self.top(x, rest), self.top(w, rest))
-        return first + super().inner(*blocks).sum(-3)
+        traced = torch.compiler.is_compiling()
+        return self.inner(x, w) if traced else super().inner_by_blocks(x, w)
 
     def real_dots(self, x: Tall, w: Tall) -> Array:
         terms = x.real * w.real + x.imag * w.imag if x.is_complex() else x * w

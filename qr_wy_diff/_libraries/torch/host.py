@@ -1,14 +1,14 @@
 """Running a rule on NumPy's view of the memory of plain CPU tensors."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch.autograd import forward_ad
 
 from ..._protocol.library import Plan
-from ..._protocol.rule import AnyRule, Output
+from ..._protocol.rule import AnyRule, Output, Solver, describe
 from ..._types import Array
 
 PLAIN = torch.Tensor, torch.nn.Parameter
@@ -56,40 +56,68 @@ def to_numpy(x: Array) -> Array:
     return x.detach().to("cpu", copy=True).numpy(force=True)
 
 
+class Backward(NamedTuple):
+    """What the backward pass of one call knows, besides the tensors that were saved."""
+
+    rule: AnyRule
+    outputs: Sequence[Output]
+    #: Whether those are the arguments, and not the results.
+    has_arguments: bool
+    #: Whether the cotangent of the matrix is wanted.
+    with_a: bool
+
+    def pull(self, plan: Plan, results: Any, bars: Any) -> Sequence[Any]:
+        """Return the cotangent of each argument."""
+        rule, point = self.rule, self.rule.linearise(plan, results)
+        if isinstance(rule, Solver):
+            return rule.vjp(plan, point, bars, self.with_a)
+        return (rule.vjp(plan, point, bars),)
+
+
 def value(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> Sequence[Array]:
-    """Return the results of `rule`, by the quickest route that can reach its arguments."""
+    """Return the results of `rule`, by the quickest route that can reach its arguments.
+
+    A symbolic result that is not needed is None. To write it out for the backward pass
+    would take longer than to find it again.
+    """
     library, shape, views = plan.library, plan.shape, [*map(view, args)]
     reached = all(x is not None for x in views)
     route = next(x for x in library.matching(shape) if reached or not x.via)
-    plan = Plan(route.via or library, shape, route)
+    needs_tall, plan = plan.needs_tall, Plan(route.via or library, shape, route)
     with plan.library.context():
         if not route.via:
             return rule.value(plan, *args)
-        results = rule.value(plan, *map(plan.load, views))
-        return [*map(torch.from_numpy, plan.finish(*results))]
+        results: Sequence[Any] = rule.value(plan, *map(plan.load, views))
+        if plan.ops.in_passes and not needs_tall:
+            pairs = zip(results, describe(rule, *args), strict=True)
+            results = [None if output.tall else x for x, output in pairs]
+        return _tensors(plan, results)
+
+
+def _tensors(plan: Plan, results: Sequence[Any]) -> list[Array | None]:
+    done = iter(plan.finish(*(x for x in results if x is not None)))
+    return [None if x is None else torch.from_numpy(next(done)) for x in results]
 
 
 def vjp(
-    plan: Plan,
-    pull: Callable[..., Sequence[Any]],
-    outputs: Sequence[Output],
-    results: Sequence[Array],
-    bars: Sequence[Array],
+    plan: Plan, backward: Backward, saved: Sequence[Array], bars: Sequence[Array]
 ) -> list[Array | None] | None:
-    """Return ``pull(plan, results, bars)`` as constants, or None if NumPy should not."""
+    """Return the cotangents, which have no derivative, or None if NumPy should not."""
     shape, route = plan.shape, plan.route
     if not (route.via and shape.k):
         return None
-    views = {id(x): view(x) for x in (*results, *bars) if x is not None}
+    views = {id(x): view(x) for x in (*saved, *bars) if x is not None}
     if any(x is None for x in views.values()):
         return None
     plan = Plan(route.via, shape, route)
 
     def load(tensors: Sequence[Array | None]) -> tuple[Any, ...]:
-        pairs = zip((views.get(id(x)) for x in tensors), outputs, strict=True)
+        pairs = zip((views.get(id(x)) for x in tensors), backward.outputs, strict=True)
         return tuple(plan.load(x) if out.tall and x is not None else x for x, out in pairs)
 
     with plan.library.context():
-        found = pull(plan, load(results), load(bars))
-        done = iter(plan.finish(*(x for x in found if x is not None)))
-        return [None if x is None else torch.from_numpy(next(done)) for x in found]
+        if backward.has_arguments:
+            results = backward.rule.value(plan, *(plan.load(views[id(x)]) for x in saved))
+        else:
+            results = load(saved)
+        return _tensors(plan, backward.pull(plan, results, load(bars)))

@@ -17,7 +17,7 @@ from torch.autograd.function import _SingleLevelFunction
 from torch.utils._pytree import _register_namedtuple
 
 from ..._protocol.library import Plan
-from ..._protocol.rule import AnyRule, Solver, describe
+from ..._protocol.rule import AnyRule, describe
 from ..._types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
 from . import host
 from .saved import decode, encode
@@ -28,8 +28,10 @@ def apply(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> tuple[Array, ...]
     if host.is_untransformed() and all(
         type(x) in host.PLAIN and not x.is_meta for x in args
     ):
+        own = plan.library.plan(*args)
+        own.needs_tall = plan.needs_tall
         # The dispatcher would take as long as a small factorisation.
-        return _Derivatives.apply(plan.library.plan(*args), rule, host.value, *args)  # type: ignore[no-any-return]
+        return _Derivatives.apply(own, rule, host.value, *args)  # type: ignore[no-any-return]
     return tuple(_dispatch(*args, *encode(rule)))
 
 
@@ -86,30 +88,26 @@ class _Derivatives(_SingleLevelFunction):  # type: ignore[misc]
     @staticmethod
     def forward(ctx: Any, plan: Plan, rule: AnyRule, compute: Any, *args: Array) -> Any:
         results = tuple(compute(plan, rule, args))
-        ctx.plan, ctx.rule, ctx.outputs = plan, rule, describe(rule, *args)
+        incomplete = any(x is None for x in results)
+        ctx.plan, ctx.rule, with_a = plan, rule, ctx.needs_input_grad[3]
+        ctx.reverse = host.Backward(rule, describe(rule, *args), incomplete, with_a)
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*results)
+        ctx.save_for_backward(*(args if incomplete else results))
         ctx.save_for_forward(*results)
         return results
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> Any:
-        plan, rule, wanted = ctx.plan, ctx.rule, ctx.needs_input_grad
         if all(x is None for x in cotangents):
-            return (None,) * len(wanted)
-
-        def pull(plan: Plan, results: Any, bars: Any) -> Any:
-            point = rule.linearise(plan, results)
-            if isinstance(rule, Solver):
-                return rule.vjp(plan, point, bars, with_a=wanted[3])
-            return (rule.vjp(plan, point, bars),)
-
-        results, found = ctx.saved_tensors, None
+            return (None,) * len(ctx.needs_input_grad)
+        plan, reverse, saved, found = ctx.plan, ctx.reverse, ctx.saved_tensors, None
         if not torch.is_grad_enabled() and host.is_untransformed():
-            found = host.vjp(plan, pull, ctx.outputs, results, cotangents)
+            found = host.vjp(plan, reverse, saved, cotangents)
         if found is None:
+            if reverse.has_arguments:
+                saved = apply(plan.library.plan(*saved), ctx.rule, saved)
             with plan.library.context():
-                found = pull(plan, results, cotangents)
+                found = reverse.pull(plan, saved, cotangents)
         return None, None, None, *found
 
     @staticmethod
