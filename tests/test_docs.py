@@ -19,6 +19,7 @@ NEEDS = {
     "dask": ["dask", "zarr"],
     "autodiff": ["jax", "torch"],
     "singular": ["jax", "torch"],
+    "lstsq": ["torch"],
     "recipes": ["jax", "torch"],
 }
 
