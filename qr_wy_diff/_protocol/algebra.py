@@ -1,7 +1,7 @@
 """All that a derivative formula sees, with defaults from the Array API standard."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -160,6 +160,15 @@ class Algebra:
     def qr(self, a: Array) -> Any:
         """Return the thin factors by plain reflections, which keep small rows accurate."""
         return self.xp.linalg.qr(a)
+
+    def iterate(self, step: Callable[[Any], Any], state: Any, count: int) -> Any:
+        """Apply `step` that many times to a tuple of arrays.
+
+        A step may drop their last rows and columns, and a compiled loop puts zeros there.
+        """
+        for _ in range(count):
+            state = step(state)
+        return state
 
     # Products
 

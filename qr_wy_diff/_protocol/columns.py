@@ -116,19 +116,33 @@ def by_columns(
     return Reflections(ops.stack_columns(*Y), tau, ops.stack_rows(*R))
 
 
+class _Unordered(NamedTuple):
+    """What is left of a matrix, the numbers of its columns, and those chosen so far."""
+
+    block: Array
+    rest: Array
+    chosen: Array
+
+
+def _choose(ops: Algebra, state: _Unordered) -> _Unordered:
+    xp, (a, rest, chosen) = ops.xp, state
+    best = xp.argmax(column_norms(ops, a), axis=-1)
+    index = xp.arange(a.shape[-1], device=ops.device)
+    exchange = xp.where(index == 0, best, xp.where(index == best, 0, index))
+    a, rest = ops.take_columns(a, exchange), ops.take_columns(rest, exchange)
+    y, tau, _ = _reflection(ops, a[..., :1], xp.zeros_like(xp.abs(a[..., :1, :1])))
+    a = _reflect(ops, y, tau, a[..., 1:])[..., 1:, :]
+    return _Unordered(
+        a, rest[..., 1:], xp.concat([chosen[..., 1:], rest[..., :1]], axis=-1)
+    )
+
+
 def column_order(ops: Algebra, a: Array) -> Array:
     """Return the order of the columns under pivoting, by the exchanges of ``geqp3``."""
     xp = ops.xp
     *batch, m, n = a.shape
-    rest = xp.broadcast_to(xp.arange(n, device=ops.device), (*batch, 1, n))
-    chosen = []
-    for j in range(0 if 0 in batch else min(m, n - 1)):
-        best = xp.argmax(column_norms(ops, a), axis=-1)
-        index = xp.arange(n - j, device=ops.device)
-        exchange = xp.where(index == 0, best, xp.where(index == best, 0, index))
-        a, rest = ops.take_columns(a, exchange), ops.take_columns(rest, exchange)
-        y, tau, _ = _reflection(ops, a[..., :1], xp.zeros_like(xp.abs(a[..., :1, :1])))
-        a = _reflect(ops, y, tau, a[..., 1:])[..., 1:, :]
-        chosen.append(rest[..., :1])
-        rest = rest[..., 1:]
-    return xp.concat([*chosen, rest], axis=-1)[..., 0, :]
+    order = xp.broadcast_to(xp.arange(n, device=ops.device), (*batch, 1, n))
+    count = 0 if 0 in batch else max(min(m, n - 1), 0)
+    start = _Unordered(a, order, order[..., :count])
+    _, rest, chosen = ops.iterate(partial(_choose, ops), start, count)
+    return xp.concat([chosen, rest[..., : n - count]], axis=-1)[..., 0, :]

@@ -22,6 +22,15 @@ from ..._types import Array
 _BLOCK, _SLAB = 256, 4096
 
 
+def pad_like(arrays: Any, likes: Any) -> Any:
+    """Return a tuple of arrays with zeros appended, up to the shapes of another."""
+
+    def pad(x: Array, like: Array) -> Array:
+        return jnp.pad(x, [(0, i - j) for i, j in zip(like.shape, x.shape, strict=True)])
+
+    return jax.tree.map(pad, arrays, likes)
+
+
 @dataclass(frozen=True)
 class _SquareInverse(Inverse):
     #: Which triangle the matrix has, or None if it is full.
@@ -61,6 +70,11 @@ class JaxAlgebra(Algebra):
         # To cut off the last rows, XLA copies the others. Double precision can do without.
         single = x.dtype in (jnp.float32, jnp.complex64)
         return super().inner_by_blocks(x, w) if single else self.inner(x, w)
+
+    def iterate(self, step: Callable[[Any], Any], state: Any, count: int) -> Any:
+        if not count:
+            return state
+        return jax.lax.fori_loop(0, count, lambda _, x: pad_like(step(x), x), state)
 
     def real_dots(self, x: Tall, w: Tall) -> Array:
         # vecdot refuses operands that are sharded differently.
@@ -175,13 +189,21 @@ class Elementwise(OneAtATime):
     def inverse(self, a: Array, lower: bool | None) -> Array:
         if lower is None:
             return super().inverse(a, lower)
-        identity = jnp.expand_dims(self.identity(a), range(a.ndim - 2))
-        return self.substitute(Triangular(a, lower), identity)
+        n, t = a.shape[-1], jnp.moveaxis(a, (-2, -1), (0, 1))
+        identity = jnp.eye(n, dtype=t.dtype).reshape(n, n, *(1,) * (t.ndim - 2))
+        rows: dict[int, Array] = {}
+        for i in range(n) if lower else reversed(range(n)):
+            rows[i] = (identity[i] - sum(t[i, j] * x for j, x in rows.items())) / t[i, i]
+        return jnp.moveaxis(jnp.stack([rows[i] for i in range(n)]), (0, 1), (-2, -1))
 
     def substitute(self, t: Triangular, b: Array) -> Array:
-        a, b = (jnp.moveaxis(x, (-2, -1), (0, 1)) for x in (t.matrix, b))
-        n = len(a)
-        rows: dict[int, Array] = {}
-        for i in range(n) if t.lower else reversed(range(n)):
-            rows[i] = (b[i] - sum(a[i, j] * x for j, x in rows.items())) / a[i, i]
-        return jnp.moveaxis(jnp.stack([rows[i] for i in range(n)]), (0, 1), (-2, -1))
+        # Unrolled, XLA would compute an entry anew for each later one, and round it
+        # differently, which is not backward stable. The carry of a loop is computed once.
+        def step(i: Array, x: Array) -> Array:
+            row = t.matrix[..., i, :, None]
+            return x.at[..., i, :].set((b[..., i, :] - (row * x).sum(-2)) / row[..., i, :])
+
+        order = jnp.arange(b.shape[-2])
+        return jax.lax.scan(
+            lambda x, i: (step(i, x), None), jnp.zeros_like(b), order, reverse=not t.lower
+        )[0]

@@ -13,6 +13,7 @@ from ..._protocol.matrices import upper
 from ..._protocol.signs import Reflections, thin_factors, unpack
 from ..._tolerances import GRAM_SPREAD
 from ..._types import QR, Array
+from .algebra import pad_like
 
 # Bound now, since a program may put our function in its place.
 jax_qr = jnp.linalg.qr
@@ -64,12 +65,9 @@ class CompiledLoop(WithoutOrgqr):
 def _scan(step: Step, remainder: Remainder, count: int) -> list[Eliminated]:
     m, n = remainder.block.shape[-2:]
 
-    def pad(x: Array, like: Array) -> Array:
-        return jnp.pad(x, [(0, i - j) for i, j in zip(like.shape, x.shape, strict=True)])
-
     def body(before: Remainder, _: None) -> tuple[Remainder, Eliminated]:
         after, eliminated = step(before)
-        return jax.tree.map(pad, after, before), eliminated
+        return pad_like(after, before), eliminated
 
     Y, tau, R = jax.lax.scan(body, remainder, length=max(count, 2))[1]
     return [(Y[j, ..., : m - j, :], tau[j], R[j, ..., : n - j]) for j in range(count)]
