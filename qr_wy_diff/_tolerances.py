@@ -19,6 +19,9 @@ GAUGE_DEPENDENCE = 1 / 4
 HALF_THE_DIGITS = 1 / 2
 #: In units of eps: a pivot below this many times its estimated error counts as zero.
 PIVOT_NOISE = 16
+#: In units of eps: a coordinate has no share in a null space if its diagonal entry of the
+#: projector is below this, which is about the loss of orthogonality of a basis.
+NULL_SHARE = 32
 #: In units of eps: two results of the same few operations agree to this.
 FEW_ROUNDINGS = 8
 #: A factor: CholeskyQR needs the eigenvalues of the scaled Gram matrix within it of 1,

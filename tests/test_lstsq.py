@@ -170,6 +170,23 @@ def test_dependent_columns_in_very_different_units(dtype, decades, m):
         assert error(x * norms, reference(a, b, a, b, 4)[0] * norms) < 100 * eps(dtype)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize("shape", [(9, 5), (4, 5)], ids=str)
+def test_the_derivative_at_a_low_rank_beside_far_larger_columns(shape, dtype):
+    a, b = np.round(8 * random(shape, dtype)), random((shape[0], 1), dtype)
+    a[:, 4] = a[:, 2] + a[:, 3]
+    da, x_bar = a * random(b.shape, dtype, 1), random((5, 1), dtype, 2)
+    da[:, :2] = random((shape[0], 2), dtype, 3)
+    for power in range(0, 100 if dtype == "complex128" else 40, 3):
+        units = np.float32([2.0**power, 2.0**power, 1, 1, 1])
+        dx = reference(a * units, b, da * units, b, 4)[2] * units[:, None]
+        found = qd.lstsq_jvp(a * units, b, da * units, b)[1][0] * units[:, None]
+        assert error(found, dx) < 300 * eps(dtype)
+        bars = qd.lstsq_vjp(a * units, b)[1]((x_bar * units[:, None], None))
+        gap = pairing(bars, (da * units, b)) - pairing(x_bar, dx)
+        assert abs(gap) < 300 * eps(dtype) * np.abs(dx).max()
+
+
 def test_the_trap_of_indicators_beside_a_column_in_nanometres(xp):
     groups, size = np.eye(3)[np.arange(30) % 3], 1e-9 * random((30,))
     a = np.c_[np.ones(30), groups, size].astype("float32")

@@ -61,10 +61,12 @@ def test_second_order_in_pytorch(kind):
 
 
 def test_a_third_derivative_at_a_low_rank(fw):
-    U, V, b = fw.inputs(factors(4, 3, 2, "float64"))
+    # The first column has no share in the null space, until t moves.
+    U, _, b = fw.inputs(factors(4, 3, 2, "float64"))
+    V = fw.put(np.array([[1.0, 0, 0], [0.5, 1, 2]]))
 
     def along(t):
-        return total(fw.xp, (U + t * fw.xp.sin(U)) @ (V + t * V**2), b + t)
+        return total(fw.xp, (U + t * fw.xp.sin(U)) @ (V + t * fw.xp.cos(V * V)), b + t)
 
     second = fw.func.jacfwd(fw.func.grad(along))
     compiled = fw.compile(second)
@@ -180,6 +182,16 @@ def test_jax_makes_no_batched_lapack_call():
         program = jacobians.lower(random((7, 5, 3)), random((7, 5))).as_text()
         counts = {x.split('"')[0] for x in program.split('num_batch_dims = "')[1:]}
         assert counts == {"0"}
+
+
+def test_the_program_for_an_accelerator_does_not_grow_with_the_columns():
+    fw = InJax()
+
+    def lines(n):
+        traced = fw.compile(lambda a: qd.lstsq(a, a[:, 0])).trace(random((2 * n, n)))
+        return traced.lower(lowering_platforms=("cuda",)).as_text().count("\n")
+
+    assert lines(100) < 1.1 * lines(5)
 
 
 @pytest.mark.parametrize("shape", ["b, 5, 3", "2, b + 3, 3"])

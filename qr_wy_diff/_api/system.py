@@ -107,11 +107,11 @@ class System:
     def pullback(self) -> Callable[[Any], tuple[Array, Array]]:
         """Return the pullback of `lstsq_vjp`."""
         ops = self._plan.ops
-        (Q, *others), size, (x, r, rss) = self._rule.linearise(self._plan, self._results)
+        (Q, *others), guards, (x, r, rss) = self._rule.linearise(self._plan, self._results)
         # The caller may write to x, and a symbolic matrix reads the caller's own arrays.
         if ops.in_passes:
             Q, r = ops.copy(Q), ops.copy(r)
-        point = Point(InverseFactors(Q, *others), size, Solution(ops.copy(x), r, rss))
+        point = Point(InverseFactors(Q, *others), guards, Solution(ops.copy(x), r, rss))
 
         def pullback(cotangents: Any) -> tuple[Array, Array]:
             with self.library.context():

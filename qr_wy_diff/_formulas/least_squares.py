@@ -47,6 +47,18 @@ class Solution(NamedTuple):
     rss: Array
 
 
+class Guards(NamedTuple):
+    """Constants that change no exact result, but keep the computed ones accurate."""
+
+    #: About the size of K. It keeps each term of the order of dA x, where dA^H r or
+    #: A^+^H x might leave the range of the type.
+    size: Array
+    #: As a column, 0 for each coordinate that has no share in the null space, and else 1.
+    free: Array | None = None
+    #: The value of V in the rows of the former, and zero in the others.
+    V_fixed: Array | None = None
+
+
 def _times(ops: Algebra, M: Array | None, z: Array) -> Array:
     return z if M is None else ops.matmul(M, z)
 
@@ -60,8 +72,13 @@ def _in_range(ops: Algebra, P: Array | None, c: Array) -> Array:
     return _times(ops, P, _adjoint_times(ops, P, c))
 
 
-def _in_null_space(ops: Algebra, V: Array, z: Array) -> Array:
-    """Return N z. The second round clears what rounding leaves of a far larger entry."""
+def _in_null_space(ops: Algebra, V: Array, guards: Guards, z: Array) -> Array:
+    """Return N z, where the entries of z may be as far apart as the columns of A.
+
+    What rounding leaves of a large entry would swamp the result. So a vector in the range
+    of V first takes out those that are not free, exactly. The others take two rounds.
+    """
+    z = z * guards.free - ops.matmul(V - guards.V_fixed, ops.inner(guards.V_fixed, z))
     for _ in range(2):
         z = z - ops.matmul(V, ops.inner(V, z))
     return z
@@ -86,17 +103,13 @@ def solve(ops: Algebra, inverse: InverseFactors, T: Array, B: Tall) -> tuple[Arr
 def solution_jvp(
     ops: Algebra,
     inverse: InverseFactors,
-    size: Array,
+    guards: Guards,
     solution: Solution,
     dA: Tall | None,
     dB: Tall | None,
 ) -> Solution:
-    """Return the tangents of the solution. One of dA and dB may be None.
-
-    `size` is about that of K. It changes no result, but keeps each term of the order of
-    dA x, where dA^H r or A^+^H x might leave the range of the type.
-    """
-    (Q, K, V, P), (x, r, _) = inverse, solution
+    """Return the tangents of the solution. One of dA and dB may be None."""
+    (Q, K, V, P), (x, r, _), size = inverse, solution, guards.size
     W = dB if dA is None else ops.add_product(dB, dA, -x)
     c, null_part = ops.inner_by_blocks(Q, W), None
     if dA is not None:
@@ -106,7 +119,8 @@ def solution_jvp(
         if V is not None:
             y = ops.matmul(Q, ops.inner(unit_K, ops.inner(V, x)))
             null_part = (
-                _in_null_space(ops, V, ops.adjoint(ops.inner_by_blocks(y, dA))) * size
+                _in_null_space(ops, V, guards, ops.adjoint(ops.inner_by_blocks(y, dA)))
+                * size
             )
     dx = _plus(null_part, _times(ops, V, ops.matmul(K, c)))
     dr = ops.add_product(W, Q, -_in_range(ops, P, c))
@@ -116,12 +130,13 @@ def solution_jvp(
 def solution_vjp(
     ops: Algebra,
     inverse: InverseFactors,
-    size: Array,
+    guards: Guards,
     solution: Solution,
     cotangents: Solution,
 ) -> tuple[Products, Tall]:
     """Return the cotangent of A, as at most three terms of rank s, and that of B."""
     (Q, K, V, P), (x, r, _), (x_bar, r_bar, rss_bar) = inverse, solution, cotangents
+    size = guards.size
     W_bar = r_bar if rss_bar is None else _plus(r_bar, r * (2 * rss_bar))
     c_bar = None if r_bar is None else -_in_range(ops, P, ops.inner_by_blocks(Q, r_bar))
     if x_bar is not None:
@@ -132,11 +147,13 @@ def solution_vjp(
         A_bar.append((r * size, _times(ops, V, ops.matmul(unit_K, c_bar))))
         if V is not None and x_bar is not None:
             y = ops.matmul(Q, ops.inner(unit_K, ops.inner(V, x)))
-            A_bar.append((y, _in_null_space(ops, V, x_bar * size)))
+            A_bar.append((y, _in_null_space(ops, V, guards, x_bar * size)))
     return [(W_bar, -x), *A_bar], W_bar
 
 
-def factors_jvp(ops: Algebra, inverse: InverseFactors, dA: Tall) -> InverseFactors:
+def factors_jvp(
+    ops: Algebra, inverse: InverseFactors, guards: Guards, dA: Tall
+) -> InverseFactors:
     """Return the tangents of the factors of A^+. P is constant."""
     Q, K, V, P = inverse
     moved = ops.matmul(dA, _times(ops, V, K))
@@ -144,12 +161,14 @@ def factors_jvp(ops: Algebra, inverse: InverseFactors, dA: Tall) -> InverseFacto
     dQ = ops.add_product(moved, Q, -_in_range(ops, P, F))
     dV = None
     if V is not None:
-        dV = _in_null_space(ops, V, ops.adjoint(ops.matmul(K, ops.inner_by_blocks(Q, dA))))
+        dV = _in_null_space(
+            ops, V, guards, ops.adjoint(ops.matmul(K, ops.inner_by_blocks(Q, dA)))
+        )
     return InverseFactors(dQ, -ops.matmul(K, F), dV, None)
 
 
 def factors_vjp(
-    ops: Algebra, inverse: InverseFactors, cotangents: InverseFactors
+    ops: Algebra, inverse: InverseFactors, guards: Guards, cotangents: InverseFactors
 ) -> Products:
     """Return the cotangent of A from those of the factors of A^+."""
     (Q, K, V, P), (Q_bar, K_bar, V_bar, _) = inverse, cotangents
@@ -160,5 +179,5 @@ def factors_vjp(
     if F_bar is not None:
         A_bar.append((ops.add_product(Q_bar, Q, F_bar), _times(ops, V, K)))
     if V is not None and V_bar is not None:
-        A_bar.append((Q, ops.matmul(_in_null_space(ops, V, V_bar), K)))
+        A_bar.append((Q, ops.matmul(_in_null_space(ops, V, guards, V_bar), K)))
     return A_bar

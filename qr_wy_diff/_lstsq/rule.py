@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from .._formulas.factors import factorise_thin
 from .._formulas.least_squares import (
+    Guards,
     InverseFactors,
     Solution,
     factors_jvp,
@@ -16,6 +17,7 @@ from .._formulas.least_squares import (
 from .._protocol.library import Plan
 from .._protocol.matrices import Tall
 from .._protocol.rule import Output, Solver
+from .._tolerances import NULL_SHARE
 from .._types import Array
 from .decomposition import decompose
 
@@ -24,7 +26,7 @@ class Point(NamedTuple):
     """The leading arguments of the formulas."""
 
     inverse: InverseFactors
-    size: Array
+    guards: Guards
     solution: Solution
 
 
@@ -66,17 +68,19 @@ class Lstsq(Solver):
 
     def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Point:
         x, r, rss, rank, Q, K, V, P = results
-        library, xp = plan.library.local, plan.ops.xp
+        library = plan.library.local
         if V is not None and library.cheap_reads and library.all_true(rank == x.shape[-2]):
             V = P = None
-        size = xp.sum(xp.abs(library.constant(K)), axis=(-2, -1), keepdims=True)
-        size = xp.where(size > 0, size, 1.0)
-        return Point(InverseFactors(Q, K, V, P), size, Solution(x, r, rss))
+        return Point(InverseFactors(Q, K, V, P), _guards(plan, K, V), Solution(x, r, rss))
 
     def jvp(
         self, plan: Plan, point: Point, dA: Tall | None, dB: Tall | None
     ) -> tuple[Array | None, ...]:
-        moved = (None,) * 4 if dA is None else factors_jvp(plan.ops, point.inverse, dA)
+        moved = (
+            (None,) * 4
+            if dA is None
+            else factors_jvp(plan.ops, point.inverse, point.guards, dA)
+        )
         return *solution_jvp(plan.ops, *point, dA, dB), None, *moved
 
     def vjp(
@@ -84,10 +88,22 @@ class Lstsq(Solver):
     ) -> tuple[Tall | None, Tall | None]:
         ops, bars = plan.ops, Solution(*cotangents[:3])
         A_bar, B_bar = (
-            factors_vjp(ops, point.inverse, InverseFactors(*cotangents[4:])),
+            factors_vjp(ops, point.inverse, point.guards, InverseFactors(*cotangents[4:])),
             None,
         )
         if any(x is not None for x in bars):
             terms, B_bar = solution_vjp(ops, *point, bars)
             A_bar += terms
         return ops.sum_of_products(A_bar) if with_a and A_bar else None, B_bar
+
+
+def _guards(plan: Plan, K: Array, V: Array | None) -> Guards:
+    ops, xp, constant = plan.ops, plan.ops.xp, plan.library.constant
+    size = xp.sum(xp.abs(constant(K)), axis=(-2, -1), keepdims=True)
+    size = xp.where(size > 0, size, 1.0)
+    if V is None:
+        return Guards(size)
+    V = constant(V)
+    share = 1 - ops.column_squares(ops.adjoint(V))[..., None]
+    free = xp.astype(share > NULL_SHARE * float(xp.finfo(V.dtype).eps), V.dtype)
+    return Guards(size, free, V * (1 - free))

@@ -125,7 +125,7 @@ def householder_error(xp, a, b):
 def _few_rows(a, b, da, db):
     """Return a problem with the same solution and tangent. It is for single precision."""
     whole = precise(np.hstack([a, b, da, db]))
-    if len(whole) <= 4 * whole.shape[1]:
+    if len(whole) <= 100:
         return a, b, da, db
     widths = np.cumsum([x.shape[1] for x in (a, b, da)])
     return np.hsplit(np.linalg.qr(whole, mode="r"), widths)
@@ -146,7 +146,7 @@ def check_system(xp, hard, problem, value, tangent, *pulled):
 
     level = (ALLOWANCE + np.sqrt(m) / 4) * unit_eps * max(s[0], 1)
     if rank == n:
-        level += 4 * householder_error(xp, hard.a, b.astype(hard.a.dtype))
+        level += 4 * householder_error(xp, problem.a, b.astype(hard.a.dtype))
     elif rank < m:
         # Rounding is left of each dropped direction.
         level += 2 * s[rank] + min(m, KEPT) * unit_eps * s[0]

@@ -1,4 +1,4 @@
-"""Least squares in hundreds of digits, differentiated by central differences.
+"""Least squares in 150 digits or more, differentiated by central differences.
 
 It solves normal equations by elimination, and shares no formula with the package.
 """
