@@ -38,16 +38,27 @@ def textbook(a, tangent):
     return B - Q @ (da.triu(E) + da.tril(E, -1).T)
 
 
+def gradient_of_rss(a, other):
+    return qd.lstsq_vjp(a, other[:, 0])[1]((None, 1.0))[0]
+
+
+METHODS = {
+    "qr_jvp": lambda a, tangent: qd.qr_jvp(a, tangent)[1].Q,
+    "tsqr": textbook,
+    "lstsq_vjp": gradient_of_rss,
+}
+
+
 def job(method, m, source):
-    """Return a call that gives the seconds to compute dQ, and its column norms."""
+    """Return a call that gives the seconds for a tall result, and its column norms."""
     a, tangent = generate(m, 0, source), generate(m, 1, source)
     if source.endswith("one BLAS thread"):
         threadpool_limits(1)
 
     def run():
         start = time.perf_counter()
-        dQ = qd.qr_jvp(a, tangent)[1].Q if method == "qr_jvp" else textbook(a, tangent)
-        norms = np.sqrt((dQ * dQ).sum(axis=0).compute())
+        tall = METHODS[method](a, tangent)
+        norms = np.sqrt((tall * tall).sum(axis=0).compute())
         return time.perf_counter() - start, norms
 
     return run, lambda result: result
@@ -71,7 +82,7 @@ if __name__ == "__main__":
     parser.add_argument("--huge", action="store_true", help="run only the huge input")
     describe_machine("dask")
     header = "method", "input", "rows", "seconds", "peak GB", "time ratio", "peak ratio"
-    table("dQ of a 32-column matrix; ratios are to the row above", *header)
+    table("A derivative for a 32-column matrix; ratios are to the row above", *header)
     if parser.parse_args().huge:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         m = int(np.ceil(1.2 * memory / (8 * COLUMNS) / 10**7)) * 10**7
@@ -89,6 +100,10 @@ if __name__ == "__main__":
     report(
         "tsqr", 10**7, "uniform", *peer[:2], *(f"{peer[i] / long[i]:.2f}" for i in (0, 1))
     )
+    short, long = (measure("lstsq_vjp", m, "uniform") for m in (10**6, 10**7))
+    report("lstsq_vjp", 10**6, "uniform", *short[:2], "", "")
+    ratios = (f"{long[i] / short[i]:.2f}" for i in (0, 1))
+    report("lstsq_vjp", 10**7, "uniform", *long[:2], *ratios)
     free, limited = "128 columns", "128 columns, one BLAS thread"
     wide = measure("qr_jvp", 10**6, free), measure("qr_jvp", 10**6, limited)
     assert np.allclose(wide[0][2], wide[1][2], rtol=1e-9), "the two runs disagree"
