@@ -48,8 +48,8 @@ _MESSAGES = {
         "the matrix up."
     ),
     Fault.OVERFLOW: (
-        "The solution {name} overflows, since a has a column that is tiny beside b. Scale "
-        "that column up, or b down."
+        "The solution {name} overflows, since a has a column that is tiny beside b or "
+        "close to underflow. Scale that column up."
     ),
     Fault.Y_LAYOUT: "{name} has invalid factors: Y is not unit lower triangular. "
     + _REMEDY,

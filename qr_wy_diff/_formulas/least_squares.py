@@ -55,7 +55,7 @@ class Guards(NamedTuple):
     size: Array
     #: As a column, 0 for each coordinate that has no share in the null space, and else 1.
     free: Array | None = None
-    #: The value of V in the rows of the former, and zero in the others.
+    #: The value of V in the rows that are not free, and zero in the others.
     V_fixed: Array | None = None
 
 

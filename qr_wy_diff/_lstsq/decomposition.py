@@ -72,9 +72,8 @@ def decompose(plan: Plan, R: Array, rtol: float | None, may_read: bool) -> Decom
         clear = clear & _everywhere(ops, norms * COLUMN_SPREAD > largest)
     if may_read and library.all_true(clear):
         return regular
-    if (
-        found := library.unless_all(clear, lambda: _by_svd(plan, R, norms, cutoff))
-    ) is None:
+    found = library.unless_all(clear, lambda: _by_svd(plan, R, norms, cutoff))
+    if found is None:
         return regular
 
     # A matrix gets the same factors whatever else is in its batch.
@@ -108,7 +107,7 @@ def _by_svd(plan: Plan, R: Array, norms: Array, cutoff: float) -> Decomposition:
     sigma = sigma[..., None, :]
     kept = sigma > cutoff * sigma[..., :1]
     if k == n:
-        # A pivot of zero is one, even if the SVD puts it above a very small rtol.
+        # A zero pivot lowers the rank, even if the SVD leaves more than a very small rtol.
         regular = _everywhere(ops, ops.diagonal(S)[..., None] != 0)
         kept = kept & (regular | (xp.arange(k, device=ops.device) < k - 1))
     mask = xp.astype(kept, R.dtype)
@@ -116,11 +115,11 @@ def _by_svd(plan: Plan, R: Array, norms: Array, cutoff: float) -> Decomposition:
     # Clearing n columns must not bring down a singular value that is kept.
     least = xp.min(xp.where(kept, sigma, 1.0), axis=-1, keepdims=True)
     level = xp.minimum(least / (2 * (1.0 * n) ** 0.5), 0 * least + plan.rounding(R).noise)
-    turn, V, L = _graded_factors(plan, ops.inner(U * mask, S), norms, level)
+    Z, V, L = _graded_factors(plan, ops.inner(U * mask, S), norms, level)
 
     # 0 / 0 where R is not finite. A constant NaN would set off jax_debug_nans.
     sound = xp.astype(finite, R.dtype)
-    P = ops.matmul(U, turn) * mask * (sound / sound)
+    P = ops.matmul(U, Z) * mask * (sound / sound)
     rank = xp.astype(xp.sum(xp.astype(kept, xp.int32), axis=-1, keepdims=True), xp.int32)
     rank = rank - xp.astype(~finite, xp.int32)
     padded = ops.adjoint(L) + ops.identity(L) * (1 - mask)
@@ -130,7 +129,7 @@ def _by_svd(plan: Plan, R: Array, norms: Array, cutoff: float) -> Decomposition:
 def _graded_factors(
     plan: Plan, H: Array, norms: Array, level: Array
 ) -> tuple[Array, Array, Array]:
-    """Return a unitary O, an orthonormal V and an upper L, with H * norms = O L^H V^H.
+    """Return a unitary Z, an orthonormal V and an upper L, with H * norms = Z L^H V^H.
 
     Each column has an error that is small beside its own norm. What remains of a column
     of H counts as zero once it is down to `level`. The zero rows of H, which come last,
@@ -139,20 +138,19 @@ def _graded_factors(
     ops, xp, library = plan.ops, plan.ops.xp, plan.library.local
     logs = xp.log(norms)
     logs = logs - xp.max(logs, axis=-1, keepdims=True)
-    excess = xp.min(logs, axis=-1, keepdims=True) / math.log(
-        PIVOT_NOISE * plan.rounding(H).eps
-    )
-    first = None
+    # Above 1, the smallest column is down among the rounding errors of the largest.
+    log_noise = math.log(PIVOT_NOISE * plan.rounding(H).eps)
+    excess, first = xp.min(logs, axis=-1, keepdims=True) / log_noise, None
     if not (library.cheap_reads and library.all_true(excess <= 1)):
         # The noise of a large column would be taken for a pivot before a small column.
         # A round with the sizes drawn together leaves exact zeros in its place.
         weights = xp.exp(logs / xp.where(excess > 1, excess, 1.0))
         first, R, order = _cleared_qr(plan, H, weights, level)
         H = ops.take_columns(R, ops.inverse_order(order))
-    turn, R, order = _cleared_qr(plan, H, norms, level)
+    Z, R, order = _cleared_qr(plan, H, norms, level)
     V, L = ops.qr(ops.adjoint(R * ops.take_columns(norms, order)))
     V = ops.adjoint(ops.take_columns(ops.adjoint(V), ops.inverse_order(order)))
-    return turn if first is None else ops.matmul(first, turn), V, L
+    return Z if first is None else ops.matmul(first, Z), V, L
 
 
 def _cleared_qr(plan: Plan, H: Array, weights: Array, level: Array) -> tuple[Array, ...]:

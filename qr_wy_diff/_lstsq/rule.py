@@ -61,9 +61,9 @@ class Lstsq(Solver):
             # Independent rows leave no residual but rounding. A NaN stays.
             r = r - r * ops.xp.astype(rank == m, r.dtype)
         if plan.library.has_autodiff or plan.route.via:
-            V, P = (
-                ops.identity(K) + ops.zeros(K.shape, K) if M is None else M for M in (V, P)
-            )
+            # A framework's results have the same shapes at every rank.
+            identity = ops.identity(K) + ops.zeros(K.shape, K)
+            V, P = identity if V is None else V, ops.copy(identity) if P is None else P
         return x, r, ops.residual_squares(r), rank, Q, K, V, P
 
     def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Point:
@@ -76,21 +76,16 @@ class Lstsq(Solver):
     def jvp(
         self, plan: Plan, point: Point, dA: Tall | None, dB: Tall | None
     ) -> tuple[Array | None, ...]:
-        moved = (
-            (None,) * 4
-            if dA is None
-            else factors_jvp(plan.ops, point.inverse, point.guards, dA)
-        )
-        return *solution_jvp(plan.ops, *point, dA, dB), None, *moved
+        ops, (inverse, guards, _) = plan.ops, point
+        moved = (None,) * 4 if dA is None else factors_jvp(ops, inverse, guards, dA)
+        return *solution_jvp(ops, *point, dA, dB), None, *moved
 
     def vjp(
         self, plan: Plan, point: Point, cotangents: tuple[Any, ...], with_a: bool = True
     ) -> tuple[Tall | None, Tall | None]:
         ops, bars = plan.ops, Solution(*cotangents[:3])
-        A_bar, B_bar = (
-            factors_vjp(ops, point.inverse, point.guards, InverseFactors(*cotangents[4:])),
-            None,
-        )
+        (inverse, guards, _), B_bar = point, None
+        A_bar = factors_vjp(ops, inverse, guards, InverseFactors(*cotangents[4:]))
         if any(x is not None for x in bars):
             terms, B_bar = solution_vjp(ops, *point, bars)
             A_bar += terms
