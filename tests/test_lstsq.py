@@ -8,7 +8,16 @@ import pytest
 
 import qr_wy_diff as qd
 
-from .support.common import DOUBLE, assert_close, conditioned, eps, error, pairing, random
+from .support.common import (
+    DOUBLE,
+    assert_close,
+    central_difference,
+    conditioned,
+    eps,
+    error,
+    pairing,
+    random,
+)
 from .support.least_squares import of_rank, reference, unit_columns
 from .support.libraries import NumPy
 from .support.routes import by_route
@@ -205,6 +214,21 @@ def test_rtol_is_relative_to_the_scaled_columns(m):
     U, s, V_H = np.linalg.svd(unit := unit_columns(a)[0], full_matrices=False)
     x = qd.lstsq(unit, b, rtol=1e-4).x
     assert_close(x, V_H[:2].T @ (U[:, :2].T @ b / s[:2]), 1e-9)
+
+
+@pytest.mark.parametrize("equal_norms", [True, False])
+def test_the_derivative_where_rtol_drops_more_than_rounding(equal_norms):
+    U, V = (np.linalg.qr(random((m, 4))).Q for m in (30, 4))
+    a, da, b = (
+        unit_columns(U * [1, 0.8, 0.5, 1e-5] @ V)[0],
+        random((30, 4), seed=1),
+        U[:, 0] + 1,
+    )
+    if not equal_norms:
+        a = a * [1, 5, 1, 0.2]
+        da = da[:, :1] * a + a @ da[:4]
+    expected = central_difference(lambda x: qd.lstsq(x, b, rtol=0.01).x, a, da)
+    assert_close(qd.lstsq_jvp(a, b, da, rtol=0.01)[1][0], expected, 1e-3)
 
 
 def test_a_singular_matrix_with_no_small_pivot():
