@@ -62,8 +62,8 @@ def lstsq_jvp(
 ) -> tuple[LeastSquares, tuple[Array, Array]]:
     """Solve a least-squares problem, and differentiate it in the direction (`da`, `db`).
 
-    The derivative is that at constant rank. The part of `da` that would raise the rank,
-    where x has none, is ignored.
+    The derivative is that at constant rank. x has no derivative in a direction that
+    raises the rank, and that part of `da` is ignored.
 
     Parameters
     ----------

@@ -18,9 +18,9 @@ class Sides:
     """
 
     def __init__(self, shape: Batch, a_batch: Batch, da_batch: Batch) -> None:
-        self._vector, self._least = len(shape) == 1, len(a_batch)
+        self._least = len(a_batch)
         #: The last axis, if there is one for the columns.
-        self.columns = () if self._vector else shape[-1:]
+        self.columns = () if len(shape) == 1 else shape[-1:]
         #: The batch axes of the solution.
         self.batch = batch = broadcast_batches({"a": a_batch, "b": shape[:-2]})
         varying = broadcast_batches({"a": a_batch, "da": da_batch})
@@ -41,7 +41,7 @@ class Sides:
 
     def fold(self, xp: Any, x: Array) -> Array:
         """Return a caller's array as a batch of matrices, with the folded axes gone."""
-        x = x[..., None] if self._vector else x
+        x = x if self.columns else x[..., None]
         batch, (rows, s) = self._padded(x), x.shape[-2:]
         if self._folded:
             (folded, others), end = self._places(batch), len(batch)
@@ -67,4 +67,4 @@ class Sides:
             x = xp.permute_dims(x, tuple(order.index(i) for i in range(end + 2)))
         if tuple(x.shape[:-2]) != batch:
             x = xp.broadcast_to(x, (*batch, rows, s)) * 1  # A view would be read-only.
-        return x[..., 0] if self._vector else x
+        return x if self.columns else x[..., 0]

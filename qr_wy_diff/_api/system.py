@@ -69,12 +69,8 @@ class System:
 
     def _require_finite(self, x: Array, rss: Array, rank: Array) -> None:
         """Raise unless a, b and x are finite. Either of the first two would reach x."""
-        plan, ops, xp, batch = (
-            self._plan,
-            self._plan.ops,
-            self._plan.ops.xp,
-            self._sides.batch,
-        )
+        plan, batch = self._plan, self._sides.batch
+        ops, xp = plan.ops, plan.ops.xp
         finite = xp.isfinite(x if self._n else rss)
         if self.library.local.read(xp.all(finite)) != 0:
             return
@@ -122,10 +118,11 @@ class System:
     def _pull(self, point: Point, named: dict[str, Any]) -> tuple[Array, Array]:
         plan, xp, sides = self._plan, self.library.xp, self._sides
         given, batches, bars = self._operands.later(named), {"x": sides.batch}, {}
+        batch = sides.batch
         for name in named:
             axes = (self._n, *sides.columns) if name == "x_bar" else sides.columns
             batches[name] = check_axes(name, given[name], axes, name[:-4])
-            broadcast_batches(batches)
+            batch = broadcast_batches(batches)
             bar = given.get(name, self._is_complex and name == "x_bar")
             if name == "rss_bar":
                 bar = bar[..., None, :] if sides.columns else bar[..., None]
@@ -136,11 +133,7 @@ class System:
         terms, B_bar = solution_vjp(plan.ops, *point, ordered)
         a_bar, b_bar = plan.finish(plan.ops.sum_of_products(terms), B_bar)
 
-        batch, own, b_axes = (
-            broadcast_batches(batches),
-            self._batches,
-            1 + len(sides.columns),
-        )
+        own, b_axes = self._batches, 1 + len(sides.columns)
         b_bar = unbroadcast(
             xp, sides.unfold(xp, b_bar, batch), own["b"], sides.batch, b_axes
         )

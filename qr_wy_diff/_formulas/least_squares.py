@@ -6,7 +6,7 @@ With r = B - A x, W = dB - dA x and the projector N = I - A^+ A onto the null sp
     dr = W - A A^+ (W + A^+^H dA^H r),
     d rss = 2 Re r^H W, for each column.
 
-The pseudo-inverse is held as the factors of a `InverseFactors`, so for s right-hand sides
+The pseudo-inverse is held as its `InverseFactors`, so for s right-hand sides
 all this costs O(mns). The factors have tangents too, which only a second derivative
 needs. They turn neither basis within its own span:
 
@@ -84,6 +84,11 @@ def _in_null_space(ops: Algebra, V: Array, guards: Guards, z: Array) -> Array:
     return z
 
 
+def _multipliers(ops: Algebra, Q: Tall, K: Array, V: Array, x: Array) -> Tall:
+    """Return y = A^+^H x, for which x = A^H y."""
+    return ops.matmul(Q, ops.inner(K, ops.inner(V, x)))
+
+
 def _plus(x: Array | None, w: Array) -> Array:
     return w if x is None else x + w
 
@@ -117,7 +122,7 @@ def solution_jvp(
         dA_H_r = ops.adjoint(ops.inner_by_blocks(r * size, dA))
         c = c + ops.inner(unit_K, _adjoint_times(ops, V, dA_H_r))
         if V is not None:
-            y = ops.matmul(Q, ops.inner(unit_K, ops.inner(V, x)))
+            y = _multipliers(ops, Q, unit_K, V, x)
             null_part = (
                 _in_null_space(ops, V, guards, ops.adjoint(ops.inner_by_blocks(y, dA)))
                 * size
@@ -146,7 +151,7 @@ def solution_vjp(
         W_bar, unit_K = ops.add_product(W_bar, Q, c_bar), K / size
         A_bar.append((r * size, _times(ops, V, ops.matmul(unit_K, c_bar))))
         if V is not None and x_bar is not None:
-            y = ops.matmul(Q, ops.inner(unit_K, ops.inner(V, x)))
+            y = _multipliers(ops, Q, unit_K, V, x)
             A_bar.append((y, _in_null_space(ops, V, guards, x_bar * size)))
     return [(W_bar, -x), *A_bar], W_bar
 

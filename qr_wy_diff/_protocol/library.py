@@ -110,7 +110,7 @@ class Library:
         return bool(self.read(self.xp.all(x)))
 
     def unless_all(self, clear: Array, compute: Callable[[], Any]) -> Any:
-        """Return ``compute()``. If all is `clear` that is zeros, and None may stand in."""
+        """Return ``compute()``. If all is `clear`, zeros or None may stand in for it."""
         return None if self.cheap_reads and self.all_true(clear) else compute()
 
 

@@ -1,6 +1,7 @@
 """The unit that a framework is given in place of the steps of a computation."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -104,6 +105,21 @@ AnyRule: TypeAlias = Rule | Solver
 def describe(rule: AnyRule, a: Array, *sides: Array) -> tuple[Output, ...]:
     """Describe the results of a rule for arguments of these shapes."""
     return rule.outputs(*a.shape[-2:], *(b.shape[-1] for b in sides))
+
+
+def map_over_sides(
+    solve: Callable[[Array, Array], Sequence[Array]], rule: AnyRule, a: Array, b: Array
+) -> tuple[list[Array], list[int | None]]:
+    """Do a framework's vmap over `b` alone, whose mapped axis stands before its last.
+
+    That axis becomes more columns, so `a` is factorised once. The results come with the
+    place of the axis in each, or None.
+    """
+    *lead, count, s = b.shape
+    results = solve(a, b.reshape(*lead, count * s))
+    axes = [a.ndim - 1 if output.per_side else None for output in describe(rule, a, b)]
+    pairs = zip(results, axes, strict=True)
+    return [x if i is None else x.reshape(*x.shape[:i], count, s) for x, i in pairs], axes
 
 
 @dataclass(frozen=True)

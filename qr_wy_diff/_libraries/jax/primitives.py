@@ -14,7 +14,7 @@ from jax.interpreters import ad, batching, mlir
 
 from ..._protocol.householder import Householder
 from ..._protocol.library import Plan
-from ..._protocol.rule import AnyRule, Rule, describe
+from ..._protocol.rule import AnyRule, Rule, describe, map_over_sides
 from ..._rules import Pivots
 from ..._types import Array
 from .watching import watch
@@ -125,32 +125,15 @@ def _audit(plan: Any, rule: Rule, point: Any, cotangents: Any) -> None:
 
 def _batch(args: Any, axes: Any, *, library: Any, rule: AnyRule) -> Any:
     if axes[0] is None:
-        return _more_sides(library, rule, args[0], jnp.moveaxis(args[1], axes[1], -2))
-    a = jnp.moveaxis(args[0], axes[0], 0)
+        b = jnp.moveaxis(args[1], axes[1], -2)
+        return map_over_sides(partial(apply, library, rule), rule, args[0], b)
+    a, ops = jnp.moveaxis(args[0], axes[0], 0), library().ops
     sides = [
-        _spread(library, a, b) if axis is None else jnp.moveaxis(b, axis, 0)
+        ops.same_batch([a, b])[1] if axis is None else jnp.moveaxis(b, axis, 0)
         for b, axis in zip(args[1:], axes[1:], strict=True)
     ]
     results = apply(library, rule, a, *sides)
     return results, (0,) * len(results)
-
-
-def _spread(library: Any, a: Array, b: Array) -> Array:
-    return library().ops.same_batch([a, b])[1]
-
-
-def _more_sides(library: Any, rule: AnyRule, a: Array, b: Array) -> Any:
-    """Solve for a `b` that has the mapped axis before its last, with one factorisation."""
-    *lead, count, s = b.shape
-    results = apply(library, rule, a, b.reshape(*lead, count * s))
-    mapped = [output.per_side for output in describe(rule, a, b)]
-    return (
-        [
-            x.reshape(*x.shape[:-1], count, s) if has else x
-            for x, has in zip(results, mapped, strict=True)
-        ],
-        [a.ndim - 1 if has else None for has in mapped],
-    )
 
 
 _primitive.def_impl(_run)

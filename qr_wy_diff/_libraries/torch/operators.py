@@ -17,7 +17,7 @@ from torch.autograd.function import _SingleLevelFunction
 from torch.utils._pytree import _register_namedtuple
 
 from ..._protocol.library import Plan
-from ..._protocol.rule import AnyRule, describe
+from ..._protocol.rule import AnyRule, describe, map_over_sides
 from ..._types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
 from . import host
 from .saved import decode, encode
@@ -60,26 +60,14 @@ def _describe(a: Array, *rest: Any) -> list[Array]:
 def _batch(info: Any, axes: Any, *args: Any) -> Any:
     *tensors, name, options = args
     if axes[0] is None:
-        return _more_sides(args[0], args[1].movedim(axes[1], -2), name, options)
+        rule, b = decode(name, options), args[1].movedim(axes[1], -2)
+        return map_over_sides(lambda *x: _solver(*x, name, options), rule, args[0], b)
     batched = [
         x.expand(info.batch_size, *x.shape) if axis is None else x.movedim(axis, 0)
         for x, axis in zip(tensors, axes, strict=False)
     ]
     results = _dispatch(*batched, name, options)
     return results, [0] * len(results)
-
-
-def _more_sides(a: Array, b: Array, name: str, options: Sequence[float]) -> Any:
-    """Solve for a `b` that has the mapped axis before its last, with one factorisation."""
-    results = _solver(a, b.flatten(-2), name, options)
-    mapped = [output.per_side for output in describe(decode(name, options), a, b)]
-    return (
-        [
-            x.unflatten(-1, b.shape[-2:]) if has else x
-            for x, has in zip(results, mapped, strict=True)
-        ],
-        [a.ndim - 1 if has else None for has in mapped],
-    )
 
 
 class _Derivatives(_SingleLevelFunction):  # type: ignore[misc]
