@@ -279,6 +279,38 @@ def test_tall_results_keep_the_row_chunks_and_the_complete_q_is_lazy():
     assert_close(Q[:9000, 123_456].compute(), qd.apply_q(a.compute(), unit)[:9000], 1e-9)
 
 
+class Store:
+    """An array on disk, which counts the bytes that are read from it."""
+
+    def __init__(self, data):
+        self._data, self.bytes_read = data, 0
+        self.shape, self.ndim, self.dtype = data.shape, data.ndim, data.dtype
+
+    def __getitem__(self, index):
+        self.bytes_read += self._data[index].nbytes
+        return self._data[index]
+
+
+def test_a_slice_of_columns_reads_those_columns_alone():
+    stores = Store(random((400, 100))), Store(random((400, 100), seed=1))
+    a, tangent = (da.from_array(x, (100, 100), name=False)[:, :8] for x in stores)
+    dQ = qd.qr_jvp(a, tangent)[1].Q
+    assert [x.bytes_read for x in stores] == [a.nbytes] * 2
+    dQ.compute()
+    assert [x.bytes_read for x in stores] == [2 * a.nbytes] * 2
+
+
+@pytest.mark.parametrize("dtype", [">f8", ">f4", ">c16", ">i2"])
+def test_big_endian_chunks(dtype):
+    a = (100 * random((30, 3))).astype(dtype)
+    lazy, tangent = da.from_array(a, (7, 3)), a[::-1]
+    found, expected = qd.qr_jvp(lazy, da.from_array(tangent))[1], qd.qr_jvp(a, tangent)[1]
+    assert_close(computed(found), expected, 1e-5)
+    assert found.Q.dtype == expected.Q.dtype
+    found, expected = (qd.qr_vjp(x)[1]((x[::-1], None)) for x in (lazy, a))
+    assert_close(found.compute(), expected, 1e-5)
+
+
 def test_the_progress_bar_shows_a_pass():
     from dask.diagnostics import ProgressBar
 

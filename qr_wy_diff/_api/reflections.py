@@ -24,6 +24,12 @@ def _as_factored(problem: Problem, factors: CompactWY) -> Factored:
     return Factored(Y, problem.library.finish(ops.copy(ops.diagonal(factors.T))), R)
 
 
+def _together(problem: Problem, factors: CompactWY, tangent: Any) -> tuple[CompactWY, Any]:
+    """Evaluate Y and its tangent at once, so that they read the arguments together."""
+    Y, dY = problem.ops.evaluate([factors.Y, tangent.Y])
+    return CompactWY(Y, factors.T, factors.R), type(tangent)(dY, tangent[1], tangent.R)
+
+
 def _pullback(
     problem: Problem, factors: CompactWY, *, factored: bool
 ) -> Callable[[Any], Array]:
@@ -112,6 +118,7 @@ def qr_factored_jvp(a: Any, da: Any, *, check: bool = True) -> tuple[Factored, F
     with problem.library.context():
         dA, factors = problem.tangent(), problem.wy()
         tangent = factored_jvp(problem.ops, problem.checked(factors), dA)
+        factors, tangent = _together(problem, factors, tangent)
         return _as_factored(problem, factors), problem.finish(tangent)
 
 
@@ -211,6 +218,7 @@ def qr_wy_jvp(a: Any, da: Any, *, check: bool = True) -> tuple[CompactWY, Compac
     with problem.library.context():
         dA, factors = problem.tangent(), problem.wy()
         tangent = wy_jvp(problem.ops, problem.checked(factors), dA)
+        factors, tangent = _together(problem, factors, tangent)
         return _as_wy(problem, factors), problem.finish(tangent)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import dask.array as da
 
 from .._libraries import library_for
-from .._libraries.dask.graphs import rechunk
+from .._libraries.dask.blockwise import rechunk
 from .._types import Array
 
 Function = Callable[..., Array]

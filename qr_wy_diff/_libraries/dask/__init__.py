@@ -19,7 +19,8 @@ from ..._types import Array
 from ..numpy.cholesky_qr import CholeskyQR
 from ..numpy.sweeps import Sweeps, block_height
 from .algebra import DaskEngine
-from .graphs import Rows, lazy, rechunk
+from .blockwise import lazy, rechunk
+from .graphs import Rows
 
 # The most entries of an array that is loaded whole.
 _LARGEST_LOADED = 2**27
@@ -131,6 +132,8 @@ class Dask(Library):
                 f"{name} has chunks of type MaskedArray, whose mask would be ignored. "
                 "Fill them with dask.array.ma.filled."
             )
+        if not x.dtype.isnative:
+            x = x.astype(x.dtype.newbyteorder("="))
         # compute_chunk_sizes changes its array, hence the copy.
         x = x.copy().compute_chunk_sizes() if math.isnan(x.size) else x
         if isinstance(x, da.Array) and x.size and not all(map(all, x.chunks)):

@@ -11,7 +11,8 @@ from ..._engine.symbolic import Engine
 from ..._protocol.matrices import Square, Tall
 from ..._types import Array
 from . import tasks
-from .graphs import Rows, lazy, rechunk
+from .blockwise import lazy, rechunk
+from .graphs import Rows
 
 # The side of a chunk of a square matrix.
 _SQUARE_CHUNK = 4096

@@ -144,8 +144,8 @@ def quotient_chunk(skip: int, R_inverse: Array, block: Array) -> Basis:
 
 def basis_tasks(
     kernels: Kernels, ops: Algebra, reduced: Reduced, skips: Sequence[int]
-) -> list[Callable[[Array], Basis]]:
-    """Return, for each chunk, the function that gives its part of the basis."""
+) -> tuple[list[Callable[[Array], Basis]], int]:
+    """Return the function for each chunk's part of the basis, and its own bytes."""
     xp, R = ops.xp, cast(Array, reduced.R)
     if R.shape[0] == R.shape[1]:
         # A R^-1 loses orthogonality in proportion to the condition number.
@@ -154,25 +154,25 @@ def basis_tasks(
         singular = xp.linalg.svdvals(xp.where(xp.isfinite(unit), unit, 0.0))
         if singular[0] < QUOTIENT_CONDITION * singular[-1]:
             inverse = ops.solve_general(unit, ops.identity(R)) / xp.matrix_transpose(norms)
-            return [partial(quotient_chunk, skip, inverse) for skip in skips]
+            return [partial(quotient_chunk, skip, inverse) for skip in skips], 0
     leaves = descend(ops, reduced.basis, ops.identity(R[:, : R.shape[0]]))
     return [
         partial(basis_chunk, kernels, skip, *leaf)
         for skip, leaf in zip(skips, leaves, strict=True)
-    ]
+    ], 2 * R.nbytes
 
 
 def combine_chunk(
     kernels: Kernels,
     top: Array,
     height: int,
-    coefficients: Sequence[Array | None],
-    *blocks: Any,
+    terms: Sequence[tuple[int, Array | None]],
+    blocks: Sequence[Any] = (),
 ) -> Array:
-    """Return one chunk of a result: its `top` rows, then the sum of the terms."""
-    chunks, terms = kernels(top), list(zip(blocks, coefficients, strict=True))
+    """Return one chunk of a result: its `top` rows, then a sum of some `blocks`."""
+    chunks = kernels(top)
     with chunks.library.context():
-        return combine_rows(chunks, height, [(top, terms)])[0]
+        return combine_rows(chunks, height, [(top, [(blocks[i], C) for i, C in terms])])[0]
 
 
 def outer_chunk(
