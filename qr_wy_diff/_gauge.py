@@ -1,7 +1,5 @@
 """The two warnings that a derivative at dependent columns is not a true one."""
 
-import inspect
-import warnings
 
 from ._dependence import Dependence, column_units
 from ._formulas.singular import Split, free_entries, null_projector, trailing_block
@@ -11,22 +9,12 @@ from ._protocol.library import Plan
 from ._protocol.matrices import Tall
 from ._tolerances import GAUGE_DEPENDENCE, SOUND_COTANGENT
 from ._types import QR, Array
+from ._warnings import warn
 
 _INVARIANTS = (
     "Use the factors from that column on only through R.T @ R, or through Q @ R with "
     "mode='complete'"
 )
-_NOT_THE_CALLER = __name__.partition(".")[0], "jax", "torch", "contextlib"
-
-
-def _warn(message: str) -> None:
-    """Warn at the caller's own line, since Python shows a warning once for each line."""
-    frame, level = inspect.currentframe(), 1
-    while (
-        frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 def _norm(ops: Algebra, x: Array) -> Array:
@@ -84,7 +72,7 @@ def warn_if_gauge_dependent(
     bound = eps**GAUGE_DEPENDENCE * touched + eps**SOUND_COTANGENT * whole
     dependent = found + _norm(ops, skew) > bound
     if _anywhere(plan, dependent):
-        _warn(_gauge_message(plan, split, dependence, dependent))
+        warn(_gauge_message(plan, split, dependence, dependent))
 
 
 def _gauge_message(plan: Plan, split: Split, dependence: Dependence, where: Array) -> str:
@@ -131,7 +119,7 @@ def warn_if_rank_rises(
     gram = ops.inner(X, X)
     bound = tolerance * xp.max(_roots(ops, gram), axis=-1, keepdims=True) * (1 + sizes)
     if _anywhere(plan, _outside(ops, gram, ops.inner(fixed.Q, X), Z) > bound):
-        _warn(
+        warn(
             "The direction raises the rank of a, which a thin Q cannot follow, so "
             "dQ @ R + Q @ dR is not the tangent of a. Use mode='complete', whose Q can, "
             "or mode='r' if R is all that you need."

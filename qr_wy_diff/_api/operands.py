@@ -4,42 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._libraries import NUMPY, home, library_for, library_name, unwrap
+from .._libraries import NUMPY, home, library_for, library_name
 from .._protocol.library import Library
-from .._types import QR, Array, CompactWY, Factored, PivotedQR
+from .._types import Array
 from .arguments import check_size
-
-
-def _as_array(name: str, x: Any) -> tuple[Array, bool]:
-    """Return `x` as an array, and whether it was plain data such as a nested list."""
-    if isinstance(x, np.ndarray):
-        if type(x) is np.ndarray:
-            return (x if x.dtype.isnative else x.astype(x.dtype.newbyteorder("="))), False
-        if isinstance(x, np.ma.MaskedArray):
-            raise TypeError(
-                f"{name} is a masked array, and its mask would be ignored. Drop or fill "
-                "the masked entries and pass a plain array."
-            )
-        return _as_array(name, np.asarray(x))
-    if isinstance(x, (QR, PivotedQR, Factored, CompactWY)):
-        raise TypeError(
-            f"{name} is a {type(x).__name__}, which is not accepted here. Pass an array."
-        )
-    if library_name(x) is not None:
-        return x, False
-    if (inner := unwrap(x)) is not None:
-        return inner, False
-    if not (isinstance(x, (list, tuple, int, float, complex)) or hasattr(x, "__array__")):
-        raise TypeError(
-            f"{name} has the unsupported type {type(x).__name__}. Pass a dense array "
-            "or a nested list of numbers."
-        )
-    try:
-        return _as_array(name, np.asarray(x))[0], not hasattr(x, "__array__")
-    except ValueError as error:
-        raise ValueError(
-            f"{name} is not rectangular. Give all its rows the same length."
-        ) from error
+from .conversion import as_array
 
 
 def _number_kind(xp: Any, name: str, x: Array) -> tuple[int, bool]:
@@ -106,7 +75,7 @@ class Operands:
         """Store the arrays, and return the precision that each asks for."""
         arrays = self._arrays
         for name, value in named.items():
-            arrays[name], plain = _as_array(name, value)
+            arrays[name], plain = as_array(name, value)
             if plain:
                 self._plain.add(name)
             else:
