@@ -5,6 +5,7 @@ as a single number, so a call synchronises with its device once at the most.
 """
 
 import math
+from contextvars import ContextVar
 from enum import IntEnum
 
 import numpy as np
@@ -88,6 +89,11 @@ _NOT_INDEPENDENT = (
     "independent={p} is false for {name}: " + _DEPENDENT + ". Pass independent={j} or "
     "less, or put columns that are independent first."
 )
+
+
+#: In one block of a stack, the batch index at which each argument's part starts. The
+#: entry for "" serves any other name.
+BLOCK_ORIGINS: ContextVar[dict[str, tuple[int, ...]]] = ContextVar("origins")
 
 
 def flag(ops: Algebra, found: Array, fault: Fault, earlier: Array | None = None) -> Array:
@@ -246,7 +252,9 @@ def report(
         return x
     index, fault = divmod(packed, stride)
     if faults.ndim:
-        where = tuple(int(i) for i in np.unravel_index(index, tuple(faults.shape)))
+        origins = BLOCK_ORIGINS.get({"": (0,) * faults.ndim})
+        local = np.unravel_index(index, tuple(faults.shape))
+        where = tuple(np.add(local, origins.get(name, origins[""])).tolist())
         name = f"{name} at batch index {where[0] if len(where) == 1 else where}"
     if fault < Fault.DEPENDENT:
         raise ValueError(_MESSAGES[Fault(fault)].format(name=name))

@@ -1,6 +1,5 @@
 """The two warnings that a derivative at dependent columns is not a true one."""
 
-
 from ._dependence import Dependence, column_units
 from ._formulas.singular import Split, free_entries, null_projector, trailing_block
 from ._protocol.algebra import Algebra

@@ -25,7 +25,7 @@ def record():
     from .support.singular import rank_rises
 
     for xp in CuPy(), Dask(CuPy(device=0)):
-        for shape in [(7, 3), (3, 5)] + [(2, 7, 3), (50, 4, 2)] * xp.batches:
+        for shape in (7, 3), (3, 5), (2, 7, 3), (50, 4, 2):
             for dtype in "int64", "complex64":
                 x = random(shape, "complex64") * 100
                 x = x if dtype == "complex64" else x.real.astype(dtype)

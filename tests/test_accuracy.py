@@ -20,7 +20,7 @@ from .support.common import (
     random,
     select,
 )
-from .support.libraries import LIBRARIES
+from .support.libraries import LIBRARIES, Dask
 from .support.reference import reference
 from .support.routes import by_route
 
@@ -135,7 +135,7 @@ def test_scaling_the_columns_of_a_batch_costs_no_accuracy(xp, dtype):
     Powers of two scale the exact result exactly. So the unscaled matrices, taken one at a
     time in double precision, give the expected values.
     """
-    shape = (32, 64, 32) if xp.batches else (64, 32)
+    shape = (64, 32) if isinstance(xp, Dask) else (32, 64, 32)
     a, da = random(shape, dtype), random(shape, dtype, 1)
     powers = np.random.default_rng(0).integers(-20, 21, (*shape[:-2], 1, 32))
     scales, double = (2.0**powers).astype(dtype), np.promote_types(dtype, float)

@@ -407,6 +407,21 @@ def test_large_hard_chunks(kind):
     assert_close((Q.T @ Q, Q @ R), (np.eye(6), a), 3e-14)
 
 
+def test_a_large_array_is_not_joined_in_silence():
+    square, many = (da.from_array(random(x), 10) for x in ((20, 20), (20, 40)))
+    stack = da.from_array(random((2, 80, 3)), (1, 40, 3))
+    with dask.config.set({"array.chunk-size": "1 kiB"}):
+        for call, cause in (
+            (lambda: qd.qr(square), "only a matrix with more rows than columns"),
+            (lambda: qd.apply_q(random((20, 2)), many), "follows the rows of a"),
+            (lambda: qd.qr(stack), "one call for each matrix"),
+        ):
+            with pytest.warns(UserWarning, match=f"loaded in one piece, .*{cause}") as seen:
+                call()
+            assert seen[0].filename == __file__
+        assert_close(computed(qd.qr(square.rechunk(-1))), qd.qr(square.compute()))
+
+
 def test_unsupported_input_says_what_to_do():
     with pytest.raises(ValueError, match="loaded whole"):
         qd.qr(da.zeros((32, 10**8), chunks=(32, 10**6)))

@@ -20,6 +20,7 @@ from .support.common import (
     random,
     select,
 )
+from .support.libraries import Dask
 from .support.reference import reference
 
 every_form = pytest.mark.parametrize("form", FORMS)
@@ -128,10 +129,6 @@ def test_many_directions_and_many_cotangents(xp, form, shape):
 @pytest.mark.parametrize("shape", [(7, 3), (3, 5)], ids=str)
 def test_batches_broadcast(xp, form, shape):
     a, da = random((2, 1, *shape)), random((3, *shape), seed=1)
-    if not xp.batches:
-        with pytest.raises(ValueError, match="map_blocks"):
-            xp.call(FORMS[form].jvp, a, da)
-        return
     value, tangent = xp.call(FORMS[form].jvp, a, da)
     bars = [random(x.shape, seed=2) for x in value]
     a_bar = pull(xp.call(FORMS[form].vjp, a)[1], bars)
@@ -147,8 +144,6 @@ def test_batches_broadcast(xp, form, shape):
 @pytest.mark.parametrize("form", ["reduced", "positive", "factored", "wy"])
 @pytest.mark.parametrize("shape", [(3, 0), (0, 3), (0, 0), (0, 4, 2)], ids=str)
 def test_empty(xp, form, shape):
-    if len(shape) > 2 and not xp.batches:
-        shape = (0, 2)
     a = np.zeros(shape)
     value, tangent = xp.call(FORMS[form].jvp, a, a)
     if form in ("reduced", "positive"):
@@ -225,7 +220,6 @@ def test_integers_and_lists_take_the_default_float(xp):
 
 
 def test_columns_of_mere_rounding_errors_are_reflected_stably(xp):
-    shape = (400, 7, 2) if xp.batches else (7, 2)
-    a = random(shape) @ random((2, 4))
+    a = random((7, 2) if isinstance(xp, Dask) else (400, 7, 2)) @ random((2, 4))
     Q, R = xp.call(qd.qr, a)
     assert_close((Q @ R, Q.mT @ Q), (a, np.broadcast_to(np.eye(4), R.shape)), 1e-14)

@@ -7,7 +7,7 @@ import qr_wy_diff as qd
 
 from .support.common import DOUBLE, adjoint, assert_close, eps, pairing, random
 from .support.kalman import Model, exact_derivatives, square_root_deviance
-from .support.libraries import InJax, NumPy
+from .support.libraries import Dask, InJax, NumPy
 from .support.singular import dependent, echelon, rank_keeping, rank_rises
 
 SHAPES = [(7, 4), (4, 4), (4, 6)]
@@ -55,7 +55,7 @@ def test_every_true_statement(shape, dtype, mode):
 @pytest.mark.parametrize(("mode", "p"), [("reduced", 1), ("complete", 2), ("r", 0)])
 def test_every_library(xp, mode, p):
     cases = [rank_keeping((7, 4), "complex128", x) for x in ("middle", "none", "last")]
-    a, da = map(np.stack, zip(*cases, strict=True)) if xp.batches else cases[0]
+    a, da = cases[0] if isinstance(xp, Dask) else map(np.stack, zip(*cases, strict=True))
     check_invariants(xp, a, da, p, mode)
 
 

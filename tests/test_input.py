@@ -9,7 +9,7 @@ import scipy.sparse
 import qr_wy_diff as qd
 
 from .support.common import FORMS, assert_close, conditioned, parts, pull, random
-from .support.libraries import CuPy, Strict
+from .support.libraries import CuPy, Dask, Strict
 
 A = np.array([[1.0, 2, 0], [3, 4, 1], [5, 7, 2], [1, 0, 9], [2, 2, 3]])
 DA = A[::-1].copy()
@@ -133,7 +133,7 @@ def test_a_small_difference_of_large_columns_is_dependent(xp, m):
     rng = np.random.default_rng(0)
     start, length = rng.integers(10**6, 2 * 10**6, m), rng.integers(1, 30, m)
     a = np.column_stack([start, start + length, length]).astype(float)
-    if m > 20 and not xp.batches:
+    if m > 20 and isinstance(xp, Dask):
         a = a[:40]
     with pytest.raises(qd.RankDeficientError, match="column 2 "):
         xp.call(qd.qr_vjp, a)

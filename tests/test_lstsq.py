@@ -278,8 +278,6 @@ BATCHES = [
 
 @pytest.mark.parametrize("batches", BATCHES, ids=str)
 def test_batch_axes_broadcast(xp, batches):
-    if batches[0] and not xp.batches:
-        pytest.skip("this library takes one matrix at a time")
     tail, x_tail = ((6,), (3,)) if batches[1] is None else ((6, 2), (3, 2))
     batches = [x or () for x in batches]
     tails = (6, 3), tail, (6, 3), tail
@@ -322,8 +320,6 @@ def test_batch_axes_broadcast(xp, batches):
     ids=str,
 )
 def test_empty_problems(xp, a_shape, b_shape):
-    if len(a_shape) > 2 and not xp.batches:
-        pytest.skip("this library takes one matrix at a time")
     a, b = random(a_shape), random(b_shape)
     x = np.linalg.pinv(a) @ b
     rss = ((b - a @ x) ** 2).sum(-2)

@@ -44,8 +44,6 @@ def test_values_and_derivatives(xp, mode, shape, dtype):
 
 @pytest.mark.parametrize("count", [3, 300])
 def test_each_matrix_of_a_batch_has_its_own_order(xp, count):
-    if not xp.batches:
-        pytest.skip("this library takes one matrix")
     a, da = random((count, 6, 3)), random((2, 1, 6, 3))
     (Q, R, P), tangent = xp.call(qd.qr_jvp, a, da, pivoting=True, positive=True)
     for i in range(3):

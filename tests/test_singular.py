@@ -75,14 +75,14 @@ def test_every_library(xp, shape, dtype, pattern, mode):
 
 @pytest.mark.parametrize("mode", ["reduced", "complete"])
 def test_a_batch_of_different_ranks(xp, mode):
-    if xp.batches:
-        cases = [rank_keeping((7, 4), "float64", pattern) for pattern in PATTERNS]
-        check_table(xp, *map(np.stack, zip(*cases, strict=True)), mode)
-    else:
-        a = dependent((7, 4), "float64", "middle")
-        directions = random((2, 7, 4))
-        R, dR = xp.call(qd.qr_jvp, a, directions, "r", **ON)
-        assert_close(R.T @ dR + dR.mT @ R, a.T @ directions + directions.mT @ a)
+    cases = [rank_keeping((7, 4), "float64", pattern) for pattern in PATTERNS]
+    check_table(xp, *map(np.stack, zip(*cases, strict=True)), mode)
+
+
+def test_a_batch_of_directions(xp):
+    a, directions = dependent((7, 4), "float64", "middle"), random((2, 7, 4))
+    R, dR = xp.call(qd.qr_jvp, a, directions, "r", **ON)
+    assert_close(R.T @ dR + dR.mT @ R, a.T @ directions + directions.mT @ a)
 
 
 @pytest.mark.parametrize(

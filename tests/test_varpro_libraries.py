@@ -26,7 +26,7 @@ def put(xp, monkeypatch):
     def move(x):
         if not isinstance(x, np.ndarray):
             return x
-        return xp.put(x) if xp.batches else xp.put(x).rechunk((30, 7)[: x.ndim])
+        return xp.put(x).rechunk((30, 7)[: x.ndim]) if isinstance(xp, Dask) else xp.put(x)
 
     return move
 

@@ -9,6 +9,7 @@ from .._types import Array
 from .arguments import broadcast_batches, check_matrix
 from .operands import Operands
 from .problem import Problem
+from .stacks import Stack
 
 
 def omega(a: Any, da: Any, *, check: bool = True) -> Array:
@@ -37,6 +38,8 @@ def omega(a: Any, da: Any, *, check: bool = True) -> Array:
     """
     problem = Problem(a, check, da=da)
     problem.allow_square("omega")
+    if problem.stack:
+        return problem.stack.tangent(omega, check=check)
     with problem.library.context():
         dA = problem.tangent()
         Omega = complement.omega(problem.ops, problem.checked(problem.wy()), dA)
@@ -85,6 +88,8 @@ def complement_jvp(q: Any, dq_thin: Any, *, check: bool = True) -> Array:
     batch = broadcast_batches(
         {"q": tuple(q.shape[:-2]), "dq_thin": tuple(dq_thin.shape[:-2])}
     )
+    if operands.is_stack():
+        return Stack(operands).tangent(complement_jvp, check=check)
     library, is_complex = operands.library, operands.is_complex("q", "dq_thin")
     plan = library.plan(q[..., :n])
     ops, xp = plan.ops, library.xp

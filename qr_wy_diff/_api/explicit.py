@@ -29,8 +29,29 @@ def _problem(a: Any, options: Options, check: bool, **others: Any) -> Problem:
 def factorise(a: Any, options: Options, check: bool) -> Any:
     """Return the result of `qr`."""
     problem = _problem(a, options, check, plain=True)
+    if problem.stack:
+        return problem.stack.value(factorise, options=options, check=check)
     with problem.library.context():
         return Factorisation(problem, options).value()
+
+
+def _forward(a: Any, da: Any, options: Options, check: bool) -> tuple[Any, Any]:
+    problem = _problem(a, options, check, da=da)
+    if problem.stack:
+        return problem.stack.jvp(_forward, options=options, check=check)
+    with problem.library.context():
+        dA = problem.tangent()
+        return Factorisation(problem, options, dA).jvp(dA)
+
+
+def _reverse(a: Any, options: Options, check: bool) -> tuple[Any, _Pullback]:
+    problem = _problem(a, options, check)
+    if problem.stack:
+        return problem.stack.vjp(_reverse, options=options, check=check)
+    with problem.library.context():
+        factors = Factorisation(problem, options)
+        pullback = factors.pullback()
+        return factors.value(), pullback
 
 
 @overload
@@ -226,10 +247,7 @@ def qr_jvp(
            [ 0.096,  0.128]])
     """
     options = Options(mode, positive, pivoting, allow_singular, independent, rtol)
-    problem = _problem(a, options, check, da=da)
-    with problem.library.context():
-        dA = problem.tangent()
-        return Factorisation(problem, options, dA).jvp(dA)
+    return _forward(a, da, options, check)
 
 
 @overload
@@ -313,8 +331,4 @@ def qr_vjp(
     True
     """
     options = Options(mode, positive, pivoting, allow_singular, independent, rtol)
-    problem = _problem(a, options, check)
-    with problem.library.context():
-        factors = Factorisation(problem, options)
-        pullback = factors.pullback()
-        return factors.value(), pullback
+    return _reverse(a, options, check)

@@ -20,6 +20,7 @@ from .arguments import (
     check_independent_type,
     check_rtol,
 )
+from .cotangents import name_r_bar
 from .problem import Problem
 
 Mode: TypeAlias = Literal["reduced", "complete", "r"]
@@ -180,11 +181,7 @@ class Factorisation:
 
         def pullback(cotangents: Any) -> Array:
             if self._mode == "r":
-                if isinstance(cotangents, tuple):
-                    raise TypeError(
-                        'In mode "r" the pullback takes R_bar alone, not a tuple.'
-                    )
-                cotangents = None, cotangents
+                cotangents = None, name_r_bar(cotangents).get("R_bar")
             with problem.library.context():
                 A_bar = self._pull(
                     point, terms, wy, *problem.cotangents(cotangents, shapes)

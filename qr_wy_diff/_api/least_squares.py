@@ -47,6 +47,8 @@ def lstsq(a: Any, b: Any, *, rtol: float | None = None, check: bool = True) -> L
     (array([1., 1., 1.]), 2)
     """
     system = System(a, b, rtol, check)
+    if system.stack:
+        return system.stack.value(lstsq, rtol=rtol, check=check)
     with system.library.context():
         return system.solve(plain=True)
 
@@ -97,6 +99,8 @@ def lstsq_jvp(
     """
     tangents = {name: x for name, x in (("da", da), ("db", db)) if x is not None}
     system = System(a, b, rtol, check, **tangents)
+    if system.stack:
+        return system.stack.jvp(lstsq_jvp, da=None, rtol=rtol, check=check)
     with system.library.context():
         return system.solve(), system.jvp()
 
@@ -134,5 +138,7 @@ def lstsq_vjp(
     array([ 2., -2.])
     """
     system = System(a, b, rtol, check)
+    if system.stack:
+        return system.stack.vjp(lstsq_vjp, rtol=rtol, check=check)
     with system.library.context():
         return system.solve(), system.pullback()

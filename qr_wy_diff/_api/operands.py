@@ -1,5 +1,6 @@
 """From what the caller passed to arrays of one library, one device and one precision."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -116,6 +117,20 @@ class Operands:
 
     def __contains__(self, name: str) -> bool:
         return name in self._arrays
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arrays)
+
+    def is_stack(self) -> bool:
+        """Return whether the call is on a lazy stack of matrices."""
+        library = self.library
+        return library.local is not library and library.is_stack(*self._arrays.values())
+
+    def as_given(self, name: str) -> Array:
+        """Return an argument in the call's library, but in its own precision if any."""
+        if name in self._plain:
+            return self.get(name, self.is_complex(name))
+        return self.library.cast(self[name], self[name].dtype)
 
     def is_complex(self, *names: str) -> bool:
         """Return whether any of the named arguments is complex."""

@@ -11,9 +11,9 @@ from .._types import QR, Array, CompactWY, Factored, PivotedQR
 from .arguments import broadcast_batches, check_axes, check_matrix, check_size
 from .cotangents import name_cotangents
 from .operands import Operands
+from .stacks import Stack
 
 _Factors = TypeVar("_Factors", QR, CompactWY)
-_Result = TypeVar("_Result", QR, Factored, CompactWY)
 
 
 class Problem:
@@ -47,6 +47,8 @@ class Problem:
             self._check_factor_shapes()
         self.k = min(self.m, self.n)
         self.library = operands.library
+        #: If the call is on a lazy stack, this does it, and nothing below is used.
+        self.stack = Stack(operands) if operands.is_stack() else None
         self.plan = self.library.plan(lead)
         self.ops = self.plan.ops
         self.plan.bits = operands.least_bits(*parts) if self.given else operands.bits
@@ -128,10 +130,6 @@ class Problem:
     def kept(self, factors: _Factors) -> _Factors:
         """Return checked factors for a pullback, safe from the caller's later writes."""
         return type(factors)(*map(self.ops.copy, self.checked(factors)))
-
-    def finish(self, result: _Result) -> _Result:
-        """Return a result as arrays of the caller's type."""
-        return type(result)(*self.plan.finish(*result))
 
     def allow_square(self, what: str) -> None:
         """Refuse an m x m result that the library cannot index."""

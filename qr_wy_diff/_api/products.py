@@ -101,6 +101,8 @@ def apply_q(
     """
     problem = Problem(a, check, plain=True, c=c)
     product = _Product(problem, adjoint, side)
+    if problem.stack:
+        return problem.stack.value(apply_q, adjoint=adjoint, side=side, check=check)
     with problem.library.context():
         C = product.load(problem.operands, "c")
         return product.finish(apply(problem.ops, problem.wy(), C, product.adjoint))
@@ -155,6 +157,8 @@ def apply_q_jvp(
     problem = Problem(a, check, c=c, da=da, **({} if dc is None else {"dc": dc}))
     ops, operands = problem.ops, problem.operands
     product = _Product(problem, adjoint, side)
+    if problem.stack:
+        return problem.stack.jvp(apply_q_jvp, adjoint=adjoint, side=side, check=check)
     with problem.library.context():
         dA, batch = problem.tangent(), tuple(operands["da"].shape[:-2])
         C = product.load(operands, "c", da=batch)
@@ -200,6 +204,8 @@ def apply_q_vjp(
     problem = Problem(a, check, c=c)
     library, ops, operands = problem.library, problem.ops, problem.operands
     product = _Product(problem, adjoint, side)
+    if problem.stack:
+        return problem.stack.vjp(apply_q_vjp, adjoint=adjoint, side=side, check=check)
     with problem.library.context():
         C = ops.copy(product.load(operands, "c"))
         kept = problem.kept(problem.wy())

@@ -6,28 +6,35 @@ from typing import Any
 from .._checks import factor_faults, report
 from .._formulas.factors import t_factor
 from .._formulas.wy import factored_jvp, wy_jvp, wy_vjp
+from .._protocol.matrices import Tall
 from .._protocol.signs import pack, unpack
 from .._types import Array, CompactWY, Factored
 from .arguments import check_matrix
 from .operands import Operands
 from .problem import Problem
+from .stacks import Stack
 
 
 def _as_wy(problem: Problem, factors: CompactWY) -> CompactWY:
-    Y = problem.ops.copy(factors.Y) if problem.given else factors.Y
-    return problem.finish(CompactWY(Y, factors.T, factors.R))
+    return CompactWY(*_finish(problem, factors))
 
 
 def _as_factored(problem: Problem, factors: CompactWY) -> Factored:
-    ops = problem.ops
-    Y, _, R = _as_wy(problem, factors)
-    return Factored(Y, problem.library.finish(ops.copy(ops.diagonal(factors.T))), R)
+    return Factored(*_finish(problem, _factored(problem, factors)))
 
 
-def _together(problem: Problem, factors: CompactWY, tangent: Any) -> tuple[CompactWY, Any]:
-    """Evaluate Y and its tangent at once, so that they read the arguments together."""
-    Y, dY = problem.ops.evaluate([factors.Y, tangent.Y])
-    return CompactWY(Y, factors.T, factors.R), type(tangent)(dY, tangent[1], tangent.R)
+def _factored(problem: Problem, factors: CompactWY) -> Factored:
+    Y, T, R = factors
+    return Factored(Y, problem.ops.copy(problem.ops.diagonal(T)), R)
+
+
+def _finish(
+    problem: Problem, factors: CompactWY | Factored, *tangents: Tall
+) -> list[Array]:
+    """Return the factors and any tangents, which together read the arguments once."""
+    Y, middle, R = factors
+    Y = problem.ops.copy(Y) if problem.given else Y
+    return problem.plan.finish(Y, middle, R, *tangents)
 
 
 def _pullback(
@@ -84,6 +91,8 @@ def qr_factored(a: Any, *, check: bool = True) -> Factored:
     (array([1. , 0.5]), array([1.6]), array([[-5.]]))
     """
     problem = Problem(a, check, plain=True)
+    if problem.stack:
+        return problem.stack.value(qr_factored, check=check)
     with problem.library.context():
         return _as_factored(problem, problem.wy())
 
@@ -115,11 +124,13 @@ def qr_factored_jvp(a: Any, da: Any, *, check: bool = True) -> tuple[Factored, F
     array([0.128])
     """
     problem = Problem(a, check, da=da)
+    if problem.stack:
+        return problem.stack.jvp(qr_factored_jvp, check=check)
     with problem.library.context():
         dA, factors = problem.tangent(), problem.wy()
         tangent = factored_jvp(problem.ops, problem.checked(factors), dA)
-        factors, tangent = _together(problem, factors, tangent)
-        return _as_factored(problem, factors), problem.finish(tangent)
+        found = _finish(problem, _factored(problem, factors), *tangent)
+        return Factored(*found[:3]), Factored(*found[3:])
 
 
 def qr_factored_vjp(
@@ -154,6 +165,8 @@ def qr_factored_vjp(
            [-0.096]])
     """
     problem = Problem(a, check)
+    if problem.stack:
+        return problem.stack.vjp(qr_factored_vjp, check=check)
     with problem.library.context():
         factors = problem.wy()
         return _as_factored(problem, factors), _pullback(problem, factors, factored=True)
@@ -184,6 +197,8 @@ def qr_wy(a: Any, *, check: bool = True) -> CompactWY:
            [-0.8,  0.6]])
     """
     problem = Problem(a, check, plain=True)
+    if problem.stack:
+        return problem.stack.value(qr_wy, check=check)
     with problem.library.context():
         return _as_wy(problem, problem.wy())
 
@@ -215,11 +230,13 @@ def qr_wy_jvp(a: Any, da: Any, *, check: bool = True) -> tuple[CompactWY, Compac
     (array([ 0. , -0.1]), array([[0.128]]))
     """
     problem = Problem(a, check, da=da)
+    if problem.stack:
+        return problem.stack.jvp(qr_wy_jvp, check=check)
     with problem.library.context():
         dA, factors = problem.tangent(), problem.wy()
         tangent = wy_jvp(problem.ops, problem.checked(factors), dA)
-        factors, tangent = _together(problem, factors, tangent)
-        return _as_wy(problem, factors), problem.finish(tangent)
+        found = _finish(problem, factors, *tangent)
+        return CompactWY(*found[:3]), CompactWY(*found[3:])
 
 
 def qr_wy_vjp(a: Any, *, check: bool = True) -> tuple[CompactWY, Callable[[Any], Array]]:
@@ -252,6 +269,8 @@ def qr_wy_vjp(a: Any, *, check: bool = True) -> tuple[CompactWY, Callable[[Any],
            [-0.8]])
     """
     problem = Problem(a, check)
+    if problem.stack:
+        return problem.stack.vjp(qr_wy_vjp, check=check)
     with problem.library.context():
         factors = problem.wy()
         return _as_wy(problem, factors), _pullback(problem, factors, factored=False)
@@ -296,6 +315,8 @@ def from_geqrf(h: Any, tau: Any) -> Factored:
             f"tau has shape {tuple(operands['tau'].shape)}, but h of shape "
             f"{(*batch, m, n)} needs {(*batch, min(m, n))}: one entry per reflection."
         )
+    if operands.is_stack():
+        return Stack(operands).value(from_geqrf)
     library, is_complex = operands.library, operands.is_complex("h", "tau")
     plan = library.plan(operands["h"])
     plan.bits = operands.least_bits("h", "tau")

@@ -12,6 +12,7 @@ from .arguments import broadcast_batches, check_axes, check_matrix, check_rtol
 from .cotangents import name_cotangents, unbroadcast
 from .operands import Operands
 from .sides import Batch, Sides
+from .stacks import Stack
 
 
 class System:
@@ -38,6 +39,8 @@ class System:
             batches[name] = check_axes(name, operands[name], axes, name[1:])
         self._tangent_batch = broadcast_batches(batches)
         self._sides = Sides(b_shape, batches["a"], batches.get("da", ()))
+        #: If the call is on a lazy stack, this does it.
+        self.stack = Stack(operands) if operands.is_stack() else None
 
     def _get(self, name: str) -> Array:
         x = self._operands.get(name, self._is_complex)

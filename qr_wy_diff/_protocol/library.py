@@ -51,6 +51,10 @@ class Library:
         # A framework may yet batch the matrix, so its route is chosen inside each rule.
         return Plan(self, shape, None if self.has_autodiff else next(self.matching(shape)))
 
+    def is_stack(self, a: Array, *others: Array) -> bool:
+        """Return whether a call goes block by block, by a lazy library's ``map_stack``."""
+        return False
+
     def apply(self, plan: Plan, rule: Any, *args: Tall) -> tuple[Any, ...]:
         """Return the results of a `Rule`, to which a framework attaches its derivatives."""
         return rule.value(plan, *args)  # type: ignore[no-any-return]

@@ -104,7 +104,7 @@ def _project(D: Array, z: Array, with_remainder: bool) -> tuple[Array, float]:
         )
         return np.hstack([library.to_host(R), library.to_host(P)]), math.sqrt(squares)
     # Short curves go by blocks that stay in the cache, which is twice as fast.
-    Q, R = problem.finish(problem.thin())
+    Q, R = plan.finish(*problem.thin())
     Q_H, parts, squares = ops.adjoint(Q), [library.to_host(R)], 0.0
     for curves in _slices(s, _BLOCK // m):
         P = Q_H @ z[:, curves]

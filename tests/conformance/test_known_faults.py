@@ -157,9 +157,8 @@ def dependent_constants():
 def test_a_dependence_among_constant_columns_is_found(library, dtype):
     xp = in_few_chunks(library)
     for a in dependent_constants():
-        if a.ndim == 2 or xp.batches:
-            with pytest.raises(qd.RankDeficientError, match=f"column {a.shape[-1] - 1} "):
-                xp.call(qd.qr_vjp, a.astype(dtype), "r")
+        with pytest.raises(qd.RankDeficientError, match=f"column {a.shape[-1] - 1} "):
+            xp.call(qd.qr_vjp, a.astype(dtype), "r")
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

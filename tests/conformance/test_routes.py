@@ -37,8 +37,7 @@ def shapes(xp, route):
     library = library_of(xp)
 
     def taken(*candidates):
-        arrays = [np.ones(x) for x in candidates if xp.batches or len(x) == 2]
-        return [x.shape for x in arrays if route.takes(library.shape(xp.put(x)))]
+        return [x for x in candidates if route.takes(library.shape(xp.put(np.ones(x))))]
 
     return [
         *taken((3, *TINY), TALL),

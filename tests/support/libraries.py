@@ -23,8 +23,6 @@ def has_gpu():
 class Library:
     """Moves NumPy arrays in and out, and checks the type and device on the way out."""
 
-    batches = True
-
     def put(self, x):
         raise NotImplementedError
 
@@ -105,7 +103,6 @@ class CuPy(Library):
 
 
 class Dask(Library):
-    batches = False
     chunk_shape = 4, 2
 
     def __init__(self, chunks=None):
@@ -113,7 +110,7 @@ class Dask(Library):
         self.chunks = chunks or NumPy()
 
     def put(self, x):
-        chunks = (*x.shape[:-2], *self.chunk_shape)[-x.ndim :]
+        chunks = (*(-(-n // 2) or 1 for n in x.shape[:-2]), *self.chunk_shape)[-x.ndim :]
         return self.xp.from_array(self.chunks.put(x), chunks, asarray=False, name=False)
 
     def get(self, x):

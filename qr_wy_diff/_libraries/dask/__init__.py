@@ -1,4 +1,4 @@
-"""Dask, for tall matrices that are never in memory whole, and the table of its routes."""
+"""Dask, for tall matrices and stacks that are not in memory, and the table of its routes."""
 
 import math
 from collections.abc import Callable
@@ -19,8 +19,9 @@ from ..._types import Array
 from ..numpy.cholesky_qr import CholeskyQR
 from ..numpy.sweeps import Sweeps, block_height
 from .algebra import DaskEngine
-from .blockwise import lazy, rechunk
+from .blockwise import lazy, rechunk, warn_if_large
 from .graphs import Rows
+from .stacks import map_stack
 
 # The most entries of an array that is loaded whole.
 _LARGEST_LOADED = 2**27
@@ -45,7 +46,7 @@ def _engine(kind: Any, threads: int | None, library: "Dask", s: Shape) -> Algebr
 
 
 def _tall(s: Shape) -> bool:
-    return s.m > s.n > 0
+    return s.m > s.n > 0 and not s.batch
 
 
 def _tall_numpy(s: Shape) -> bool:
@@ -56,7 +57,7 @@ def _tall_chunks(s: Shape) -> bool:
     return max(s.chunks) >= 4 * s.n and max(s.chunks) * s.n >= 2**13
 
 
-# Any other matrix is loaded whole, and takes a route of the library of its chunks.
+# Any other matrix, and a block of a stack, takes a route of the library of the chunks.
 # fmt: off
 _ROUTES = (
     Route(
@@ -101,13 +102,20 @@ class Dask(Library):
         super().__init__(Algebra(xp), local.device_kind)
         self.local, self.of_chunk = local, of_chunk
 
+    map_stack = staticmethod(map_stack)
+
+    def is_stack(self, a: Array, *others: Array) -> bool:
+        def blocks(x: Array, axes: slice) -> int:
+            return math.prod(x.numblocks[axes]) if isinstance(x, da.Array) else 1
+
+        # One small matrix serves each block of a stack of other operands.
+        batch, core = slice(-2), slice(-2, None)
+        return a.ndim > 2 or (
+            blocks(a, core) == 1
+            and any(blocks(x, batch) > 1 and blocks(x, core) == 1 for x in others)
+        )
+
     def plan(self, a: Array, b: Array | None = None) -> Plan:
-        if a.ndim > 2:
-            raise ValueError(
-                f"The matrix has the batch axes {a.shape[:-2]}, which Dask input may not "
-                "have. For many small matrices, chunk the batch axes alone and use "
-                "dask.array.map_blocks. For a few tall ones, make one call for each."
-            )
         if not _tall(shape := self.shape(a, b)):
             return Plan(self, shape, next(self.local.matching(shape)))
         auto = partial(da.core.normalize_chunks, ("auto", -1), a.shape, dtype=complex)
@@ -157,7 +165,11 @@ class Dask(Library):
                 "matrices with more rows than columns are worked on out of core. If it "
                 "fits in memory, pass the result of its compute()."
             )
-        return x.compute() if isinstance(x, da.Array) else x
+        if not isinstance(x, da.Array):
+            return x
+        cause = "since only a matrix with more rows than columns is worked on out of core."
+        warn_if_large(x, x.ndim, cause)
+        return x.compute()
 
     def finish(self, x: Array) -> Array:
         return lazy(x)

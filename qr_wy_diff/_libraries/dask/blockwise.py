@@ -4,6 +4,7 @@ Only a `Blockwise` layer fuses with several inputs. Any other leaves each read a
 its own, and a cluster then sends the chunks of one input to those of another.
 """
 
+import math
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,9 +14,10 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 from dask.layers import ArrayBlockwiseDep
-from dask.utils import parse_bytes
+from dask.utils import format_bytes, parse_bytes
 
 from ..._types import Array
+from ..._warnings import warn
 
 Chunking = tuple[tuple[int, ...], ...]
 
@@ -74,8 +76,9 @@ class Constants:
         return da.Array(graph, name, ((1,) * len(tasks),), meta=np.empty(0, object))
 
 
-def _call(function: Callable[..., Any], *blocks: Any) -> Any:
-    # An axis that the result lacks has one block, which Dask puts in a list.
+def call(function: Callable[..., Any], *blocks: Any) -> Any:
+    """Call `function` on blocks, which Dask nests in a list for each axis that is lost."""
+
     def only(block: Any) -> Any:
         return only(block[0]) if isinstance(block, list) else block
 
@@ -96,7 +99,7 @@ def map_chunks(
     own = index(len(chunks))
     known = max((x.ndim for x in arrays), default=0)
     return da.blockwise(
-        *(_call, own, functions, (1,), *(y for x in arrays for y in (x, index(x.ndim)))),
+        *(call, own, functions, (1,), *(y for x in arrays for y in (x, index(x.ndim)))),
         name=new_name(label),
         new_axes={i: 1 for i in own if i >= known and i != 1},
         adjust_chunks=dict(zip(own, chunks, strict=True)),
@@ -105,9 +108,21 @@ def map_chunks(
     )
 
 
-def lazy(x: Array, chunks: Any = -1) -> Array:
-    """Return `x` as a Dask array, in these chunks unless it is one already."""
-    return x if isinstance(x, da.Array) else da.from_array(x, chunks, False, asarray=False)
+def lazy(x: Array) -> Array:
+    """Return `x` as a Dask array, in one chunk unless it is one already."""
+    return x if isinstance(x, da.Array) else da.from_array(x, -1, name=False, asarray=False)
+
+
+def warn_if_large(x: Array, axes: int, cause: str) -> None:
+    """Warn before the chunks of the last `axes` are joined into more than a usual one."""
+    nbytes = math.prod(x.shape[x.ndim - axes :]) * x.dtype.itemsize
+    usual = parse_bytes(dask.config.get("array.chunk-size"))
+    if nbytes > usual and math.prod(x.numblocks[x.ndim - axes :]) > 1:
+        warn(
+            f"{format_bytes(nbytes)} of a Dask array of shape {x.shape} will be loaded in "
+            f"one piece, {cause} To accept that without this warning, rechunk it so.",
+            UserWarning,
+        )
 
 
 def rechunk(x: Array, chunks: Any) -> Array:

@@ -19,7 +19,7 @@ from ..._engine.passes import Reduced, Request, Runner, Source, Term
 from ..._protocol.algebra import Algebra
 from ..._types import Array
 from . import tasks
-from .blockwise import Chunking, Constants, map_chunks, new_name, rechunk
+from .blockwise import Chunking, Constants, map_chunks, new_name, rechunk, warn_if_large
 
 _CHILDREN_PER_NODE = 16
 
@@ -93,6 +93,9 @@ class Rows(Runner):
         return map_chunks(label, placed, arrays, like, self._chunks(like))
 
     def source(self, x: Array) -> Source:
+        if len(self.heights) == 1:
+            cause = "since it follows the rows of a, which are one chunk. Divide those."
+            warn_if_large(x, x.ndim, cause)
         return Source(rechunk(x, self._chunks(x)))
 
     def protect(self, source: Source) -> None:
