@@ -6,12 +6,18 @@ import numpy as np
 
 from .._libraries import library_name, unwrap
 from .._types import QR, Array, CompactWY, Factored, PivotedQR
+from .._warnings import warn
+
+#: Those whose traced values have no numbers for NumPy to take.
+_TRACING_TOOLS = ("autograd", "pytensor", "aesara")
 
 
 def as_array(name: str, x: Any) -> tuple[Array, bool]:
     """Return `x` as an array, and whether it was plain data such as a nested list."""
     if isinstance(x, np.ndarray):
         if type(x) is np.ndarray:
+            for entry in x.flat if x.dtype.kind == "O" else ():
+                _refuse_tracer(name, entry)
             return (x if x.dtype.isnative else x.astype(x.dtype.newbyteorder("="))), False
         if isinstance(x, np.ma.MaskedArray):
             raise TypeError(
@@ -23,18 +29,68 @@ def as_array(name: str, x: Any) -> tuple[Array, bool]:
         raise TypeError(
             f"{name} is a {type(x).__name__}, which is not accepted here. Pass an array."
         )
-    if library_name(x) is not None:
+    library = library_name(x)
+    if library is not None and not library.startswith("autograd"):
         return x, False
     if (inner := unwrap(x)) is not None:
         return inner, False
+    _refuse_tracer(name, x)
     if not (isinstance(x, (list, tuple, int, float, complex)) or hasattr(x, "__array__")):
         raise TypeError(
             f"{name} has the unsupported type {type(x).__name__}. Pass a dense array "
             "or a nested list of numbers."
         )
+    _warn_if_lazy(name, x)
     try:
-        return as_array(name, np.asarray(x))[0], not hasattr(x, "__array__")
+        array = np.asarray(x)
     except ValueError as error:
         raise ValueError(
             f"{name} is not rectangular. Give all its rows the same length."
         ) from error
+    return as_array(name, array)[0], not hasattr(x, "__array__")
+
+
+def _refuse_tracer(name: str, x: Any) -> None:
+    tool = type(x).__module__.partition(".")[0]
+    if tool in _TRACING_TOOLS:
+        raise TypeError(
+            f"{name} is traced by {tool}, a differentiation tool that is not supported. "
+            "Give it a rule: call qr_vjp, or the _vjp form of this function, on the plain "
+            "array, and hand it the pullback. JAX, PyTorch and MLX need no rule."
+        )
+
+
+def is_lazy(x: Any) -> bool:
+    """Return whether `x` stands for numbers that are on disk or not yet computed."""
+    if not hasattr(x, "dtype"):
+        return False
+    # HDF5 and netCDF variables need not have chunks, nor need xarray's views of them.
+    in_file = hasattr(x, "read_direct") or hasattr(x, "chunking")
+    variable = getattr(x, "variable", x)
+    if not getattr(variable, "_in_memory", True):
+        in_file = type(variable._data).__module__.startswith("xarray")
+    return in_file or getattr(x, "chunks", None) is not None
+
+
+def _way_to_dask(name: str, x: Any) -> str:
+    if isinstance(x, (list, tuple)):
+        return "join its entries with dask.array.stack"
+    if getattr(x, "chunks", None) is None or not hasattr(x, "compute"):
+        return (
+            f"pass {name}.chunk()" if hasattr(x, "chunk") else "use dask.array.from_array"
+        )
+    if hasattr(x, "magnitude"):
+        return f"pass {name}.magnitude"
+    if hasattr(getattr(x, "data", None), "magnitude"):
+        return f"pass {name}.data.magnitude"
+    return "store it as Zarr, and open that with dask.array.from_zarr"
+
+
+def _warn_if_lazy(name: str, x: Any) -> None:
+    if any(map(is_lazy, x)) if isinstance(x, (list, tuple)) else is_lazy(x):
+        warn(
+            f"{name} is a lazy {type(x).__name__}, and will be loaded whole. Only "
+            f"dask.array stays out of core: {_way_to_dask(name, x)}. If it fits in memory, "
+            f"pass numpy.asarray({name}).",
+            UserWarning,
+        )

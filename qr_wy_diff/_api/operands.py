@@ -10,6 +10,7 @@ from .._protocol.library import Library
 from .._types import Array
 from .arguments import check_size
 from .conversion import as_array
+from .units import require_like_units
 
 
 def _number_kind(xp: Any, name: str, x: Array) -> tuple[int, bool]:
@@ -81,6 +82,9 @@ class Operands:
                 self._plain.add(name)
             else:
                 self._place(name, arrays[name], may_change_library)
+
+        if any(arrays[name] is not value for name, value in named.items()):
+            require_like_units(named)
 
         precisions = {}
         for name in named:

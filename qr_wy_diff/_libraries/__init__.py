@@ -45,10 +45,14 @@ def library_name(x: Any) -> str | None:
 
 
 def unwrap(x: Any) -> Array | None:
-    """Return the lazy array inside a labelled one, which NumPy would load whole."""
+    """Return the Dask array inside a table or a labelled array, if there is one."""
     if not hasattr(x, "__dask_graph__"):
         return None
-    inner = x.to_dask_array() if hasattr(x, "to_dask_array") else getattr(x, "data", None)
+    if hasattr(x, "to_dask_array"):
+        inner = x.to_dask_array()
+    else:
+        # Without chunks, to ask for the data would read it from its file.
+        inner = getattr(x, "chunks", None) and getattr(x, "data", None)
     return inner if library_name(inner) == "dask" else None
 
 

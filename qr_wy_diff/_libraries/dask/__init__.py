@@ -1,4 +1,4 @@
-"""Dask, for tall matrices and stacks that are not in memory, and the table of its routes."""
+"""Dask, for tall matrices and stacks out of core, and the table of its routes."""
 
 import math
 from collections.abc import Callable
