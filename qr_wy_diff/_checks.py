@@ -125,7 +125,9 @@ def rank_faults(plan: Plan, R: Array, rtol: float | None = None) -> Array | None
     """
     if 0 in R.shape:
         return None
-    return plan.library.examine(plan, _rank_faults, R, plan.rounding(R), rtol)
+    # Without `rtol` the kind of fault serves a message alone, which needs a value.
+    brief = rtol is None and not plan.library.can_read(R)
+    return plan.library.examine(plan, _rank_faults, R, plan.rounding(R), rtol, brief)
 
 
 def negligible(ops: Algebra, R: Array, share: float) -> Array:
@@ -137,7 +139,7 @@ def negligible(ops: Algebra, R: Array, share: float) -> Array:
 
 
 def _rank_faults(
-    plan: Plan, R: Array, rounding: Rounding, rtol: float | None
+    plan: Plan, R: Array, rounding: Rounding, rtol: float | None, brief: bool
 ) -> Array | None:
     ops, xp, eps = plan.ops, plan.ops.xp, rounding.eps
     k, n = R.shape[-2:]
@@ -167,6 +169,9 @@ def _rank_faults(
         dependent = ~passes | cancelled
         if rtol:
             dependent = dependent | ~(ops.column_squares(inverse * rtol) < 1)
+        if brief:
+            broken = dependent | ~xp.all(xp.isfinite(R), axis=-1) if n > k else dependent
+            return flag(ops, xp.any(broken, axis=-1), Fault.DEPENDENT)
         column = xp.astype(xp.argmax(xp.astype(dependent, xp.int32), axis=-1), xp.int32)
         found = xp.astype(xp.any(dependent, axis=-1), xp.int32)
         faults = flag(ops, _anywhere(ops, ~xp.isfinite(R)), Fault.NOT_FINITE)

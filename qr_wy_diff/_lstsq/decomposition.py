@@ -70,9 +70,7 @@ def decompose(plan: Plan, R: Array, rtol: float | None, may_read: bool) -> Decom
     if k < n:
         # The error of each column of R is that of the largest.
         clear = clear & _everywhere(ops, norms * COLUMN_SPREAD > largest)
-    if may_read and library.all_true(clear):
-        return regular
-    found = library.unless_all(clear, lambda: _by_svd(plan, R, norms, cutoff))
+    found = library.unless_all(clear, lambda: _by_svd(plan, R, norms, cutoff), may_read)
     if found is None:
         return regular
 

@@ -105,17 +105,27 @@ class Library:
 
     # Reading values
 
+    def can_read(self, x: Array) -> bool:
+        """Return False if `x` is known to have no value yet. This reads nothing."""
+        return True
+
     def read(self, x: Array) -> int | None:
         """Return a 0-d array as an integer, or None if it has no value yet."""
-        return int(x)
+        return int(x) if self.can_read(x) else None
 
     def all_true(self, x: Array) -> bool:
         """Return whether every entry of `x` is known to be true."""
         return bool(self.read(self.xp.all(x)))
 
-    def unless_all(self, clear: Array, compute: Callable[[], Any]) -> Any:
-        """Return ``compute()``. If all is `clear`, zeros or None may stand in for it."""
-        return None if self.cheap_reads and self.all_true(clear) else compute()
+    def unless_all(
+        self, clear: Array, compute: Callable[[], Any], may_wait: bool = False
+    ) -> Any:
+        """Return ``compute()``. If all is `clear`, zeros or None may stand in for it.
+
+        `clear` is looked at only where that is cheap, unless the host `may_wait` for it.
+        """
+        looks = self.cheap_reads or may_wait
+        return None if looks and self.all_true(clear) else compute()
 
 
 class Plan:

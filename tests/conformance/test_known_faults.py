@@ -25,7 +25,7 @@ def optimised(function, *args):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
 @pytest.mark.parametrize("gap", [0, 1e-4])
-@pytest.mark.parametrize("count", [63, 64])
+@pytest.mark.parametrize("count", [64, 1000])
 def test_jax_keeps_a_batch_with_a_dependent_column_orthogonal(count, gap, dtype):
     a = random((count, 8, 4), dtype)
     a[..., 2] = a[..., 0] + a[..., 1] + gap * a[..., 2]
@@ -37,7 +37,7 @@ def test_jax_keeps_a_batch_with_a_dependent_column_orthogonal(count, gap, dtype)
 @pytest.mark.parametrize("n", [1, 3])
 def test_jax_keeps_the_remainder_of_a_cancellation_orthogonal(n):
     """XLA may compute the argument anew in each fusion, and round it differently."""
-    for shape in (64, 8, n), (140_000, n):
+    for shape in (1000, 8, n), (140_000, n):
         x, y = random(shape, "float32"), random(shape, "float32", 1)
         Q, _ = optimised(lambda x, y, z: qd.qr(x * y - z), x, y, x * y)
         assert orthogonality(Q) < 10
@@ -51,7 +51,9 @@ def test_jax_keeps_a_tall_matrix_orthogonal(decades, dtype):
     assert orthogonality(optimised(qd.qr, a).Q) < 4
 
 
-@pytest.mark.parametrize("shape", [(64, 2, 2), (64, 9, 6), (44_000, 3), (5, 3)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(64, 2, 2), (1000, 2, 2), (1000, 9, 6), (44_000, 3), (5, 3)], ids=str
+)
 def test_jax_takes_complex_input_under_strict_promotion(shape):
     xp, a = Jax(), random(shape, "complex64")
 

@@ -33,8 +33,9 @@ EDGES = {
         "TSQR, CholeskyQR by slabs": [(728, 91)],
     },
     "jax": {
-        "column loop": [(64, 8, 4), (64, 16, 4)],
-        "geqrf and elementwise products": [(64, 16, 5), (64, 16, 8)],
+        "column loop": [(1000, 8, 4), (1000, 16, 4)],
+        "geqrf and elementwise products": [(1000, 16, 5), (1000, 16, 8)],
+        "geqrf and substitution": [(64, 16, 5), (64, 16, 8), (999, 16, 4)],
         "CholeskyQR": [(43_691, 3), (2048, 64)],
         "geqrf, one at a time": [
             (43_690, 3),

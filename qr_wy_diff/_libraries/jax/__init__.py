@@ -1,15 +1,18 @@
 """JAX, and the table of its routes. One is chosen when a rule is compiled."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.export
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.source_info_util import register_exclusion
 
 from ..._protocol.library import Library, Plan
 from ..._protocol.routes import Route, Shape, always
@@ -17,9 +20,11 @@ from ..._protocol.rule import AnyRule, Output, Rule
 from ..._tolerances import partial_sums
 from ..._types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
 from . import primitives
-from .algebra import Elementwise, JaxAlgebra, OneAtATime
+from .algebra import Elementwise, JaxAlgebra, OneAtATime, Substitution
 from .householder import CholeskyQR, CompiledLoop, Geqrf, Lapack, WithoutOrgqr
 
+# A compiled program then points at the caller's line, as it does for JAX's own functions.
+register_exclusion(str(Path(__file__).parents[2]) + os.sep)
 for _result in QR, PivotedQR, Factored, CompactWY, LeastSquares:
     jax.export.register_namedtuple_serialization(
         _result, serialized_name=f"qr_wy_diff.{_result.__name__}"
@@ -32,16 +37,21 @@ def _known(s: Shape) -> bool:
 
 
 # The rank is tested before vmap has had its say, so all the routes share one level.
+# The first two take a second to compile, which fewer matrices would not repay.
 # fmt: off
 _ROUTES = (
     Route(
-        "column loop", lambda s: s.matrices >= 64 and s.m <= 16 and s.n <= 4,
+        "column loop", lambda s: s.matrices >= 1000 and s.m <= 16 and s.n <= 4,
         CompiledLoop(), Elementwise, partial_sums, _known,
     ),
     Route(
         "geqrf and elementwise products",
-        lambda s: s.matrices >= 64 and s.m <= 16 and s.n <= 8,
+        lambda s: s.matrices >= 1000 and s.m <= 16 and s.n <= 8,
         WithoutOrgqr(), Elementwise, partial_sums, _known,
+    ),
+    Route(
+        "geqrf and substitution", lambda s: s.matrices >= 64 and s.m <= 16 and s.n <= 8,
+        Lapack(), Substitution, partial_sums, _known,
     ),
     Route(
         "CholeskyQR", lambda s: s.m >= 32 * s.n and s.m * s.n >= 2**17,
@@ -80,7 +90,7 @@ class Jax(Library):
 
     def __init__(self, x: Array = None, platform: str | None = None) -> None:
         super().__init__(JaxAlgebra(self), platform or jax.default_backend())
-        self.cheap_reads = jax.default_backend() == "cpu"
+        self.cheap_reads = self.device_kind == "cpu"
 
     def apply(self, plan: Plan, rule: AnyRule, *args: Array) -> tuple[Array, ...]:
         a, *sides = args
@@ -110,11 +120,19 @@ class Jax(Library):
     def constant(self, x: Array) -> Array:
         return jax.lax.stop_gradient(x)
 
+    def can_read(self, x: Array) -> bool:
+        return not isinstance(x, jax.core.Tracer) or not isinstance(
+            self.constant(x), jax.core.Tracer
+        )
+
     def read(self, x: Array) -> int | None:
         return None if isinstance(x, jax.core.Tracer) else int(x)
 
-    def unless_all(self, clear: Array, compute: Callable[[], Any]) -> Any:
-        if not isinstance(clear, jax.core.Tracer):
-            return super().unless_all(clear, compute)
+    def unless_all(
+        self, clear: Array, compute: Callable[[], Any], may_wait: bool = False
+    ) -> Any:
+        # An accelerator waits for the host to choose the branch of a cond.
+        if not isinstance(clear, jax.core.Tracer) or not (self.cheap_reads or may_wait):
+            return super().unless_all(clear, compute, may_wait)
         zeros = partial(jax.tree.map, jnp.zeros_like, jax.eval_shape(compute))
         return jax.lax.cond(clear.all(), zeros, compute)

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax.linalg import triangular_solve
 
 from ..._protocol.algebra import Algebra
@@ -20,6 +21,10 @@ from ..._types import Array
 
 # The rows in one running sum of an inner product, and in a slab that stays in cache.
 _BLOCK, _SLAB = 256, 4096
+
+
+def _small(*lengths: Any) -> bool:
+    return all(isinstance(x, int) and x <= 16 for x in lengths)
 
 
 def pad_like(arrays: Any, likes: Any) -> Any:
@@ -92,6 +97,33 @@ class JaxAlgebra(Algebra):
 
     def copy(self, x: Array) -> Array:
         return x
+
+    def diagonal(self, x: Array) -> Array:
+        # A strided slice, where JAX's own gathers and takes a page of the program.
+        *batch, m, n = x.shape
+        if not (isinstance(m, int) and isinstance(n, int)) or 0 in x.shape:
+            return super().diagonal(x)
+        return jax.lax.slice_in_dim(
+            x.reshape(*batch, m * n), 0, min(m, n) * (n + 1) - n, n + 1, -1
+        )
+
+    # A small mask is a constant, which XLA would else build anew wherever it is used.
+
+    def identity(self, like: Array) -> Array:
+        n = like.shape[-1]
+        return jnp.asarray(np.eye(n), like.dtype) if _small(n) else super().identity(like)
+
+    def triu(self, x: Array, k: int = 0) -> Array:
+        m, n = x.shape[-2:]
+        return jnp.where(np.tri(n, m, -k, bool).T, x, 0) if _small(m, n) else jnp.triu(x, k)
+
+    def half_triu(self, x: Array) -> Array:
+        n = x.shape[-1]
+        return (
+            self.triu(x) * (1 - np.eye(n, dtype=x.dtype) / 2)
+            if _small(n)
+            else super().half_triu(x)
+        )
 
     def take_columns(self, x: Tall, order: Array) -> Tall:
         x, index = self.same_batch([x, order[..., None, :]])
@@ -177,8 +209,36 @@ class OneAtATime(JaxAlgebra):
         return self.embed(rows, count * _BLOCK).reshape(shape)
 
 
-class Elementwise(OneAtATime):
-    """Products and substitution spelt out, so that XLA fuses them over the batch."""
+class Substitution(OneAtATime):
+    """Triangular solves as a compiled loop, in which each step acts on the whole batch.
+
+    Unrolled, XLA would compute an entry anew for each later one, and round it differently,
+    which is not backward stable. The carry of a loop is computed once.
+    """
+
+    def inverse(self, a: Array, lower: bool | None) -> Array:
+        if lower is None:
+            return super().inverse(a, lower)
+        identity = jnp.broadcast_to(self.identity(a), a.shape)
+        return self.substitute(Triangular(a, lower), identity)
+
+    def substitute(self, t: Triangular, b: Array) -> Array:
+        def step(x: Array, column: tuple[Array, ...]) -> tuple[Array, None]:
+            j, entries, pivot = column
+            return x - entries[:, None] * (jax.lax.dynamic_index_in_dim(x, j) / pivot), None
+
+        # With the batch last, it is what the vector instructions run along.
+        T_t, x = jnp.moveaxis(t.matrix, (-1, -2), (0, 1)), jnp.moveaxis(b, (-2, -1), (0, 1))
+        n, index = len(x), np.arange(len(x), dtype="uint32")
+        strict = (index[:, None] < index) if t.lower else (index[:, None] > index)
+        pivots = T_t.reshape(n * n, *T_t.shape[2:])[:: n + 1]
+        entries = jnp.where(strict.reshape(n, n, *(1,) * (x.ndim - 2)), T_t, 0)
+        x = jax.lax.scan(step, x, (index, entries, pivots), reverse=not t.lower)[0]
+        return jnp.moveaxis(x / pivots[:, None], (0, 1), (-2, -1))
+
+
+class Elementwise(Substitution):
+    """Products and inverses spelt out, which XLA takes long to compile, but fuses."""
 
     def matmul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
@@ -195,15 +255,3 @@ class Elementwise(OneAtATime):
         for i in range(n) if lower else reversed(range(n)):
             rows[i] = (identity[i] - sum(t[i, j] * x for j, x in rows.items())) / t[i, i]
         return jnp.moveaxis(jnp.stack([rows[i] for i in range(n)]), (0, 1), (-2, -1))
-
-    def substitute(self, t: Triangular, b: Array) -> Array:
-        # Unrolled, XLA would compute an entry anew for each later one, and round it
-        # differently, which is not backward stable. The carry of a loop is computed once.
-        def step(i: Array, x: Array) -> Array:
-            row = t.matrix[..., i, :, None]
-            return x.at[..., i, :].set((b[..., i, :] - (row * x).sum(-2)) / row[..., i, :])
-
-        order = jnp.arange(b.shape[-2])
-        return jax.lax.scan(
-            lambda x, i: (step(i, x), None), jnp.zeros_like(b), order, reverse=not t.lower
-        )[0]

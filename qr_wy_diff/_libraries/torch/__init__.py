@@ -121,15 +121,13 @@ class Torch(Library):
     def to_host(self, x: Array) -> Array:
         return host.to_numpy(x)
 
+    def can_read(self, x: Array) -> bool:
+        traced = torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack()
+        return not (traced or x.is_meta)
+
     def read(self, x: Array) -> int | None:
-        if (
-            torch.compiler.is_compiling()
-            or x.is_meta
-            or torch._C._len_torch_dispatch_stack()
-        ):
-            return None
         try:
-            return int(x)
+            return super().read(x)
         except RuntimeError as error:
             if "vmap" in str(error) or "data-dependent" in str(error):
                 return None
