@@ -14,6 +14,7 @@ from ._protocol.algebra import Algebra
 from ._protocol.library import Plan
 from ._protocol.matrices import lower, upper
 from ._protocol.signs import skipped
+from ._reads import act_on
 from ._tolerances import (
     FEW_ROUNDINGS,
     HALF_THE_DIGITS,
@@ -248,23 +249,24 @@ def report(
         xp.where(xp.arange(flat.shape[0], device=ops.device) == position, flat, 0)
     )
     stride = int(Fault.DEPENDENT) + columns
-    packed = library.read(position * stride + xp.astype(code, position.dtype))
-    if packed is None:
-        # 0 / 0 for the faulty matrices. A constant NaN would set off jax_debug_nans.
-        sound = xp.astype(faults[..., None, None] == 0, x.dtype)
-        return x * (sound / sound)
-    if packed == 0:
+
+    def refuse(packed: int) -> None:
+        (index, fault), where = divmod(packed, stride), name
+        if faults.ndim:
+            origins = BLOCK_ORIGINS.get({"": (0,) * faults.ndim})
+            local = np.unravel_index(index, tuple(faults.shape))
+            place = tuple(np.add(local, origins.get(name, origins[""])).tolist())
+            where = f"{name} at batch index {place[0] if len(place) == 1 else place}"
+        if fault < Fault.DEPENDENT:
+            raise ValueError(_MESSAGES[Fault(fault)].format(name=where))
+        j = fault - Fault.DEPENDENT
+        raise RankDeficientError(dependent.format(name=where, j=j, p=columns))
+
+    if act_on(plan, position * stride + xp.astype(code, position.dtype), refuse):
         return x
-    index, fault = divmod(packed, stride)
-    if faults.ndim:
-        origins = BLOCK_ORIGINS.get({"": (0,) * faults.ndim})
-        local = np.unravel_index(index, tuple(faults.shape))
-        where = tuple(np.add(local, origins.get(name, origins[""])).tolist())
-        name = f"{name} at batch index {where[0] if len(where) == 1 else where}"
-    if fault < Fault.DEPENDENT:
-        raise ValueError(_MESSAGES[Fault(fault)].format(name=name))
-    j = fault - Fault.DEPENDENT
-    raise RankDeficientError(dependent.format(name=name, j=j, p=columns))
+    # 0 / 0 for the faulty matrices. A constant NaN would set off jax_debug_nans.
+    sound = xp.astype(faults[..., None, None] == 0, x.dtype)
+    return x * (sound / sound)
 
 
 def require_full_rank(plan: Plan, R: Array, faults: Array | None = None) -> Array:

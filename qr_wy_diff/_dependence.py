@@ -67,7 +67,9 @@ def split_factors(
         trailing = trailing_columns(plan, R, dependence)
         return QR(Q, R) if trailing is None else Split(Q, R, trailing)
     faults = first_fault(ops, earlier, rank_faults(plan, R, dependence.rtol))
-    if faults is None or ((check or library.cheap_reads) and library.all_true(faults == 0)):
+    # A lazy library waits for each pass anyway. Any other reads once, in `report`.
+    may_read = library.local.cheap_reads or (check and library.local is not library)
+    if faults is None or (may_read and library.local.all_true(faults == 0)):
         return factors
     if check:
         fatal = ops.xp.where(faults < int(Fault.DEPENDENT), faults, 0)

@@ -6,6 +6,7 @@ from ._protocol.algebra import Algebra
 from ._protocol.columns import column_norms
 from ._protocol.library import Plan
 from ._protocol.matrices import Tall
+from ._reads import act_on
 from ._tolerances import GAUGE_DEPENDENCE, SOUND_COTANGENT
 from ._types import QR, Array
 from ._warnings import warn
@@ -13,6 +14,11 @@ from ._warnings import warn
 _INVARIANTS = (
     "Use the factors from that column on only through R.T @ R, or through Q @ R with "
     "mode='complete'"
+)
+_RANK_RISES = (
+    "The direction raises the rank of a, which a thin Q cannot follow, so dQ @ R + Q @ dR "
+    "is not the tangent of a. Use mode='complete', whose Q can, or mode='r' if R is all "
+    "that you need."
 )
 
 
@@ -31,8 +37,8 @@ def _outside(ops: Algebra, gram: Array, inside: Array, Z: Array) -> Array:
     return _roots(ops, ops.inner(Z, ops.matmul(gram - ops.inner(inside, inside), Z)))
 
 
-def _anywhere(plan: Plan, found: Array) -> bool:
-    return bool(plan.library.read(plan.ops.xp.any(found)))
+def _anywhere(ops: Algebra, found: Array) -> Array:
+    return ops.xp.astype(ops.xp.any(found), ops.xp.int32)
 
 
 def warn_if_gauge_dependent(
@@ -70,19 +76,21 @@ def warn_if_gauge_dependent(
     eps = plan.rounding(R).eps
     bound = eps**GAUGE_DEPENDENCE * touched + eps**SOUND_COTANGENT * whole
     dependent = found + _norm(ops, skew) > bound
-    if _anywhere(plan, dependent):
-        warn(_gauge_message(plan, split, dependence, dependent))
+    code = _anywhere(ops, dependent)
+    if dependence.independent is None:
+        tiny = column_norms(ops, R) > column_units(plan, R, dependence)
+        code = code + _anywhere(ops, dependent & split.trailing & tiny)
+    act_on(plan, code, lambda code: warn(_gauge_message(dependence, is_tiny=code > 1)))
 
 
-def _gauge_message(plan: Plan, split: Split, dependence: Dependence, where: Array) -> str:
+def _gauge_message(dependence: Dependence, is_tiny: bool) -> str:
     if (p := dependence.independent) is not None:
         return (
             f"independent={p} leaves the factors from column {p} on free to rotate, but "
             "the cotangent depends on that gauge, so this is no true gradient. "
             f"{_INVARIANTS}, or raise independent."
         )
-    tiny = column_norms(plan.ops, split.R) > column_units(plan, split.R, dependence)
-    if _anywhere(plan, where & split.trailing & tiny):
+    if is_tiny:
         return (
             "a has a column so much smaller than the others that allow_singular takes it "
             "for the rounding error of a zero, and the cotangent depends on the gauge that "
@@ -112,14 +120,11 @@ def warn_if_rank_rises(
     units = xp.astype(units, fixed.R.dtype)
     Z = xp.matrix_transpose(units) * null_projector(ops, fixed, constant(G)) / units
     sizes, tolerance = column_norms(ops, Z), plan.rounding(fixed.R).eps ** GAUGE_DEPENDENCE
-    if not _anywhere(plan, sizes > tolerance):
+    has_null_space, local = xp.any(sizes > tolerance), plan.library.local
+    if local.cheap_reads and not local.read(has_null_space):
         return
     X = constant(dA) * (1 / units)
     gram = ops.inner(X, X)
     bound = tolerance * xp.max(_roots(ops, gram), axis=-1, keepdims=True) * (1 + sizes)
-    if _anywhere(plan, _outside(ops, gram, ops.inner(fixed.Q, X), Z) > bound):
-        warn(
-            "The direction raises the rank of a, which a thin Q cannot follow, so "
-            "dQ @ R + Q @ dR is not the tangent of a. Use mode='complete', whose Q can, "
-            "or mode='r' if R is all that you need."
-        )
+    missed = _outside(ops, gram, ops.inner(fixed.Q, X), Z) > bound
+    act_on(plan, _anywhere(ops, missed & has_null_space), lambda _: warn(_RANK_RISES))

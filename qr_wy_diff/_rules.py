@@ -14,9 +14,9 @@ from ._formulas.singular import Split, singular_jvp, singular_vjp
 from ._formulas.thin import thin_jvp, thin_vjp
 from ._formulas.wy import wy_jvp, wy_vjp
 from ._gauge import warn_if_gauge_dependent, warn_if_rank_rises
-from ._protocol.columns import column_order
 from ._protocol.library import Plan
 from ._protocol.matrices import Tall
+from ._protocol.pivoting import column_order
 from ._protocol.rule import Output, Rule
 from ._types import QR, Array, CompactWY
 
@@ -78,9 +78,7 @@ class Thin(_FullRank):
         return singular_vjp(plan.ops, point, G, bars)
 
     def audits(self, plan: Plan, point: Any) -> bool:
-        if not (self.check and isinstance(point, Split)):
-            return False
-        return plan.library.read(plan.ops.xp.any(point.R != 0)) is not None
+        return self.check and isinstance(point, Split) and plan.library.can_read(point.R)
 
 
 @dataclass(frozen=True)

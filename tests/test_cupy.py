@@ -1,5 +1,7 @@
 """What the CuPy adapter asks of CuPy, observed through the stand-in."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -52,9 +54,34 @@ def test_synchronisations(shape, given):
     assert counts_during(lambda: [form.value(a) for form in FORMS.values()])["sync"] == 0
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("mode", ["reduced", "complete", "r"])
+@pytest.mark.parametrize("dependent", [False, True])
+@pytest.mark.parametrize("option", ["independent", "allow_singular", "pivoting"])
+def test_synchronisations_with_options(mode, dependent, option):
+    singular = dependent and option != "pivoting"
+    a, da = CuPy().inputs((random((7, 3)) * [1, not singular, 1], random((7, 3), seed=1)))
+    for check in False, True:
+        jvp, vjp = (
+            partial(f, mode=mode, check=check, **{option: 1}) for f in FORMS[mode][1:]
+        )
+        bars, pullback = parts(jvp(a, da)[1]), vjp(a)[1]
+        assert counts_during(partial(jvp, a, da))["sync"] == check
+        assert counts_during(partial(vjp, a))["sync"] == check
+        assert counts_during(partial(pull, pullback, bars))["sync"] <= check
+
+
+def test_the_one_read_serves_an_error_and_a_warning():
+    a, da = CuPy().inputs((random((7, 3)) * [1, 0, 1], random((7, 3), seed=1)))
+    with pytest.warns(RuntimeWarning, match="raises the rank"):
+        qd.qr_jvp(a, da, independent=1)
+    with pytest.raises(qd.RankDeficientError, match="independent=2 is false"):
+        qd.qr_jvp(a, da, independent=2)
+
+
 @pytest.mark.parametrize("shape", [(7, 3), (3, 5), (50, 4, 2)], ids=str)
 def test_synchronisations_of_lstsq(shape):
-    """With the check, one more value is read, so that a full rank needs no SVD."""
+    """With the check, the one read shows a full rank, which needs no SVD."""
     a = CuPy().put(random(shape))
 
     def reverse(check):
@@ -65,7 +92,33 @@ def test_synchronisations_of_lstsq(shape):
         counts = counts_during(lambda: call(False))  # noqa: B023
         assert (counts["sync"], counts["cupy.linalg.svd"]) == (0, 1)
         counts = counts_during(lambda: call(True))  # noqa: B023
-        assert (counts["sync"], counts["cupy.linalg.svd"]) == (2, 0)
+        assert (counts["sync"], counts["cupy.linalg.svd"]) == (1, 0)
+    ones = CuPy().put(np.ones(shape))
+    assert counts_during(lambda: qd.lstsq(ones, a))["sync"] == 2
+
+
+def test_pivoting_takes_a_fixed_number_of_kernels_for_each_column():
+    def kernels(n):
+        counts = counts_during(
+            partial(qd.qr, CuPy().put(random((2 * n, n))), pivoting=True)
+        )
+        attributes = "shape", "ndim", "size", "dtype", "device", "finfo"
+        return sum(x for name, x in counts.items() if name.split(".")[-1] not in attributes)
+
+    assert kernels(40) - kernels(20) <= 26 * 20
+
+
+@pytest.mark.parametrize("form", ["reduced", "wy"])
+def test_a_batch_of_wide_triangles_is_solved_without_pivoting(form):
+    scales = 10 ** np.random.default_rng(0).uniform(-3, 3, 260)
+    a, da = (random((2, 300, 260), seed=i) * scales for i in range(2))
+    fake_cupy.counts.clear()
+    _, tangent = CuPy().call(FORMS[form].jvp, a.astype("f"), da.astype("f"))
+    assert fake_cupy.counts["cupy.linalg.solve"] > fake_cupy.counts["row exchanges"] == 0
+    assert_close(tangent[0], FORMS[form].jvp(a, da)[1][0], 1e-4)
+    bars = random(a.shape), *[None] * (len(tangent) - 1)
+    found = CuPy().call(FORMS[form].vjp, a)[1](bars)
+    assert_close(found * scales, FORMS[form].vjp(a)[1](bars) * scales, 1e-11)
 
 
 def test_an_error_needs_no_second_synchronisation():

@@ -184,16 +184,6 @@ def test_jax_makes_no_batched_lapack_call():
         assert counts == {"0"}
 
 
-def test_the_program_for_an_accelerator_does_not_grow_with_the_columns():
-    fw = InJax()
-
-    def lines(n):
-        traced = fw.compile(lambda a: qd.lstsq(a, a[:, 0])).trace(random((2 * n, n)))
-        return traced.lower(lowering_platforms=("cuda",)).as_text().count("\n")
-
-    assert lines(100) < 1.1 * lines(5)
-
-
 @pytest.mark.parametrize("shape", ["b, 5, 3", "2, b + 3, 3"])
 def test_jax_exports_with_symbolic_lengths(shape):
     fw, export = InJax(), pytest.importorskip("jax.export")

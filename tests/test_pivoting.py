@@ -10,6 +10,8 @@ import scipy.linalg
 import qr_wy_diff as qd
 
 from .support.common import DOUBLE, assert_close, central_difference, pairing, pull, random
+from .support.libraries import LIBRARIES
+from .support.routes import watching
 
 SCIPY_MODE = {"reduced": "economic", "complete": "full", "r": "economic"}
 
@@ -76,6 +78,20 @@ def test_empty_and_single(xp, shape):
     (Q, R, P), pullback = xp.call(qd.qr_vjp, a, pivoting=True)
     assert_close((Q @ R, P), (a, np.arange(shape[1])))
     assert pullback((Q, R)).shape == shape
+
+
+@pytest.mark.parametrize("library", ["strict", "cupy", "jax", "torch"])
+def test_ties_and_leftover_columns_go_as_in_lapack_without_geqp3(library):
+    xp = LIBRARIES[library]()
+    route = {"jax": "batched geqrf", "torch": "geqrf on CUDA"}.get(library)
+    scaled = random((4, 6)) * [1e-200, 1e200, 1, 1e-199, 1e199, 3]
+    with watching(xp, route) as ran:
+        for a in np.diag([1.0, 1, 2, 0, 2]), np.eye(3, 5, 3), random((2, 7)), scaled:
+            P = xp.call(qd.qr, a, "r", pivoting=True)[1]
+            assert np.array_equal(P, scipy_qr(a)[2])
+        P = xp.call(qd.qr, random((4, 4)) * [1, np.nan, np.inf, 2], "r", pivoting=True)[1]
+    assert sorted(P) == [0, 1, 2, 3]
+    assert route is None or ran == {route}
 
 
 def test_the_split_is_at_the_numerical_rank():

@@ -11,6 +11,7 @@ from .._formulas.singular import Split, singular_jvp
 from .._formulas.thin import r_jvp
 from .._protocol.matrices import Tall
 from .._protocol.signs import flip_rows, skipped_signs
+from .._reads import ReadingOnce
 from .._rules import Complete, Thin
 from .._tolerances import DEPENDENT_COLUMN, epsilon
 from .._types import QR, Array, CompactWY, PivotedQR
@@ -145,6 +146,12 @@ class Factorisation:
 
     def jvp(self, dA: Tall) -> tuple[Any, Any]:
         """Return the results of `qr_jvp`."""
+        if self._rule.rtol is None:
+            return self._jvp(dA)
+        with ReadingOnce(self._plan, self._thin.R):
+            return self._jvp(dA)
+
+    def _jvp(self, dA: Tall) -> tuple[Any, Any]:
         ops, point = self._ops, self._point()
         if self._P is not None:
             dA = ops.take_columns(dA, self._P)

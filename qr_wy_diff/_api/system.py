@@ -7,6 +7,7 @@ from .._checks import Fault, flag, report
 from .._formulas.least_squares import InverseFactors, Solution, solution_jvp, solution_vjp
 from .._lstsq.rule import Lstsq, Point
 from .._protocol.matrices import Tall
+from .._reads import is_dear
 from .._types import Array, LeastSquares
 from .arguments import broadcast_batches, check_axes, check_matrix, check_rtol
 from .cotangents import name_cotangents, unbroadcast
@@ -60,15 +61,31 @@ class System:
             if name in self._operands:
                 self._tangents[name] = plan.load(self._get(name))
                 plan.ops.expect_inner(B, self._tangents[name])
-        self._results = plan.apply(self._rule, A, B)
+        checked = self._apply(A, B)
         x, _, rss, rank = self._results[:4]
         # The batch of a tangent may have spread the matrix beyond its own.
         own = self._batches["a"]
         index = (*(0,) * (rank.ndim - 2 - len(own)), *map(slice, own))
         rank = (rank if tuple(rank.shape[:-2]) == own else rank[(*index, ...)])[..., 0, 0]
-        if self._rule.check:
+        if self._rule.check and not checked:
             self._require_finite(x, rss, rank)
         return LeastSquares(*self._present(x, rss, self._sides.batch), *plan.finish(rank))
+
+    def _apply(self, A: Tall, B: Tall) -> bool:
+        """Find the results, and return whether they are known to be finite.
+
+        Where reading is dear, one value says both that the rank is full and that.
+        """
+        plan, library, rule = self._plan, self.library, self._rule
+        if rule.check and is_dear(library, A, B):
+            self._results = plan.apply(Lstsq(False, rule.rtol, hopeful=True), A, B)
+            xp, (x, _, rss, rank) = library.xp, self._results[:4]
+            finite = xp.all(xp.isfinite(x if self._n else rss))
+            if sound := library.read(finite & xp.all(rank >= 0)):
+                return True
+            rule = rule if sound is None else Lstsq(False, rule.rtol)
+        self._results = plan.apply(rule, A, B)
+        return False
 
     def _require_finite(self, x: Array, rss: Array, rank: Array) -> None:
         """Raise unless a, b and x are finite. Either of the first two would reach x."""

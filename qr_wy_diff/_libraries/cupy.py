@@ -21,6 +21,9 @@ from .._protocol.signs import Reflections, unpack
 from .._tolerances import partial_sums
 from .._types import Array
 
+# With more columns, linalg.solve factorises the transpose of each matrix, and so pivots.
+_BATCHED_SOLVE = 256
+
 
 class _Geqrf(Householder):
     def reflections(self, ops: Algebra, a: Array) -> Reflections:
@@ -37,13 +40,22 @@ class _Algebra(Algebra):
         places[xp.arange(count)[:, None], rows] = xp.arange(n)
         return xp.reshape(places, order.shape)
 
+    def take_columns(self, x: Tall, order: Array) -> Tall:
+        # One kernel, where take_along_axis builds an index for each axis.
+        return (
+            cupy.take(x, order, axis=-1)
+            if order.ndim == 1
+            else super().take_columns(x, order)
+        )
+
     def qr(self, a: Array) -> Any:
         return factorise_thin(self, _Geqrf(), a)
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         if t.matrix.ndim > 2:
             # solve_triangular takes batches only from CuPy 14.
-            return super().solve_triangular(t, b)
+            small = t.matrix.shape[-1] <= _BATCHED_SOLVE
+            return super().solve_triangular(t, b) if small else self._by_halves(t, b)
         if b.ndim > 2:
             return self.matmul(self.invert(t), b)
         # Importing this module loads cuBLAS, so it waits until there is work for it.
@@ -52,6 +64,16 @@ class _Algebra(Algebra):
         # It takes the type from the matrix alone, and would drop an imaginary part of b.
         a = t.matrix.astype(xp.result_type(t.matrix.dtype, b.dtype), copy=False)
         return solve_triangular(a, b, lower=t.lower, check_finite=False)
+
+    def _by_halves(self, t: Triangular, b: Array) -> Array:
+        """Solve by block substitution."""
+        T, half = t.matrix, t.matrix.shape[-1] // 2
+        halves = slice(half), slice(half, None)
+        first, last = halves if t.lower else halves[::-1]
+        x = self.solve(Triangular(T[..., first, first], t.lower), b[..., first, :])
+        rest = b[..., last, :] - T[..., last, first] @ x
+        y = self.solve(Triangular(T[..., last, last], t.lower), rest)
+        return self.stack_rows(x, y) if t.lower else self.stack_rows(y, x)
 
     def solve_right(self, x: Tall, t: Triangular, *, reuse: bool = False) -> Tall:
         if x.ndim > 2 or t.matrix.ndim > 2:

@@ -13,6 +13,7 @@ to zero before the sizes of the columns are put back.
 import math
 from typing import NamedTuple
 
+from .._formulas.factors import factorise_thin
 from .._protocol.algebra import Algebra
 from .._protocol.columns import column_norms
 from .._protocol.library import Plan
@@ -45,10 +46,13 @@ def _everywhere(ops: Algebra, found: Array) -> Array:
     return ops.xp.all(found, axis=(-2, -1), keepdims=True)
 
 
-def decompose(plan: Plan, R: Array, rtol: float | None, may_read: bool) -> Decomposition:
+def decompose(
+    plan: Plan, R: Array, rtol: float | None, may_read: bool, hopeful: bool
+) -> Decomposition:
     """Return the decomposition, without the directions in which S is below `rtol`.
 
-    With `may_read`, a value is read to avoid the SVD, even where that is not cheap.
+    With `may_read`, a value is read to avoid the SVD, even where that is not cheap. If
+    `hopeful`, there is no SVD, and the rank is -1 unless it is proved to be full.
     """
     ops, xp, library, (k, n) = plan.ops, plan.ops.xp, plan.library.local, R.shape[-2:]
     rank = xp.full((*R.shape[:-2], 1, 1), k, dtype=xp.int32, device=ops.device)
@@ -70,6 +74,8 @@ def decompose(plan: Plan, R: Array, rtol: float | None, may_read: bool) -> Decom
     if k < n:
         # The error of each column of R is that of the largest.
         clear = clear & _everywhere(ops, norms * COLUMN_SPREAD > largest)
+    if hopeful:
+        return Decomposition(xp.where(clear, rank, -1), *regular[1:])
     found = library.unless_all(clear, lambda: _by_svd(plan, R, norms, cutoff), may_read)
     if found is None:
         return regular
@@ -146,7 +152,9 @@ def _graded_factors(
         first, R, order = _cleared_qr(plan, H, weights, level)
         H = ops.take_columns(R, ops.inverse_order(order))
     Z, R, order = _cleared_qr(plan, H, norms, level)
-    V, L = ops.qr(ops.adjoint(R * ops.take_columns(norms, order)))
+    X = ops.adjoint(R * ops.take_columns(norms, order))
+    householder = library.plan(X).route.householder
+    V, L = ops.qr(X) if householder.trusts_orgqr else factorise_thin(ops, householder, X)
     V = ops.adjoint(ops.take_columns(ops.adjoint(V), ops.inverse_order(order)))
     return Z if first is None else ops.matmul(first, Z), V, L
 

@@ -37,6 +37,8 @@ class Lstsq(Solver):
     #: Whether a value may be read even where that is not cheap.
     check: bool
     rtol: float | None
+    #: Whether to do without the SVD, and give the rank -1 to a matrix that may need it.
+    hopeful: bool = False
 
     def outputs(self, m: int, n: int, s: int) -> tuple[Output, ...]:
         k = min(m, n)
@@ -55,7 +57,7 @@ class Lstsq(Solver):
         ops, (m, n) = plan.ops, A.shape[-2:]
         ops.expect_residual(B)
         Q, R = factorise_thin(ops, plan.route.householder, A)
-        rank, T, K, V, P = decompose(plan, R, self.rtol, self.check)
+        rank, T, K, V, P = decompose(plan, R, self.rtol, self.check, self.hopeful)
         x, r = solve(ops, InverseFactors(Q, K, V, P), T, B)
         if m <= n:
             # Independent rows leave no residual but rounding. A NaN stays.

@@ -232,8 +232,9 @@ class Algebra:
         return self.matmul(x, self.invert(t), reuse=reuse)
 
     def take_columns(self, x: Tall, order: Array) -> Tall:
-        """Return `x` with its columns in the given order, one for each matrix."""
-        x, index = self.xp.broadcast_arrays(x, order[..., None, :])
+        """Return the columns of `x` that `order` lists, with a list for each matrix."""
+        x, index = self.same_batch([x, order[..., None, :]])
+        index = self.xp.broadcast_to(index, (*x.shape[:-1], index.shape[-1]))
         return self.xp.take_along_axis(x, index, axis=-1)
 
     def inverse_order(self, order: Array) -> Array:

@@ -10,7 +10,7 @@ from .algebra import Algebra
 from .signs import Reflections
 
 
-def _scale_columns(ops: Algebra, x: Array) -> tuple[Array, Array, Array]:
+def scale_columns(ops: Algebra, x: Array) -> tuple[Array, Array, Array]:
     """Return (scaled, norm, scale), with the norms of the columns of x / scale."""
     xp = ops.xp
     size = xp.abs(x)
@@ -23,14 +23,14 @@ def _scale_columns(ops: Algebra, x: Array) -> tuple[Array, Array, Array]:
 
 def column_norms(ops: Algebra, x: Array) -> Array:
     """Return the norms of the columns as a row, without overflow or underflow."""
-    _, norm, scale = _scale_columns(ops, x)
+    _, norm, scale = scale_columns(ops, x)
     return norm * scale
 
 
 def _reflection(ops: Algebra, x: Array, noise: Array) -> tuple[Array, Array, Array]:
     """Return (y, tau, beta) that take the column `x` to beta times the first axis."""
     xp = ops.xp
-    x, norm, scale = _scale_columns(ops, x)
+    x, norm, scale = scale_columns(ops, x)
     alpha = x[..., :1, :]
     real = xp.real(alpha) if ops.is_complex(x) else alpha
     # Where the whole column is noise, overruling a large pivot would cancel in the gap.
@@ -114,35 +114,3 @@ def by_columns(
     R = [ops.stack_columns(ops.zeros((1, j), a), r) for j, (_, _, r) in enumerate(steps)]
     tau = ops.stack_columns(*(tau for _, tau, _ in steps))[..., 0, :]
     return Reflections(ops.stack_columns(*Y), tau, ops.stack_rows(*R))
-
-
-class _Unordered(NamedTuple):
-    """What is left of a matrix, the numbers of its columns, and those chosen so far."""
-
-    block: Array
-    rest: Array
-    chosen: Array
-
-
-def _choose(ops: Algebra, state: _Unordered) -> _Unordered:
-    xp, (a, rest, chosen) = ops.xp, state
-    best = xp.argmax(column_norms(ops, a), axis=-1)
-    index = xp.arange(a.shape[-1], device=ops.device)
-    exchange = xp.where(index == 0, best, xp.where(index == best, 0, index))
-    a, rest = ops.take_columns(a, exchange), ops.take_columns(rest, exchange)
-    y, tau, _ = _reflection(ops, a[..., :1], xp.zeros_like(xp.abs(a[..., :1, :1])))
-    a = _reflect(ops, y, tau, a[..., 1:])[..., 1:, :]
-    return _Unordered(
-        a, rest[..., 1:], xp.concat([chosen[..., 1:], rest[..., :1]], axis=-1)
-    )
-
-
-def column_order(ops: Algebra, a: Array) -> Array:
-    """Return the order of the columns under pivoting, by the exchanges of ``geqp3``."""
-    xp = ops.xp
-    *batch, m, n = a.shape
-    order = xp.broadcast_to(xp.arange(n, device=ops.device), (*batch, 1, n))
-    count = 0 if 0 in batch else max(min(m, n - 1), 0)
-    start = _Unordered(a, order, order[..., :count])
-    _, rest, chosen = ops.iterate(partial(_choose, ops), start, count)
-    return xp.concat([chosen, rest[..., : n - count]], axis=-1)[..., 0, :]

@@ -5,13 +5,17 @@ from abc import ABC, abstractmethod
 from .._tolerances import block_rows
 from .._types import QR, Array
 from .algebra import Algebra
-from .columns import by_columns, column_order
+from .columns import by_columns
 from .matrices import Tall
+from .pivoting import column_order
 from .signs import Reflections
 
 
 class Householder(ABC):
     """A way to factorise a matrix that is not empty, with the `ops` of its route."""
+
+    #: Whether the library's own thin QR, which calls ``orgqr``, is safe on this route.
+    trusts_orgqr = True
 
     @abstractmethod
     def reflections(self, ops: Algebra, a: Tall) -> Reflections:

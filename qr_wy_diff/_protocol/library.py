@@ -135,6 +135,8 @@ class Plan:
     bits = 64
     #: Whether the caller uses the tall results of a rule. If not, they may be None.
     needs_tall = True
+    #: While reading is put off, the values to read, and what to do about each.
+    unread: list[tuple[Array, Callable[[int], None]]] | None = None
 
     def __init__(self, library: Library, shape: Shape, route: Route | None = None) -> None:
         self.library, self.shape, self._route = library, shape, route

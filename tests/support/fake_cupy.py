@@ -184,10 +184,14 @@ def _qr(a, mode):
 def _solve(a, b):
     if a.shape[:-1] != b.shape[:-1]:
         raise ValueError("a must have (..., M, M) shape and b must have (..., M, K)")
-    gesv = scipy.linalg.get_lapack_funcs("gesv", [a, b])
+    getrf, getrs = scipy.linalg.get_lapack_funcs(["getrf", "getrs"], [a, b])
+    # Beyond its limit for a batch, CuPy factorises the transpose.
+    transposed = a.ndim > 2 and a.shape[-1] > 256
 
     def solve(a, b):
-        *_, x, singular = gesv(a, b)
+        lu, pivots, singular = getrf(a.T if transposed else a)
+        counts["row exchanges"] += int((pivots != np.arange(len(a))).sum())
+        x = getrs(lu, pivots, b, trans=int(transposed))[0]
         return (x * np.nan if singular else x,)
 
     return _each(solve, a, b)[0]

@@ -21,7 +21,7 @@ from ..._tolerances import partial_sums
 from ..._types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
 from . import primitives
 from .algebra import Elementwise, JaxAlgebra, OneAtATime, Substitution
-from .householder import CholeskyQR, CompiledLoop, Geqrf, Lapack, WithoutOrgqr
+from .householder import CholeskyQR, CompiledLoop, Geqrf, GeqrfAlone, Lapack, WithoutOrgqr
 
 # A compiled program then points at the caller's line, as it does for JAX's own functions.
 register_exclusion(str(Path(__file__).parents[2]) + os.sep)
@@ -62,7 +62,12 @@ _ROUTES = (
         "geqrf, one at a time", lambda s: s.device == "cpu",
         Lapack(), OneAtATime, partial_sums,
     ),
-    Route("batched geqrf", always, Geqrf(), JaxAlgebra, partial_sums),
+    # cuSOLVER's orgqr is reported to overflow its workspace at four times as many rows.
+    Route(
+        "batched geqrf and orgqr", lambda s: isinstance(s.m, int) and s.m < 2**22,
+        Geqrf(), JaxAlgebra, partial_sums,
+    ),
+    Route("batched geqrf", always, GeqrfAlone(), JaxAlgebra, partial_sums),
 )
 # fmt: on
 

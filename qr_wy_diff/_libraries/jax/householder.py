@@ -36,8 +36,15 @@ class Geqrf(Householder):
         return thin_factors(ops, h, tau, orgqr, lapack_signs)
 
 
+class GeqrfAlone(Geqrf):
+    """The same, with the thin Q from Y and T."""
+
+    trusts_orgqr = False
+    thin_qr = Householder.thin_qr
+
+
 class Lapack(Geqrf):
-    """The same on the CPU, with ``geqp3``."""
+    """`Geqrf` on the CPU, with ``geqp3``. On a GPU, JAX would run that on the host."""
 
     def pivots(self, ops: Any, a: Array) -> Array:
         geqp3 = partial(jax.lax.linalg.qr, pivoting=True, full_matrices=False)

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._protocol.algebra import Algebra
-from ..._protocol.columns import column_order
 from ..._protocol.householder import ColumnLoop
 from ..._protocol.matrices import Square, Tall, Triangular, dense
+from ..._protocol.pivoting import column_order
 from ..._types import Array
 from .algebra import NumpyAlgebra
 from .blas import MAPPED

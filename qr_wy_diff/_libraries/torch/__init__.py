@@ -17,7 +17,7 @@ from ..numpy import NUMPY
 from ..standard import Standard
 from . import host, operators
 from .algebra import TorchAlgebra
-from .householder import Geqrf, Lapack
+from .householder import Geqrf, GeqrfAlone, Lapack
 from .precision import is_autocasting
 
 
@@ -48,15 +48,23 @@ _ROUTES = (
         Lapack(recheck=True), plain, block_sums, lambda s: s.m > s.n,
     ),
     Route("geqrf", lambda s: s.device == "cpu", Lapack(), plain, running_sum),
-    Route("geqrf on CUDA", lambda s: s.device == "cuda", Geqrf(), plain, partial_sums),
+    # cuSOLVER's orgqr is reported to overflow its workspace at four times as many rows.
+    Route(
+        "geqrf and orgqr on CUDA", lambda s: s.device == "cuda" and s.m < 2**22,
+        Geqrf(), plain, partial_sums,
+    ),
+    Route("geqrf on CUDA", lambda s: s.device == "cuda", GeqrfAlone(), plain, partial_sums),
     # Other devices, such as MPS, have no geqrf.
     *Standard.routes,
 )
 # fmt: on
 #: For the test of rank in an exported program, which comparing m would bind to one route.
-_ANY_CPU_ROUTE = Route(
-    "any", always, Lapack(), plain, lambda m, n: running_sum(min(m, _long_sum(n)), n)
-)
+_ANY_ROUTE = {
+    "cpu": Route(
+        "any", always, Lapack(), plain, lambda m, n: running_sum(min(m, _long_sum(n)), n)
+    ),
+    "cuda": Route("any", always, GeqrfAlone(), plain, partial_sums),
+}
 
 
 class Torch(Library):
@@ -71,8 +79,8 @@ class Torch(Library):
         self._autocast = is_autocasting(kind)
 
     def plan(self, a: Array, b: Array | None = None) -> Plan:
-        exporting = self.device_kind == "cpu" and torch.compiler.is_exporting()
-        return Plan(self, self.shape(a, b), _ANY_CPU_ROUTE if exporting else None)
+        route = _ANY_ROUTE.get(self.device_kind) if torch.compiler.is_exporting() else None
+        return Plan(self, self.shape(a, b), route)
 
     def apply(self, plan: Plan, rule: AnyRule, *args: Array) -> tuple[Array, ...]:
         return operators.apply(

@@ -57,7 +57,7 @@ class TorchAlgebra(Algebra):
 
     def take_columns(self, x: Tall, order: Array) -> Tall:
         x, index = self.same_batch([x, order.unsqueeze(-2)])
-        return x.gather(-1, index.expand(x.shape))
+        return x.gather(-1, index.expand(*x.shape[:-1], -1))
 
     def matmul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False

@@ -3,7 +3,7 @@
 import torch
 
 from ..._protocol.algebra import Algebra
-from ..._protocol.columns import column_norms
+from ..._protocol.columns import column_norms, scale_columns
 from ..._protocol.householder import Householder, Tsqr
 from ..._protocol.signs import Reflections, thin_factors, unpack
 from ..._tolerances import running_sum
@@ -26,9 +26,34 @@ class Geqrf(Householder):
         h, tau = torch_geqrf(a)
         return thin_factors(ops, h, tau, torch.linalg.householder_product, lapack_signs)
 
+    def pivots(self, ops: Algebra, a: Array) -> Array:
+        if a.ndim > 2:  # ormqr would loop over the batch.
+            return super().pivots(ops, a)
+        return _column_order(ops, self.reflections(ops, a).R if len(a) > a.shape[1] else a)
+
+
+class GeqrfAlone(Geqrf):
+    """The same, with the thin Q from Y and T."""
+
+    trusts_orgqr = False
+    thin_qr = Householder.thin_qr
+
+
+def _column_order(ops: Algebra, a: Array) -> Array:
+    """Do as `column_order` does for one matrix, with LAPACK's own reflections."""
+    X, _, scales = scale_columns(ops, a.nan_to_num(0, 0, 0))
+    scales, rest, chosen = scales[0], torch.arange(a.shape[1], device=a.device), []
+    for _ in range(min(len(a), a.shape[1] - 1)):
+        norms = torch.linalg.vector_norm(X, dim=0) * scales
+        place = norms.index_select(0, rest).argmax(0, keepdim=True)
+        chosen.append(rest.index_select(0, place))
+        rest = rest.index_copy(0, place, rest[:1])[1:]
+        X = torch.ormqr(*torch_geqrf(X.index_select(1, chosen[-1])), X, transpose=True)[1:]
+    return torch.cat([*chosen, rest])
+
 
 class Lapack(Householder):
-    """The same on the CPU, with SciPy's ``geqp3``.
+    """`Geqrf` on the CPU, with SciPy's ``geqp3``.
 
     With `recheck`, a pivot that may be what is left of a long running sum sends the matrix
     through TSQR, which takes about twice the time.

@@ -7,6 +7,7 @@ it one level at a time, and a traced or exported program holds it and stays diff
 """
 
 from collections.abc import Sequence
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,7 @@ from torch.utils._pytree import _register_namedtuple
 
 from ..._protocol.library import Plan
 from ..._protocol.rule import AnyRule, describe, map_over_sides
+from ..._reads import ReadingOnce
 from ..._types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
 from . import host
 from .saved import decode, encode
@@ -94,15 +96,19 @@ class _Derivatives(_SingleLevelFunction):  # type: ignore[misc]
         if found is None:
             if reverse.has_arguments:
                 saved = apply(plan.library.plan(*saved), ctx.rule, saved)
-            with plan.library.context():
+            plan = copy(plan)  # Several threads may pull back through one graph.
+            with plan.library.context(), ReadingOnce(plan, saved[0]):
                 found = reverse.pull(plan, saved, cotangents)
         return None, None, None, *found
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Array) -> Any:
-        plan, rule = ctx.plan, ctx.rule
-        with plan.library.context(), _set_fwd_grad_enabled(True):
-            results = ctx.saved_tensors
+        plan, rule, results = ctx.plan, ctx.rule, ctx.saved_tensors
+        with (
+            plan.library.context(),
+            _set_fwd_grad_enabled(True),
+            ReadingOnce(plan, results[0]),
+        ):
             found = rule.jvp(plan, rule.linearise(plan, results), *tangents[3:])
             # PyTorch takes None for an integer result alone.
             return tuple(
