@@ -1,5 +1,6 @@
 """The project's checks and benchmarks. Plain ``nox`` runs all that CI runs."""
 
+import re
 import shutil
 import sys
 import tempfile
@@ -84,6 +85,14 @@ def floors(session):
     oldest += [*extras["dask"], *extras["jax"], *extras["torch"]]
     pins = (requirement.replace(">=", "==") for requirement in oldest)
     install(session, "-e", ".", *pins, "distributed", *group("test"))
+    pytest(session)
+
+
+@nox.session(reuse_venv=False)
+def newest(session):
+    """Run the tests on the newest releases that pip finds, PyTorch's among them."""
+    unpinned = (re.sub(r"==[\d.]+", "", requirement) for requirement in group("backends"))
+    install(session, "-e", ".", *unpinned, *group("test"))
     pytest(session)
 
 

@@ -8,7 +8,7 @@ import torch
 from .._api import reflections
 from .._api.explicit import factorise
 from .._api.factorisation import Options
-from .._libraries.torch import host
+from .._libraries.torch import private
 from .._libraries.torch.householder import torch_geqrf
 from .._libraries.torch.precision import is_autocasting
 from .._types import Array, PivotedQR
@@ -30,10 +30,11 @@ def _is_ours(a: Any) -> bool:
 
 def _by_columns(x: Array) -> Array:
     """Return a matrix as PyTorch's LAPACK functions do: in memory that can be resized."""
-    if not (host.is_untransformed() and type(x) is torch.Tensor):
+    if not (private.is_untransformed() and type(x) is torch.Tensor):
         return x.mT.contiguous().mT
     strides = torch.empty(x.mT.shape, device="meta").mT.stride()
-    if x.stride() == strides and x._base is None and x.untyped_storage().resizable():
+    is_view = getattr(x, "_base", x) is not None
+    if x.stride() == strides and not is_view and x.untyped_storage().resizable():
         return x
     return x.new_empty_strided(x.shape, strides).copy_(x)
 

@@ -15,7 +15,7 @@ from ..._types import Array
 from .. import numpy
 from ..numpy import NUMPY
 from ..standard import Standard
-from . import host, operators
+from . import host, operators, private
 from .algebra import TorchAlgebra
 from .householder import Geqrf, GeqrfAlone, Lapack
 from .precision import is_autocasting
@@ -79,8 +79,10 @@ class Torch(Library):
         self._autocast = is_autocasting(kind)
 
     def plan(self, a: Array, b: Array | None = None) -> Plan:
-        route = _ANY_ROUTE.get(self.device_kind) if torch.compiler.is_exporting() else None
-        return Plan(self, self.shape(a, b), route)
+        if not torch.compiler.is_exporting():
+            return Plan(self, self.shape(a, b))
+        private.require_export()
+        return Plan(self, self.shape(a, b), _ANY_ROUTE.get(self.device_kind))
 
     def apply(self, plan: Plan, rule: AnyRule, *args: Array) -> tuple[Array, ...]:
         return operators.apply(
@@ -88,7 +90,7 @@ class Torch(Library):
         )
 
     def examine(self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any) -> Any:
-        if not host.is_untransformed() or (values := host.view(x)) is None:
+        if not private.is_untransformed() or (values := host.view(x)) is None:
             return super().examine(plan, test, x, *options)
         with NUMPY.context():
             found = test(Plan(NUMPY, plan.shape), values, *options)
@@ -130,7 +132,7 @@ class Torch(Library):
         return host.to_numpy(x)
 
     def can_read(self, x: Array) -> bool:
-        traced = torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack()
+        traced = torch.compiler.is_compiling() or private.dispatch_modes()
         return not (traced or x.is_meta)
 
     def read(self, x: Array) -> int | None:

@@ -5,25 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch.autograd import forward_ad
 
 from ..._protocol.library import Plan
 from ..._protocol.rule import AnyRule, Output, Solver, describe
 from ..._types import Array
 
 PLAIN = torch.Tensor, torch.nn.Parameter
-
-
-def is_untransformed() -> bool:
-    """Return whether no transformation or tracer is watching the operations."""
-    return not (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack()
-        or torch._C._is_torch_function_mode_enabled()
-        or torch._C._get_tracing_state()
-        or forward_ad._current_level >= 0
-    )
 
 
 class _Exported:

@@ -3,7 +3,7 @@
 It has a kernel each for values, shapes, vmap and autograd. So every transformation meets
 it one level at a time, and a traced or exported program holds it and stays differentiable.
 ``torch.library.register_autograd`` would not do: it has no forward mode and refuses
-``torch.func``. Hence the private names here, each of which a test depends on.
+``torch.func``. Hence the names from `private`.
 """
 
 from collections.abc import Sequence
@@ -12,22 +12,18 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch._functorch.utils import enable_single_level_autograd_function
-from torch.autograd.forward_ad import _set_fwd_grad_enabled
-from torch.autograd.function import _SingleLevelFunction
-from torch.utils._pytree import _register_namedtuple
 
 from ..._protocol.library import Plan
 from ..._protocol.rule import AnyRule, describe, map_over_sides
 from ..._reads import ReadingOnce
 from ..._types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
-from . import host
+from . import host, private
 from .saved import decode, encode
 
 
 def apply(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> tuple[Array, ...]:
     """Return the results of `rule`."""
-    if host.is_untransformed() and all(
+    if private.is_untransformed() and all(
         type(x) in host.PLAIN and not x.is_meta for x in args
     ):
         own = plan.library.plan(*args)
@@ -72,7 +68,7 @@ def _batch(info: Any, axes: Any, *args: Any) -> Any:
     return results, [0] * len(results)
 
 
-class _Derivatives(_SingleLevelFunction):  # type: ignore[misc]
+class _Derivatives(private.Function):  # type: ignore[misc]
     """The derivatives of ``compute(plan, rule, args)``, for one level of transformation."""
 
     @staticmethod
@@ -91,7 +87,7 @@ class _Derivatives(_SingleLevelFunction):  # type: ignore[misc]
         if all(x is None for x in cotangents):
             return (None,) * len(ctx.needs_input_grad)
         plan, reverse, saved, found = ctx.plan, ctx.reverse, ctx.saved_tensors, None
-        if not torch.is_grad_enabled() and host.is_untransformed():
+        if not torch.is_grad_enabled() and private.is_untransformed():
             found = host.vjp(plan, reverse, saved, cotangents)
         if found is None:
             if reverse.has_arguments:
@@ -106,7 +102,7 @@ class _Derivatives(_SingleLevelFunction):  # type: ignore[misc]
         plan, rule, results = ctx.plan, ctx.rule, ctx.saved_tensors
         with (
             plan.library.context(),
-            _set_fwd_grad_enabled(True),
+            private.set_forward_mode(True),
             ReadingOnce(plan, results[0]),
         ):
             found = rule.jvp(plan, rule.linearise(plan, results), *tangents[3:])
@@ -121,17 +117,17 @@ def _differentiate(library: Any, *args: Any) -> list[Array]:
     *tensors, name, options = args
     # PyTorch turns autodiff off in forward and jvp, for every level of nesting. Unless it
     # is turned on again, an outer level sees constants and silently returns zero.
-    reverse, forward = torch.is_grad_enabled(), torch._C._is_fwd_grad_enabled()
+    reverse, forward = torch.is_grad_enabled(), private.is_forward_mode_on()
 
     def next_level(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> Any:
         with (
             torch.set_grad_enabled(reverse),
-            _set_fwd_grad_enabled(forward),
-            torch._C._AutoDispatchBelowAutograd(),
+            private.set_forward_mode(forward),
+            private.below_autograd(),
         ):
             return _dispatch(*args, name, options)
 
-    with enable_single_level_autograd_function():
+    with private.allow_single_level():
         plan = library(args[0]).plan(*tensors)
         return list(_Derivatives.apply(plan, decode(name, options), next_level, *tensors))
 
@@ -152,6 +148,5 @@ for _name, _tensors in _TENSORS.items():
     torch.library.register_vmap(f"qr_wy_diff::{_name}", _batch, lib=_library)
 _rule, _solver = torch.ops.qr_wy_diff.rule.default, torch.ops.qr_wy_diff.solver.default
 
-# A saved program may return these.
 for _result in QR, PivotedQR, Factored, CompactWY, LeastSquares:
-    _register_namedtuple(_result, serialized_type_name=f"qr_wy_diff.{_result.__name__}")
+    private.register_result(_result)

@@ -1,0 +1,81 @@
+"""A release of PyTorch that has dropped one of the private names that we use."""
+
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import qr_wy_diff as qd
+
+torch = pytest.importorskip("torch")
+
+SOURCE = Path(qd.__file__).parent / "_libraries" / "torch" / "private.py"
+NAMES = sorted({*re.findall(r'"(torch[\w.]*:\w+)"', SOURCE.read_text())})
+WATCHERS = [name for name in NAMES if re.search("active|stack|mode_en|tracing", name)]
+
+# PyTorch uses these names itself, so each is hidden only while we are imported. The
+# operator can be defined once in a process, hence the fork for each name.
+PROGRAM = """
+import json, os, pkgutil, sys, warnings
+import torch, torch._dynamo, torch.export
+import qr_wy_diff
+
+warnings.simplefilter("ignore")
+
+class Module(torch.nn.Module):
+    def forward(self, a):
+        return qr_wy_diff.qr(a)
+
+def outcome(call):
+    try:
+        return bool(call())
+    except RuntimeError as error:
+        return str(error)
+
+def attempts(name):
+    module, attribute = pkgutil.resolve_name(name.split(":")[0]), name.split(":")[1]
+    kept = getattr(module, attribute)
+    delattr(module, attribute)
+    from qr_wy_diff.torch import qr
+    setattr(module, attribute, kept)
+
+    a = torch.randn(5, 3, dtype=torch.float64)
+    loss = lambda qr: lambda a: (qr(a)[0] ** 3).sum()
+    x, expected = a.clone().requires_grad_(), torch.func.grad(loss(torch.linalg.qr))(a)
+    calls = {
+        "eager": lambda: torch.autograd.grad(loss(qr)(x), x)[0].allclose(expected),
+        "func": lambda: torch.func.jacfwd(loss(qr))(a).allclose(expected),
+    }
+    if "pytree" in name:
+        calls["export"] = lambda: torch.export.export(Module(), (a,))
+    return {key: outcome(call) for key, call in calls.items()}
+
+for name in sys.argv[1:]:
+    if not os.fork():
+        print(json.dumps([name, attempts(name)]), flush=True)
+        os._exit(0)
+    os.wait()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_a_missing_name_stops_only_what_needs_it():
+    lines = subprocess.check_output([sys.executable, "-c", PROGRAM, *NAMES], text=True)
+    outcomes = dict(map(json.loads, lines.splitlines()))
+    assert [*outcomes] == NAMES
+    assert (len(NAMES), len(WATCHERS)) == (10, 4)
+    for name, found in outcomes.items():
+        assert found.pop("eager") is True, name
+        if name in WATCHERS or "export" in found:
+            assert found.pop("func") is True, name
+        for message in found.values():
+            assert f"{torch.__version__} lacks {name.replace(':', '.')}," in message
+
+
+def test_no_other_file_names_a_private_part():
+    for path in Path(qd.__file__).parent.rglob("*.py"):
+        found = re.findall(r"\btorch(?:\.\w+)*(?:\.| import )_[^_]\w*", path.read_text())
+        assert path == SOURCE or not found, path
