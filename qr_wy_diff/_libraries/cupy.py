@@ -55,7 +55,7 @@ class _Algebra(Algebra):
         if t.matrix.ndim > 2:
             # solve_triangular takes batches only from CuPy 14.
             small = t.matrix.shape[-1] <= _BATCHED_SOLVE
-            return super().solve_triangular(t, b) if small else self._by_halves(t, b)
+            return super().solve_triangular(t, b) if small else self.solve_by_halves(t, b)
         if b.ndim > 2:
             return self.matmul(self.invert(t), b)
         # Importing this module loads cuBLAS, so it waits until there is work for it.
@@ -64,16 +64,6 @@ class _Algebra(Algebra):
         # It takes the type from the matrix alone, and would drop an imaginary part of b.
         a = t.matrix.astype(xp.result_type(t.matrix.dtype, b.dtype), copy=False)
         return solve_triangular(a, b, lower=t.lower, check_finite=False)
-
-    def _by_halves(self, t: Triangular, b: Array) -> Array:
-        """Solve by block substitution."""
-        T, half = t.matrix, t.matrix.shape[-1] // 2
-        halves = slice(half), slice(half, None)
-        first, last = halves if t.lower else halves[::-1]
-        x = self.solve(Triangular(T[..., first, first], t.lower), b[..., first, :])
-        rest = b[..., last, :] - T[..., last, first] @ x
-        y = self.solve(Triangular(T[..., last, last], t.lower), rest)
-        return self.stack_rows(x, y) if t.lower else self.stack_rows(y, x)
 
     def solve_right(self, x: Tall, t: Triangular, *, reuse: bool = False) -> Tall:
         if x.ndim > 2 or t.matrix.ndim > 2:

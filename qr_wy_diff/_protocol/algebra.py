@@ -127,6 +127,16 @@ class Algebra:
         x = self.solve_general(flip(t.matrix, axis=(-2, -1)), flip(b, axis=-2))
         return flip(x, axis=-2)
 
+    def solve_by_halves(self, t: Triangular, b: Array) -> Array:
+        """Do as `solve` does, by two solves of half the size."""
+        T, half = t.matrix, t.matrix.shape[-1] // 2
+        halves = slice(half), slice(half, None)
+        first, last = halves if t.lower else halves[::-1]
+        x = self.solve(Triangular(T[..., first, first], t.lower), b[..., first, :])
+        rest = b[..., last, :] - T[..., last, first] @ x
+        y = self.solve(Triangular(T[..., last, last], t.lower), rest)
+        return self.stack_rows(x, y) if t.lower else self.stack_rows(y, x)
+
     def substitute(self, t: Triangular, b: Array) -> Array:
         """Do as `solve` does, but never by an inverse. Both have the same batch axes."""
         return self.solve(t, b)
