@@ -83,6 +83,7 @@ def floors(session):
     extras = PROJECT["project"]["optional-dependencies"]
     oldest = PROJECT["project"]["dependencies"].copy()
     oldest += [*extras["dask"], *extras["jax"], *extras["torch"]]
+    oldest += extras["mlx"]
     pins = (requirement.replace(">=", "==") for requirement in oldest)
     install(session, "-e", ".", *pins, "distributed", *group("test"))
     pytest(session)

@@ -28,7 +28,7 @@ def test_only_the_listed_names_are_public():
 def test_numpy_users_import_no_optional_library():
     code = (
         "import sys, qr_wy_diff as qd; qd.qr_jvp([[1.0], [2.0]], [[1.0], [0.0]]);"
-        "print(*{'dask', 'cupy', 'jax', 'torch'} & set(sys.modules))"
+        "print(*{'dask', 'cupy', 'jax', 'mlx', 'torch'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
@@ -43,7 +43,7 @@ def test_formulas_import_no_array_library(path):
     assert outside <= allowed
 
 
-@pytest.mark.parametrize("library", ["cupy", "dask", "jax", "torch"])
+@pytest.mark.parametrize("library", ["cupy", "dask", "jax", "mlx", "torch"])
 def test_a_library_is_imported_in_its_own_folder_alone(library):
     users = {
         path.relative_to(PACKAGE).with_suffix("").parts[:2]

@@ -75,6 +75,7 @@ def library_for(x: Array) -> Library:
         case "cupy": from .cupy import CuPy as library
         case "jax": from .jax import Jax as library
         case "torch": from .torch import Torch as library
+        case "mlx.core": from .mlx import Mlx as library
         case "dask": return _on_chunks(x)
         case _: from .standard import library
     # fmt: on

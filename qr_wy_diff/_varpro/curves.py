@@ -15,7 +15,9 @@ from .._types import Array
 
 
 def pushforward(function: Callable[[Array], Array], x: Array, dx: Array) -> Array:
-    """Differentiate the caller's `function` by the forward mode of JAX or PyTorch."""
+    """Differentiate the caller's `function` by the forward mode of its library."""
+    if library_name(x) == "mlx.core":
+        return sys.modules["mlx.core"].jvp(function, [x], [dx])[1][0]
     jvp = sys.modules["torch.func" if library_name(x) == "torch" else "jax"].jvp
     return jvp(function, (x,), (dx,))[1]
 

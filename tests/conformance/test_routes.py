@@ -10,7 +10,6 @@ import random
 import numpy as np
 import pytest
 
-from ..support.common import DTYPES
 from ..support.libraries import LIBRARIES
 from ..support.reference import cached_reference
 from ..support.routes import by_route, library_of, watching
@@ -46,16 +45,16 @@ def shapes(xp, route):
     ]
 
 
-def share(seed, own_shapes):
+def share(seed, own_shapes, dtypes):
     """Return a case for each dtype, among them the tall thin factors and the WY form."""
     rng = random.Random(seed)
     jobs = [Job("reduced"), Job("wy"), *rng.sample(JOBS[1:], 2)]
     chosen = [own_shapes[0], *rng.choices(own_shapes, k=3)]
-    return zip(chosen, rng.sample(DTYPES, 4), jobs, strict=True)
+    return zip(chosen, rng.sample(dtypes, len(dtypes)), jobs, strict=False)
 
 
 def all_routes():
-    """Yield the name of each library and route, with its shapes."""
+    """Yield the name of each library and route, with its shapes and dtypes."""
     for name, make in LIBRARIES.items():
         try:
             xp = make()
@@ -63,19 +62,19 @@ def all_routes():
             continue
         for route in library_of(xp).routes:
             if own := shapes(xp, route):
-                yield name, route.name, own
+                yield name, route.name, own, xp.dtypes
 
 
 def cases():
-    for library, route, own in all_routes():
-        whole = itertools.product(own, DTYPES, JOBS)
-        for case in whole if RUN_ALL else share(library + route, own):
+    for library, route, own, dtypes in all_routes():
+        whole = itertools.product(own, dtypes, JOBS)
+        for case in whole if RUN_ALL else share(library + route, own, dtypes):
             yield library, route, *case
 
 
 def lstsq_cases():
-    for library, route, own in all_routes():
-        whole = [*itertools.product(own, DTYPES)]
+    for library, route, own, dtypes in all_routes():
+        whole = [*itertools.product(own, dtypes)]
         for case in whole if RUN_ALL else random.Random(library + route).sample(whole, 1):
             yield library, route, *case
 

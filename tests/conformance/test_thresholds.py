@@ -26,6 +26,7 @@ EDGES = {
         "stacked geqrf": [(2, 20_000, 3), (255, 16, 8), (256, 17, 8), (256, 65, 2)],
     },
     "strict": {"linalg.qr": [(260, 4)], "TSQR on linalg.qr": [(20_000, 4), (261, 4)]},
+    "mlx": {"TSQR on linalg.qr": [(20_000, 4)]},
     "cupy": {"geqrf": [(20_000, 4), (32, 8, 4)], "column loop": [(33, 8, 4)]},
     "dask": {
         "TSQR, NumPy's QR": [(4094, 4), (398, 50)],

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from . import fake_cupy
+from .common import DTYPES
 
 
 @cache
@@ -22,6 +23,8 @@ def has_gpu():
 
 class Library:
     """Moves NumPy arrays in and out, and checks the type and device on the way out."""
+
+    dtypes = DTYPES
 
     def put(self, x):
         raise NotImplementedError
@@ -165,6 +168,23 @@ class Torch(Library):
         return x.numpy()
 
 
+class Mlx(Library):
+    dtypes = DTYPES[:2]
+
+    def __init__(self):
+        self.xp = pytest.importorskip("mlx.core")
+
+    def put(self, x):
+        if x.dtype.kind == "c":
+            pytest.skip("MLX's QR takes real matrices only")
+        dtype = getattr(self.xp, x.dtype.name.replace("bool", "bool_"))
+        return self.xp.array(np.array(x, order="C"), dtype=dtype)
+
+    def get(self, x):
+        assert type(x) is self.xp.array
+        return np.array(x)
+
+
 class InJax(Jax):
     """JAX, with the names under which a test can reach either framework."""
 
@@ -190,6 +210,7 @@ LIBRARIES = {
     "dask-cupy": lambda: Dask(CuPy(device=0)),
     "jax": Jax,
     "torch": Torch,
+    "mlx": Mlx,
 }
 # It needs a runtime of its own, so only ``nox -s dpnp`` installs it.
 if importlib.util.find_spec("dpnp"):
