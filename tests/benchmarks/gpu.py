@@ -1,38 +1,58 @@
-"""qr_jvp on CuPy beside NumPy. ``nox -s gpu`` runs it, and it fails without a GPU."""
+"""One library on its GPU, beside a baseline. ``nox -s gpu`` runs it for each."""
 
 import sys
 
 import qr_wy_diff as qd
 
-from ..support.libraries import has_gpu
-from .contenders import Case, checker, contract, ours
+from ..support.gpus import TorchOnGpu
+from .contenders import Case, checker, contract, in_jax, in_torch, ours
 from .harness import Contender, describe_machine, milliseconds, race, row, table
 from .speed import BATCH, COMPLETE, THIN
 
 
-def on_gpu(case):
+def in_cupy(case, options):
     import cupy
 
     a, da = (cupy.asarray(x) for x in case.data()[:2])
 
     def run():
-        tangent = qd.qr_jvp(a, da, case.mode)[1]
+        tangent = qd.qr_jvp(a, da, case.mode, **options)[1]
         a.device.synchronize()
         return tangent
 
     return run, lambda tangent: contract([cupy.asnumpy(x) for x in tangent])
 
 
+def in_torch_on_gpu(case, options=None):
+    return in_torch(case, options, device=TorchOnGpu.device)
+
+
+#: For each library, what is timed, the name of the baseline, and the two contenders.
+JOBS = {
+    "cupy": ("jvp", "NumPy", in_cupy, ours),
+    "jax": ("grad", "its own QR", in_jax, in_jax),
+    "torch": ("grad", "its own QR", in_torch_on_gpu, in_torch_on_gpu),
+}
+
+
+def report(library):
+    kind, name, contender, baseline = JOBS[library]
+    header = "mode", "shape", "ours", "with check=False", name, "speed-up"
+    table(f"{library}: {kind}, in ms", *header)
+    cases = [Case("reduced", shape, kind) for shape in (*THIN, BATCH)]
+    for case in cases + [Case("complete", shape, kind) for shape in COMPLETE]:
+        contenders = {
+            "checked": Contender(contender, case, {}),
+            "unchecked": Contender(contender, case, {"check": False}),
+            "baseline": Contender(baseline, case),
+        }
+        *own, other = race(contenders, checker(case), 3).values()
+        if failures := [x for x in own if isinstance(x, str)]:
+            sys.exit(f"{case.mode}, {case}: {failures[0]}")
+        ratio = "" if isinstance(other, str) else f"{other / own[0]:.1f}"
+        row(case.mode, case, *map(milliseconds, (*own, other)), ratio)
+
+
 if __name__ == "__main__":
-    if not has_gpu():
-        sys.exit("CuPy found no GPU, so nothing was checked.")
     describe_machine()
-    table("qr_jvp, in ms", "mode", "shape", "CuPy", "NumPy", "speed-up")
-    cases = [Case("reduced", shape) for shape in (*THIN, BATCH)]
-    for case in cases + [Case("complete", shape) for shape in COMPLETE]:
-        is_right = checker(case)
-        contenders = {"CuPy": Contender(on_gpu, case), "NumPy": Contender(ours, case)}
-        gpu, cpu = race(contenders, is_right, 3).values()
-        if isinstance(gpu, str):
-            sys.exit(f"{case.mode}, {case}: {gpu}")
-        row(case.mode, case, milliseconds(gpu), milliseconds(cpu), f"{cpu / gpu:.1f}")
+    report(sys.argv[1])

@@ -10,13 +10,15 @@ import random
 import numpy as np
 import pytest
 
-from ..support.libraries import LIBRARIES
+from ..support import libraries
+from ..support.gpus import CHOSEN, ON_GPU
 from ..support.reference import cached_reference
 from ..support.routes import by_route, library_of, watching
 from .checks import RUN_ALL, check_job
 from .drivers import Job
 from .least_squares import check_lstsq
 
+LIBRARIES = {CHOSEN: ON_GPU[CHOSEN]} if CHOSEN else libraries.LIBRARIES
 OPTIONS = [
     (),
     ("positive", "pivoting"),
@@ -61,7 +63,8 @@ def all_routes():
         except pytest.skip.Exception:
             continue
         for route in library_of(xp).routes:
-            if own := shapes(xp, route):
+            on_device = route.name in getattr(xp, "routes", [route.name])
+            if on_device and (own := shapes(xp, route)):
                 yield name, route.name, own, xp.dtypes
 
 
@@ -102,7 +105,8 @@ def test_lstsq(library, route, shape, dtype):
     assert route in ran
 
 
+@pytest.mark.skipif(bool(CHOSEN), reason="a GPU does not take the routes of a CPU")
 def test_every_route_has_cases():
-    libraries = {name: library_of(LIBRARIES[name]()) for name, *_ in CASES}
-    met = {(type(libraries[name]), route) for name, route, *_ in CASES}
-    assert met == {(type(x), route.name) for x in libraries.values() for route in x.routes}
+    found = {name: library_of(LIBRARIES[name]()) for name, *_ in CASES}
+    met = {(type(found[name]), route) for name, route, *_ in CASES}
+    assert met == {(type(x), route.name) for x in found.values() for route in x.routes}
