@@ -64,6 +64,21 @@ def test_the_program_for_cuda_does_not_wait_for_the_host(call, check):
     assert len(waits) == (check and call == "lstsq")
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("call", ["independent", "lstsq"])
+def test_jax_reads_once_outside_jit(call, monkeypatch):
+    fw, a, reads = InJax(), random((9, 3)), []
+    kind = type(library_of(fw))
+    forward = lambda a: fw.func.jvp(lambda a: total(CALLS[call](a)), (a,), (a**2,))[1]  # noqa: E731
+    expected, read = fw.call(forward, a), kind.read
+    monkeypatch.setattr(fw.jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(
+        kind, "read", lambda self, x: reads.append(read(self, x)) or reads[-1]
+    )
+    assert_close(fw.call(forward, a), expected)
+    assert len([x for x in reads if x is not None]) == 1
+
+
 def test_jax_avoids_orgqr_on_very_tall_input():
     assert "orgqr" in for_cuda(qd.qr, 2**22 - 1, 2)
     assert "orgqr" not in for_cuda(qd.qr, 2**22, 2)

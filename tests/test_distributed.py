@@ -90,6 +90,12 @@ def test_an_ill_conditioned_matrix_makes_no_large_graph(client):
     assert_close(Q.T @ Q, np.eye(128))
 
 
+def test_a_stack(client):
+    a = A.reshape(100, 40, 6)[..., 2:]
+    value, pullback = qd.qr_vjp(da.from_array(a, (7, -1, -1)))
+    assert_close(pullback(value).compute(), qd.qr_vjp(a)[1](qd.qr(a)))
+
+
 @pytest.mark.parametrize("persist", [False, True])
 def test_same_results_as_numpy(client, persist):
     a, tangent = da.from_array(A, (300, 6)), da.from_array(DA, (450, 3))

@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NEEDS = {
     "dask": ["dask", "zarr"],
+    "backends": ["mlx"],
     "autodiff": ["jax", "torch"],
     "singular": ["jax", "torch"],
     "lstsq": ["torch"],

@@ -111,7 +111,9 @@ def test_hard_matrices_at_a_natural_shape(library, route, shape, dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("library", "route", "shape", "dtype"), [*natural_cases()], ids=str
+    ("library", "route", "shape", "dtype"),
+    [*natural_cases()][:: 1 if RUN_ALL else 3],
+    ids=str,
 )
 def test_lstsq_at_a_natural_shape(library, route, shape, dtype):
     xp = library_for(library, shape)

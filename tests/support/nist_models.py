@@ -70,7 +70,9 @@ def complex_step(function):
     """Return the derivative of an analytic function, exact to rounding."""
 
     def derivative(x):
-        steps = 1e-30 * np.where(x == 0, 1, np.abs(x))
+        steps = 1e-30 * np.where(
+            np.abs(x) < 1e-200, 1, np.abs(x)
+        )  # Else it would underflow.
         points = x + 1j * np.diag(steps)
         return np.stack([function(p).imag / h for p, h in zip(points, steps, strict=True)])
 

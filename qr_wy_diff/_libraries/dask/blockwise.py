@@ -51,29 +51,26 @@ class _Constant:
         return self._value
 
 
-class Constants:
-    """The room in one graph for the small matrices that differ from chunk to chunk."""
+def place(
+    functions: Sequence[Callable[..., Any]], nbytes: int = 0, share: float = 0
+) -> Any:
+    """Return a function for each chunk, each holding `nbytes`, for `map_chunks`.
 
-    def __init__(self) -> None:
-        setting = "distributed.admin.large-graph-warning-threshold"
-        self._room = self._most = parse_bytes(dask.config.get(setting, "10 MB")) // 2
-
-    def place(self, functions: Sequence[Callable[..., Any]], nbytes: int) -> Any:
-        """Return a function for each chunk, each holding `nbytes`, for `map_chunks`.
-
-        What does not fit in the graph is persisted, a part at a time. Unlike scattered
-        data, that outlives a worker, since the scheduler keeps the tasks.
-        """
-        if nbytes * len(functions) <= self._room:
-            self._room -= nbytes * len(functions)
-            return _Inline(functions)
-        name, graph, count = new_name("constants"), {}, max(self._most // nbytes, 1)
-        tasks = [((name, i), (_Constant(f),)) for i, f in enumerate(functions)]
-        for start in range(0, len(tasks), count):
-            part = [Delayed(key, {key: task}) for key, task in tasks[start : start + count]]
-            for done in dask.persist(*part, optimize_graph=False):
-                graph.update(done.dask)
-        return da.Array(graph, name, ((1,) * len(tasks),), meta=np.empty(0, object))
+    They go into the graph if they fit in that `share` of the size at which Dask warns.
+    Otherwise they are persisted, a part at a time. Unlike scattered data, that outlives a
+    worker, since the scheduler keeps the tasks.
+    """
+    setting = "distributed.admin.large-graph-warning-threshold"
+    limit = parse_bytes(dask.config.get(setting, "10 MB"))
+    if nbytes * len(functions) <= share * limit:
+        return _Inline(functions)
+    name, graph, count = new_name("constants"), {}, max(limit // (2 * nbytes), 1)
+    tasks = [((name, i), (_Constant(f),)) for i, f in enumerate(functions)]
+    for start in range(0, len(tasks), count):
+        part = [Delayed(key, {key: task}) for key, task in tasks[start : start + count]]
+        for done in dask.persist(*part, optimize_graph=False):
+            graph.update(done.dask)
+    return da.Array(graph, name, ((1,) * len(tasks),), meta=np.empty(0, object))
 
 
 def call(function: Callable[..., Any], *blocks: Any) -> Any:

@@ -19,9 +19,11 @@ from ..._engine.passes import Reduced, Request, Runner, Source, Term
 from ..._protocol.algebra import Algebra
 from ..._types import Array
 from . import tasks
-from .blockwise import Chunking, Constants, map_chunks, new_name, rechunk, warn_if_large
+from .blockwise import Chunking, map_chunks, new_name, place, rechunk, warn_if_large
 
 _CHILDREN_PER_NODE = 16
+# The room in a graph for its basis, and for the fingerprints of each of four arguments.
+_BASIS_SHARE, _PRINTS_SHARE = 0.5, 0.1
 
 
 def _unchanged(chunk: Array) -> Array:
@@ -66,7 +68,7 @@ class Rows(Runner):
     def __init__(
         self, kernels: tasks.Kernels, local: Algebra, heights: tuple[int, ...], k: int
     ) -> None:
-        self.kernels, self._local, self._constants = kernels, local, Constants()
+        self.kernels, self._local = kernels, local
         self.heights, self.k, self.m = heights, k, sum(heights)
         self._starts = [0, *accumulate(heights)][:-1]
         self._skips = [
@@ -80,16 +82,10 @@ class Rows(Runner):
         return (*((n,) for n in like.shape[:-2]), self.heights, (like.shape[-1],))
 
     def _map(
-        self,
-        label: str,
-        functions: Sequence[Callable[..., Any]],
-        arrays: Sequence[Array],
-        like: Array | None = None,
-        nbytes: int = 0,
+        self, label: str, placed: Any, arrays: Sequence[Array], like: Array | None = None
     ) -> Array:
         """Map each chunk by its own function. By default no axis is lost."""
         like = max(arrays, key=lambda x: x.ndim) if like is None else like
-        placed = self._constants.place(functions, nbytes)
         return map_chunks(label, placed, arrays, like, self._chunks(like))
 
     def source(self, x: Array) -> Source:
@@ -103,12 +99,10 @@ class Rows(Runner):
 
     def reduce(self, sources: Sequence[Source], request: Request) -> Reduced:
         new = [not (s.is_basis or s.token in self._guarded) for s in sources]
+        task = partial(tasks.reduce_chunk, self.kernels)
         leaves = self._map(
             "factorise" if request.factorise else "inner",
-            [
-                partial(tasks.reduce_chunk, self.kernels, i, request, new)
-                for i in self._skips
-            ],
+            place([partial(task, skip, request, new) for skip in self._skips]),
             [source.array for source in sources],
         )
         whole = request.pairs or request.factorise
@@ -123,25 +117,22 @@ class Rows(Runner):
         """Make later readers of the first chunks of `source` check their `prints`."""
         checks = [partial(tasks.checked_chunk, self.kernels, x) for x in prints]
         unread = [_unchanged] * (len(self.heights) - len(checks))
-        nbytes = 0 if unread else prints[0].nbytes
-        source.array = self._map(
-            "checked", [*checks, *unread], [source.array], None, nbytes
-        )
+        placed = place([*checks, *unread], 0 if unread else prints[0].nbytes, _PRINTS_SHARE)
+        source.array = self._map("checked", placed, [source.array])
         if not unread:
             self._guarded.add(source.token)
 
     def basis(self, source: Source, reduced: Reduced) -> Source:
         parts, nbytes = tasks.basis_tasks(self.kernels, self._local, reduced, self._skips)
-        return Source(
-            self._map("basis", parts, [source.array], None, nbytes), is_basis=True
-        )
+        placed = place(parts, nbytes, _BASIS_SHARE)
+        return Source(self._map("basis", placed, [source.array]), is_basis=True)
 
     def combine(self, results: Sequence[tuple[Array, Sequence[Term]]]) -> list[Array]:
         # One task reads a chunk of every source. Results that are computed together then
         # stay on its worker, where separate reads would have to be sent to each other.
         sources = list(dict.fromkeys(s for _, terms in results for s, _ in terms))
         arrays, count = [source.array for source in sources], len(self.heights)
-        shared = [self._map("read", [_together] * count, arrays)] if arrays else []
+        shared = [self._map("read", place([_together] * count), arrays)] if arrays else []
         return [
             self._lazy_sum(top, [(sources.index(s), C) for s, C in terms], shared)
             for top, terms in results
@@ -156,4 +147,4 @@ class Rows(Runner):
             )
             for i, skip, height in zip(self._starts, self._skips, self.heights, strict=True)
         ]
-        return self._map("combine", parts, shared if terms else [], top)
+        return self._map("combine", place(parts), shared if terms else [], top)
