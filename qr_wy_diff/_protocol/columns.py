@@ -63,7 +63,8 @@ class Remainder(NamedTuple):
     #: The rounding error of each column, as a row.
     noise: Array
     #: The share of it in each row. Errors reach row i only through the i-th entries of the
-    #: earlier vectors.
+    #: earlier vectors, and add in squares. A worst-case bound would be thousands of times
+    #: too large at some hundreds of columns, and overrule the signs of real pivots.
     exposure: Array
 
 
@@ -76,7 +77,7 @@ def _eliminate(ops: Algebra, remainder: Remainder) -> tuple[Remainder, Eliminate
     block, noise, exposure = remainder
     y, tau, beta = _reflection(ops, block[..., :1], noise[..., :1] * exposure[..., :1, :])
     rest = _reflect(ops, y, tau, block[..., 1:])
-    exposure = exposure + ops.xp.abs(y)
+    exposure = ops.xp.hypot(exposure, ops.xp.abs(y))
     remainder = Remainder(rest[..., 1:, :], noise[..., 1:], exposure[..., 1:, :])
     return remainder, (y, tau, ops.stack_columns(beta, rest[..., :1, :]))
 
@@ -103,7 +104,7 @@ def by_columns(
     xp = ops.xp
     m, n = a.shape[-2:]
     eps = float(xp.finfo(a.dtype).eps)
-    noise = xp.sum(PIVOT_NOISE * eps * xp.abs(a), axis=-2, keepdims=True)
+    noise = PIVOT_NOISE * eps * column_norms(ops, a)
     start = Remainder(a, noise, xp.zeros_like(xp.abs(a[..., :1])))
     steps = repeat(partial(_eliminate, ops), start, min(m, n))
     if m <= n and not ops.is_complex(a):

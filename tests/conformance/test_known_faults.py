@@ -69,6 +69,13 @@ def test_jax_takes_complex_input_under_strict_promotion(shape):
     assert_close(dR, qd.qr(a, "r", positive=True, pivoting=True)[0], 1e-4)
 
 
+@pytest.mark.parametrize("library", ["strict", "mlx"])
+def test_a_small_pivot_of_a_large_float32_matrix_keeps_its_sign(library):
+    a = np.random.default_rng(5).standard_normal((200, 200)).astype("float32")
+    R = LIBRARIES[library]().call(qd.qr, a, "r")
+    assert_close(R, np.linalg.qr(a, "r"), 1e-4)
+
+
 def wide_and_singular():
     a = random((3, 100_000))
     a[:, 1] = 2 * a[:, 0]
