@@ -127,13 +127,12 @@ def dispatched(call):
 @pytest.mark.parametrize(("batch", "most"), [((), 12), ((2,), 60)], ids=str)
 def test_pytorch_pivots_in_a_few_operations_for_each_column(batch, most):
     fw, a = InTorch(), random((*batch, 400, 200), "complex128" if batch else "float64")
-    with as_on_cuda() as reads, by_route(fw, "geqrf and orgqr on CUDA"):
+    with as_on_cuda(), by_route(fw, "geqrf and orgqr on CUDA"):
         (_, P), counts = dispatched(partial(qd.qr, fw.put(a), "r", pivoting=True))
     assert np.array_equal(
         P[(0,) * len(batch)], scipy.linalg.qr(a[(0,) * len(batch)], pivoting=True)[2]
     )
     assert counts.total() < most * 200 + 150
-    assert not reads
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

@@ -105,6 +105,12 @@ def test_a_product_with_q():
     assert_close(xp.call(mx.grad(cubes(qd.apply_q), (0, 1)), a, c), pullback(3 * value**2))
 
 
+def test_an_older_release_is_refused(monkeypatch):
+    monkeypatch.setattr(mx, "__version__", "0.32.0")
+    with pytest.raises(TypeError, match=r"MLX 0\.32\.0 is older"):
+        qd.qr(mx.ones((2, 1)))
+
+
 def test_complex_input_is_refused():
     for call in (
         lambda: qd.qr(mx.array([[1j], [1]])),

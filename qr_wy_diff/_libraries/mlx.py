@@ -1,5 +1,6 @@
 """MLX, on its CPU stream, which alone has LAPACK. Its QR takes real matrices only."""
 
+import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from types import SimpleNamespace
@@ -79,6 +80,11 @@ class Mlx(Library):
     has_autodiff = True
 
     def __init__(self, x: Array) -> None:
+        if [*map(int, re.findall(r"\d+", mx.__version__))] < [0, 32, 5]:
+            raise TypeError(
+                f"MLX {mx.__version__} is older than 0.32.5, and some older releases give "
+                "wrong results here. Upgrade it, or convert the arguments to NumPy."
+            )
         super().__init__(_Algebra(_xp), "cpu")
 
     def apply(self, plan: Plan, rule: Any, *args: Array) -> tuple[Array, ...]:
