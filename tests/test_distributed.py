@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
+import zarr
 
 import qr_wy_diff as qd
 
@@ -47,8 +48,8 @@ def bytes_sent(client):
 @pytest.mark.parametrize("mean", [0, 1000], ids=["well conditioned", "ill conditioned"])
 def test_chunks_stay_on_the_worker_that_read_them(client, tmp_path, mean):
     for seed, name in enumerate("ab"):
-        x = da.from_array(random((120_000, 8), seed=seed) + mean, (5000, 8))
-        x.to_zarr(tmp_path / name, compute=False).compute(scheduler="synchronous")
+        x = random((120_000, 8), seed=seed) + mean
+        zarr.create_array(tmp_path / name, data=x, chunks=(5000, 8))
     a, b = da.from_zarr(tmp_path / "a"), da.from_zarr(tmp_path / "b")
     for call in (
         lambda: [x.Q for x in qd.qr_jvp(a, b)],
@@ -73,6 +74,7 @@ def scheduler_log():
 
 
 def test_parquet_gives_no_warning(client, tmp_path, scheduler_log):
+    pytest.importorskip("pyarrow")
     frames = pytest.importorskip("dask.dataframe")
     x = random((4000, 4))
     frames.from_array(x, 500, [*"abcd"]).to_parquet(tmp_path)
