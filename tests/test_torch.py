@@ -294,10 +294,15 @@ def test_reduced_matmul_precision_does_not_reach_us(compiled):
         torch.set_float32_matmul_precision("highest")
 
 
-def test_inference_mode_and_the_tracer_of_torchscript():
+def test_inference_mode():
     a = tensor((5, 3))
     with torch.inference_mode():
         assert_close(host(qd.qr(a.clone())), host(torch.linalg.qr(a)))
+
+
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="TorchScript is gone")
+def test_the_tracer_of_torchscript():
+    a = tensor((5, 3))
     with warnings.catch_warnings(action="ignore"):
         traced = torch.jit.trace(loss, a + 1)
     found, expected = (

@@ -278,6 +278,7 @@ def first_factor(a):
     return qr(a)[0]
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="TorchScript is gone")
 def test_torchscript_is_refused():
     with warnings.catch_warnings(action="ignore"):
         with pytest.raises(TypeError, match=r"torch\.jit\.script cannot compile"):

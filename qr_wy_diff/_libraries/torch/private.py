@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import torch
 from torch.autograd import forward_ad
 
-_TESTED = "2.8 to 2.14"
+_TESTED = "2.8 to 2.16"
 
 
 def _find(name: str, default: Any = None) -> Any:
