@@ -69,8 +69,9 @@ class _Algebra(Algebra):
         return self.solve(upper(R), self.inner(Q, b))
 
     def svd(self, a: Array) -> Any:
-        U, s, V_H = mx.linalg.svd(a)
-        return U[..., : s.shape[-1]], s, V_H[..., : s.shape[-1], :]
+        # MLX hands LAPACK the transpose, in which a small first column loses digits.
+        V, s, U_H = mx.linalg.svd(a.mT)
+        return U_H[..., : s.shape[-1], :].mT, s, V[..., : s.shape[-1]].mT
 
 
 class Mlx(Library):
