@@ -16,11 +16,10 @@ def name_cotangents(values: Any, names: Collection[str]) -> dict[str, Any]:
     return {k: x for k, x in zip(names, values, strict=True) if x is not None}
 
 
-def name_r_bar(value: Any) -> dict[str, Any]:
-    """Return the argument of a pullback in mode "r", unless it is None."""
+def require_r_bar_alone(value: Any) -> None:
+    """Refuse a tuple as the argument of a pullback in mode "r"."""
     if isinstance(value, tuple):
         raise TypeError('In mode "r" the pullback takes R_bar alone, not a tuple.')
-    return {} if value is None else {"R_bar": value}
 
 
 def unbroadcast(

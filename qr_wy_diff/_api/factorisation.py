@@ -21,7 +21,7 @@ from .arguments import (
     check_independent_type,
     check_rtol,
 )
-from .cotangents import name_r_bar
+from .cotangents import require_r_bar_alone
 from .problem import Problem
 
 Mode: TypeAlias = Literal["reduced", "complete", "r"]
@@ -188,7 +188,8 @@ class Factorisation:
 
         def pullback(cotangents: Any) -> Array:
             if self._mode == "r":
-                cotangents = None, name_r_bar(cotangents).get("R_bar")
+                require_r_bar_alone(cotangents)
+                cotangents = None, cotangents
             with problem.library.context():
                 A_bar = self._pull(
                     point, terms, wy, *problem.cotangents(cotangents, shapes)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 from .._checks import BLOCK_ORIGINS
 from .._types import Array, CompactWY, Factored, LeastSquares
 from .arguments import broadcast_batches, check_axes
-from .cotangents import name_cotangents, name_r_bar, unbroadcast
+from .cotangents import name_cotangents, require_r_bar_alone, unbroadcast
 from .operands import Operands
 from .sides import Batch
 
@@ -168,12 +168,9 @@ class Stack:
         }
 
         def pullback(cotangents: Any) -> Any:
-            if len(cores) > 1:
-                named = name_cotangents(cotangents, cores)
-            elif "R_bar" in cores:
-                named = name_r_bar(cotangents)
-            else:
-                named = {} if cotangents is None else {"out_bar": cotangents}
+            if [*cores] == ["R_bar"]:
+                require_r_bar_alone(cotangents)
+            named = name_cotangents(cotangents if len(cores) > 1 else [cotangents], cores)
             given = self._operands.later(named)
             of = {name: "c" if name == "out_bar" else name[:-4] for name in named}
             batches = {k: check_axes(k, given[k], cores[k], of[k]) for k in named}

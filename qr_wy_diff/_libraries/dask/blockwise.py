@@ -12,6 +12,7 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.core import literal
 from dask.delayed import Delayed
 from dask.layers import ArrayBlockwiseDep
 from dask.utils import format_bytes, parse_bytes
@@ -41,16 +42,6 @@ class _Inline(ArrayBlockwiseDep):  # type: ignore[misc]
         return self._name
 
 
-class _Constant:
-    """A task that gives a value, which Dask must not search for keys or call."""
-
-    def __init__(self, value: Any) -> None:
-        self._value = value
-
-    def __call__(self) -> Any:
-        return self._value
-
-
 def place(
     functions: Sequence[Callable[..., Any]], nbytes: int = 0, share: float = 0
 ) -> Any:
@@ -65,7 +56,7 @@ def place(
     if nbytes * len(functions) <= share * limit:
         return _Inline(functions)
     name, graph, count = new_name("constants"), {}, max(limit // (2 * nbytes), 1)
-    tasks = [((name, i), (_Constant(f),)) for i, f in enumerate(functions)]
+    tasks = [((name, i), (literal(f),)) for i, f in enumerate(functions)]
     for start in range(0, len(tasks), count):
         part = [Delayed(key, {key: task}) for key, task in tasks[start : start + count]]
         for done in dask.persist(*part, optimize_graph=False):

@@ -34,11 +34,13 @@ def _run(
 ) -> tuple[Array, ...]:
     found = function(tuple(part.start for part in region), *blocks)
     lengths = [part.stop - part.start for part in region]
-    return tuple(
-        x.reshape(*(n if v else 1 for n, v in zip(lengths, varies, strict=True)), *core)
-        for x, (varies, like) in zip(found, results, strict=True)
-        for core in [like.shape[len(region) :]]
-    )
+
+    def shaped(x: Array, result: Result) -> Array:
+        varies, like = result
+        batch = (n if v else 1 for n, v in zip(lengths, varies, strict=True))
+        return x.reshape(*batch, *like.shape[len(region) :])
+
+    return tuple(shaped(*pair) for pair in zip(found, results, strict=True))
 
 
 def _pick(i: int, results: tuple[Array, ...]) -> Array:
