@@ -44,15 +44,15 @@ class Case(NamedTuple):
     #: "jvp", "vjp", "grad" for the gradient of a loss, or "value" for no derivative.
     kind: str = "jvp"
     cond: float = 1.0
+    dtype: str = "float64"
 
     def __str__(self):
-        size = " x ".join(f"{n:,}" for n in self.shape[-2:])
-        size = size if len(self.shape) == 2 else f"{self.shape[0]:,} of {size}"
-        return (
-            size
-            if self.cond == 1
-            else f"{size}, condition {self.cond:.0e}".replace("+0", "")
-        )
+        text = " x ".join(f"{n:,}" for n in self.shape[-2:])
+        if len(self.shape) > 2:
+            text = f"{self.shape[0]:,} of {text}"
+        if self.cond != 1:
+            text += f", condition {self.cond:.0e}".replace("+0", "")
+        return text if self.dtype == "float64" else f"{text}, {self.dtype}"
 
     def data(self):
         """Return the matrix, the direction and a right-hand side."""
@@ -62,7 +62,7 @@ class Case(NamedTuple):
             V = np.linalg.qr(rng.standard_normal((n, n))).Q
             mix = np.geomspace(1, 1 / self.cond, n)[:, None] * V
             a, da = a @ mix, da @ mix
-        return a, da, rng.standard_normal(self.shape[-2])
+        return [x.astype(self.dtype) for x in (a, da, rng.standard_normal(self.shape[-2]))]
 
     def function(self, qr, y):
         """Return the function to differentiate, in terms of some library's QR."""
@@ -74,9 +74,10 @@ class Case(NamedTuple):
 
     def cotangents(self):
         *batch, m, n = self.shape
-        k = m if self.mode == "complete" else n
+        k = m if self.mode == "complete" else min(m, n)
         shapes = {"residual": [(m - n,)], "r": [(n, n)], "wy": [(m, n), (n, n), (n, n)]}
-        return weights((*batch, *x) for x in shapes.get(self.mode, [(m, k), (k, n)]))
+        found = weights((*batch, *x) for x in shapes.get(self.mode, [(m, k), (k, n)]))
+        return tuple(x.astype(self.dtype) for x in found)
 
 
 def weights(shapes):
@@ -98,23 +99,24 @@ def _lapack_residual(y, a):
 
 def checker(case):
     """Return a test of a summary against central differences of LAPACK's QR."""
-    a, da, y = case.data()
+    a, da, y = (x.astype(float) for x in case.data())
     if case.kind == "value":
         return lambda summary: np.allclose(summary, contract(np.linalg.qr(a, "r")[None]))
     f = case.function(np.linalg.qr, y)
     f = partial(_lapack_residual, y) if case.mode == "residual" else f
     # The step is small enough that no pivot of a large batch changes its sign.
-    step = 1e-8 if case.cond == 1 else 1e-5
+    step = 1e-8 if case.cond == 1 else 1e-11 * case.cond
     expected = (contract(f(a + step * da)) - contract(f(a - step * da))) / (2 * step)
     size = np.abs(expected)
     if case.kind != "jvp":
         expected, size = expected.sum(), size.sum()
-    return lambda summary: bool(np.all(np.abs(summary - expected) <= 1e-3 * size))
+    allowed = size * (1e-3 if case.dtype == "float64" and case.cond == 1 else 3e-2)
+    return lambda summary: bool(np.all(np.abs(summary - expected) <= allowed))
 
 
 def _summariser(case, da):
     if case.kind != "jvp":
-        return lambda result: np.vdot(np.asarray(result[1][0]), da)
+        return lambda result: np.vdot(np.asarray(result[1][0], float), da)
     if case.mode == "r":
         return lambda result: contract([np.reshape(result[1], case.shape[1:] * 2)])
     return lambda result: contract([np.asarray(x) for x in result[1]])
@@ -174,7 +176,7 @@ def in_jax(case, options=None, folder=None):
     """With `options`, JAX differentiates our QR in place of its own."""
     import jax
 
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", case.dtype == "float64")
     qr = jax.numpy.linalg.qr if options is None else partial(package(folder).qr, **options)
     derivative, *args, da = _framework(case, jax, jax.grad, jax.numpy.asarray, qr)
     jitted = jax.jit(derivative)

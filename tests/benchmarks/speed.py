@@ -5,20 +5,23 @@ import tracemalloc
 
 import numpy as np
 
-from . import solvers
+from . import filters, solvers
 from .contenders import Case, checker, in_jax, in_torch, last_release, ours, package
 from .harness import Contender, describe_machine, milliseconds, race, row, table
 
-THIN = [(50, 5), (500, 50), (2000, 200), (1000, 1000), (100_000, 50), (1_000_000, 16)]
-BATCH = (10_000, 8, 4)
+TALL = [(100_000, 50), (1_000_000, 16)]
+SINGLE = [(50, 5), (256, 64), (500, 50), (2000, 200), (1000, 1000), *TALL, (64, 100_000)]
+BATCHES = [(10_000, 8, 4), (256, 64, 32), (64, 1000, 32), (8, 50_000, 16)]
 COMPLETE = [(500, 50), (2000, 200), (3000, 600)]
+#: The shapes that are timed in float32 too, and at a condition number of 1e8.
+OTHER_INPUT = [(50, 5), (500, 50), (2000, 200), TALL[0], *BATCHES[::2]]
 PEERS = "JAX", "PyTorch"
 
 
 def against_peers(case):
     """Return our time, and those of JAX and PyTorch, for one case."""
     is_right = checker(case)
-    contenders = {"ours": Contender(ours, case), "JAX": Contender(in_jax, case, limit=20)}
+    contenders = {"ours": Contender(ours, case), "JAX": Contender(in_jax, case, limit=15)}
     if case.mode == "reduced":
         contenders["PyTorch"] = Contender(in_torch, case)
     # PyTorch has no derivative for the complete Q of a tall matrix.
@@ -37,19 +40,22 @@ def peer_table(title, cases):
     return gains
 
 
-def duel(case, make, first, second):
+def cells(*times):
     """Return the cells for two times, and for the second over the first."""
-    is_right = checker(case)
-    contenders = {i: Contender(make, case, *x) for i, x in enumerate((first, second))}
-    times = list(race(contenders, is_right).values())
     failed = any(isinstance(time, str) for time in times)
     return *map(milliseconds, times), "" if failed else f"{times[1] / times[0]:.2f}"
 
 
+def duel(case, make, first, second):
+    """Return the cells for one contender with two lists of arguments."""
+    is_right = checker(case)
+    contenders = {i: Contender(make, case, *x) for i, x in enumerate((first, second))}
+    return cells(*race(contenders, is_right).values())
+
+
 def forward(options):
-    cases = [Case("reduced", shape) for shape in THIN]
-    cases += [Case("reduced", shape, cond=1e6) for shape in THIN[2::2]]
-    cases += [Case("reduced", BATCH), *(Case("complete", shape) for shape in COMPLETE)]
+    cases = [Case("reduced", shape) for shape in (*SINGLE, *BATCHES)]
+    cases += [Case("complete", shape) for shape in COMPLETE]
     gains = peer_table("qr_jvp, in ms", [*cases, Case("residual", (4000, 50))])
     if options.plot:
         plot({case: gains[case] for case in cases}, options.plot)
@@ -58,7 +64,7 @@ def forward(options):
 def plot(gains, path):
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(figsize=(7.5, 4), layout="constrained")
+    figure, axes = plt.subplots(figsize=(7.5, 4.5), layout="constrained")
     labels = [f"{case.mode}, {case}" for case in gains]
     colours = ["tab:blue" if value >= 1 else "tab:red" for value in gains.values()]
     axes.bar_label(
@@ -72,7 +78,7 @@ def plot(gains, path):
 
 
 def reverse(options):
-    cases = [Case("reduced", shape, "vjp") for shape in (*THIN[1:], BATCH)]
+    cases = [Case("reduced", shape, "vjp") for shape in (*SINGLE, *BATCHES)]
     cases += [Case("complete", COMPLETE[1], "vjp")]
     peer_table("qr_vjp and its pullback, in ms", cases)
 
@@ -80,29 +86,56 @@ def reverse(options):
 def release(options):
     table("Against the last release, in ms", "job", "shape", "ours", "release", "speed-up")
     folder = last_release().name
-    cases = [Case("reduced", shape) for shape in (*THIN, BATCH)]
-    for case in *cases, Case("complete", COMPLETE[0]), Case("r", THIN[-1]):
+    cases = [Case("reduced", shape) for shape in (*SINGLE, *BATCHES)]
+    for case in *cases, Case("complete", COMPLETE[0]), Case("r", TALL[1]):
         row(f"qr_jvp, {case.mode}", case, *duel(case, ours, [], [folder]))
     for name, make in zip(PEERS, (in_jax, in_torch), strict=True):
-        for case in (Case("reduced", shape, "grad") for shape in ((16, 8), BATCH, THIN[4])):
+        for case in (
+            Case("reduced", shape, "grad") for shape in ((16, 8), BATCHES[0], TALL[0])
+        ):
             row(f"gradient in {name}", case, *duel(case, make, [{}], [{}, folder]))
 
 
 def frameworks(options):
     title = "The gradient of a loss in Q and R, in ms"
     table(title, "framework", "shape", "our QR", "its own", "speed-up")
-    shapes = [(16, 8), (256, 64), (2000, 200), (1000, 16, 8), BATCH, *THIN[4:]]
+    shapes = [(16, 8), (256, 64), (2000, 200), (1000, 16, 8), *BATCHES[::3], *TALL]
     for name, make in zip(PEERS, (in_jax, in_torch), strict=True):
         for case in (Case("reduced", shape, "grad") for shape in shapes):
             row(name, case, *duel(case, make, [{}], []))
 
 
+def kalman(options):
+    title = "The gradient of a square-root Kalman filter in JAX, in ms"
+    table(title, "size", "our QR", "its own", "speed-up")
+    for case in (filters.Filter(*x) for x in ((4,), (12,), (32,), (4, 16))):
+        contenders = {x: Contender(filters.in_jax, case, x) for x in (True, False)}
+        row(case, *cells(*race(contenders, filters.checker(case)).values()))
+
+
+def other_input(options):
+    title = "float32, and a condition number of 1e8, in ms"
+    table(title, "job", "shape", "ours", "over its peer", "over the release")
+    folder = last_release().name
+    for kind in {"dtype": "float32"}, {"cond": 1e8}:
+        jobs = [("qr_jvp", shape, ours, [], [folder], in_torch) for shape in OTHER_INPUT]
+        for name, make in zip(PEERS, (in_jax, in_torch), strict=True):
+            for shape in (16, 8), (2000, 200), TALL[0]:
+                jobs.append((f"gradient in {name}", shape, make, [{}], [{}, folder], make))
+        for job, shape, make, now, before, peer in jobs:
+            case = Case("reduced", shape, "jvp" if make is ours else "grad", **kind)
+            calls = (make, case, *now), (peer, case), (make, case, *before)
+            contenders = {i: Contender(*call) for i, call in enumerate(calls)}
+            own, *others = race(contenders, checker(case)).values()
+            row(job, case, milliseconds(own), *(cells(own, x)[2] for x in others))
+
+
 def lstsq(options):
     title = "Least squares, in ms"
     table(title, "job", "shape", "ours", "baseline", "speed-up")
-    shapes = [(100, 5), (2000, 200), *THIN[4:]]
+    shapes = [(100, 5), (2000, 200), *TALL]
     values = [Case("lstsq", shape, "value") for shape in (*shapes, (200, 2000))]
-    values.append(Case("lstsq", THIN[4], "value", cond=1e6))
+    values.append(Case("lstsq", TALL[0], "value", cond=1e6))
     gradients = [Case("lstsq", shape, "grad") for shape in shapes]
     for job, make, peers, cases in (
         ("x on NumPy", solvers.in_numpy, ["lstsq"], values),
@@ -120,7 +153,7 @@ def singular(options):
     title = "The cost of allow_singular at full rank, in ms"
     table(title, "library", "shape", "without", "with", "ratio")
     on = {"allow_singular": True}
-    for shape in (50, 5), (500, 50), BATCH, (100_000, 50):
+    for shape in (50, 5), (500, 50), BATCHES[0], TALL[0]:
         case = Case("reduced", shape)
         row("NumPy", case, *duel(case, ours, [], [None, on]))
         for name, make in zip(PEERS, (in_jax, in_torch), strict=True):
@@ -143,8 +176,8 @@ def sweep(options):
 
 def memory(options):
     table("Memory that qr_jvp allocates, in MB", "mode", "shape", "peak", "its results")
-    cases = [Case("reduced", shape) for shape in (*THIN[2:], BATCH)]
-    cases += [Case("r", THIN[-1], cond=1e12), Case("complete", COMPLETE[1])]
+    cases = [Case("reduced", shape) for shape in (*SINGLE[3:], *BATCHES[::3])]
+    cases += [Case("r", TALL[1], cond=1e12), Case("complete", COMPLETE[1])]
     for case in cases:
         qd, (a, da, _) = package(), case.data()
         tracemalloc.start()
@@ -157,7 +190,10 @@ def memory(options):
 
 SECTIONS = {
     f.__name__: f
-    for f in (forward, reverse, release, frameworks, lstsq, singular, sweep, memory)
+    for f in (
+        *(forward, reverse, release, frameworks, kalman, other_input),
+        *(lstsq, singular, sweep, memory),
+    )
 }
 
 if __name__ == "__main__":
