@@ -126,9 +126,12 @@ def rank_faults(plan: Plan, R: Array, rtol: float | None = None) -> Array | None
     """
     if 0 in R.shape:
         return None
+    library, rounding = plan.library, plan.rounding(R)
+    if rtol is None and library.has_large_pivots(R, rounding):
+        return None
     # Without `rtol` the kind of fault serves a message alone, which needs a value.
-    brief = rtol is None and not plan.library.can_read(R)
-    return plan.library.examine(plan, _rank_faults, R, plan.rounding(R), rtol, brief)
+    brief = rtol is None and not library.can_read(R)
+    return library.examine(plan, _rank_faults, R, rounding, rtol, brief)
 
 
 def negligible(ops: Algebra, R: Array, share: float) -> Array:

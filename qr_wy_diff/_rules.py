@@ -31,7 +31,8 @@ class _FullRank(Rule):
     def _checked(self, plan: Plan, factors: _Factors) -> _Factors:
         if not self.check:
             return factors
-        return factors._replace(R=require_full_rank(plan, factors.R))
+        R = require_full_rank(plan, factors.R)
+        return factors if R is factors.R else factors._replace(R=R)
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
+from .._libraries import is_plain
 from .._types import QR, Array, PivotedQR
 from .factorisation import Factorisation, Mode, Options
 from .problem import Problem
+from .shortcut import shortcut
 
 _WithQ: TypeAlias = Literal["reduced", "complete"]
 _Pullback: TypeAlias = Callable[[Any], Array]
@@ -28,6 +30,8 @@ def _problem(a: Any, options: Options, check: bool, **others: Any) -> Problem:
 
 def factorise(a: Any, options: Options, check: bool) -> Any:
     """Return the result of `qr`."""
+    if decided := shortcut(a, options, check):
+        return decided.value(a)
     problem = _problem(a, options, check, plain=True)
     if problem.stack:
         return problem.stack.value(factorise, options=options, check=check)
@@ -36,6 +40,9 @@ def factorise(a: Any, options: Options, check: bool) -> Any:
 
 
 def _forward(a: Any, da: Any, options: Options, check: bool) -> tuple[Any, Any]:
+    decided = shortcut(a, options, check)
+    if decided and is_plain(da) and da.shape == a.shape and da.dtype == a.dtype:
+        return decided.jvp(a, da)
     problem = _problem(a, options, check, da=da)
     if problem.stack:
         return problem.stack.jvp(_forward, options=options, check=check)
@@ -45,6 +52,8 @@ def _forward(a: Any, da: Any, options: Options, check: bool) -> tuple[Any, Any]:
 
 
 def _reverse(a: Any, options: Options, check: bool) -> tuple[Any, _Pullback]:
+    if decided := shortcut(a, options, check):
+        return decided.vjp(a)
     problem = _problem(a, options, check)
     if problem.stack:
         return problem.stack.vjp(_reverse, options=options, check=check)

@@ -8,7 +8,7 @@ from .._formulas import complement
 from .._formulas.apply import apply
 from .._formulas.factors import complete_q, thin_q
 from .._formulas.singular import Split, singular_jvp
-from .._formulas.thin import r_jvp
+from .._formulas.thin import dr_alone
 from .._protocol.matrices import Tall
 from .._protocol.signs import flip_rows, skipped_signs
 from .._reads import ReadingOnce
@@ -159,7 +159,7 @@ class Factorisation:
             if isinstance(point, Split):
                 dR = singular_jvp(ops, point, None, dA, with_q=False).R
             else:
-                dR = r_jvp(ops, point.R, dA, lambda X: ops.inner(point.Q, X)).dR
+                dR = dr_alone(ops, point, dA)
             return self.value(), self._plan.finish(self._flip_r(dR))[0]
 
         dQ, dR = self._rule.jvp(self._plan, point, dA)

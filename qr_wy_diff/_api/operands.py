@@ -56,9 +56,11 @@ class Operands:
         self._lead: tuple[str, Array] | None = None if earlier is None else earlier._lead
         self.library: Library = NUMPY if earlier is None else earlier.library
         self.bits: int
-        if earlier is None and all(map(NUMPY.needs_no_conversion, named.values())):
+        in_double = earlier is None or (self.library is NUMPY and earlier.bits == 64)
+        if in_double and all(map(NUMPY.needs_no_conversion, named.values())):
             # The commonest call has nothing to settle, and a small one is mostly overhead.
-            self._arrays, self._lead, self.bits = named, next(iter(named.items())), 64
+            self._arrays, self.bits = named, 64
+            self._lead = self._lead or next(iter(named.items()), None)
             return
         precisions = self._take(named, may_change_library=earlier is None)
         if earlier is not None:

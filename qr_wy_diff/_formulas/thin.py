@@ -95,6 +95,11 @@ def thin_jvp(ops: Algebra, factors: QR, dA: Tall) -> QR:
     return QR(ops.add_product(B, Q, upper(-Psi), reuse=True), dR)  # (12b)
 
 
+def dr_alone(ops: Algebra, factors: QR, dA: Tall) -> Array:
+    """Return the tangent of R."""
+    return r_jvp(ops, factors.R, dA, lambda X: ops.inner(factors.Q, X)).dR
+
+
 def thin_vjp(ops: Algebra, factors: QR, cotangents: QR) -> Tall:
     """Return the cotangent of A. Either cotangent may be None."""
     Q, R = factors

@@ -14,7 +14,7 @@ from .._protocol.library import Library
 from .._types import Array
 from .numpy import NUMPY
 
-__all__ = ["NUMPY", "home", "library_for", "library_name", "unwrap"]
+__all__ = ["NUMPY", "home", "is_plain", "library_for", "library_name", "unwrap"]
 
 
 def library_name(x: Any) -> str | None:
@@ -42,6 +42,17 @@ def library_name(x: Any) -> str | None:
     if hasattr(x, "__array_namespace__"):
         return str(x.__array_namespace__().__name__)
     return None
+
+
+def is_plain(x: Any) -> bool:
+    """Return whether `x` is an ordinary array in memory, which no tool is tracing."""
+    if type(x) is np.ndarray:
+        return True
+    if "torch" not in sys.modules or not isinstance(x, sys.modules["torch"].Tensor):
+        return False
+    from .torch import is_plain as is_plain_tensor
+
+    return is_plain_tensor(x)
 
 
 def unwrap(x: Any) -> Array | None:

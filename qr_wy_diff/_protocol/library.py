@@ -113,6 +113,10 @@ class Library:
         """Return a 0-d array as an integer, or None if it has no value yet."""
         return int(x) if self.can_read(x) else None
 
+    def has_large_pivots(self, R: Array, rounding: Rounding) -> bool:
+        """Return True if a glance shows every pivot to be far above the rounding of R."""
+        return False
+
     def all_true(self, x: Array) -> bool:
         """Return whether every entry of `x` is known to be true."""
         return bool(self.read(self.xp.all(x)))
@@ -137,6 +141,7 @@ class Plan:
     needs_tall = True
     #: While reading is put off, the values to read, and what to do about each.
     unread: list[tuple[Array, Callable[[int], None]]] | None = None
+    _rounding: Rounding | None = None
 
     def __init__(self, library: Library, shape: Shape, route: Route | None = None) -> None:
         self.library, self.shape, self._route = library, shape, route
@@ -144,13 +149,17 @@ class Plan:
 
     @property
     def route(self) -> Route:
-        return self._route or next(self.library.matching(self.shape))
+        if self._route is None:
+            self._route = next(self.library.matching(self.shape))
+        return self._route
 
     def rounding(self, R: Array) -> Rounding:
         """Return how the route rounded `R`."""
-        double = R.dtype in (self.ops.xp.float64, self.ops.xp.complex128)
-        eps = epsilon(self.bits if double else 32)
-        return Rounding(self.route.level, self.shape.m, self.shape.n, eps)
+        if self._rounding is None:
+            double = R.dtype in (self.ops.xp.float64, self.ops.xp.complex128)
+            eps = epsilon(self.bits if double else 32)
+            self._rounding = Rounding(self.route.level, self.shape.m, self.shape.n, eps)
+        return self._rounding
 
     def apply(self, rule: Any, *args: Tall) -> tuple[Any, ...]:
         """Return the results of a `Rule` or a `Solver`."""

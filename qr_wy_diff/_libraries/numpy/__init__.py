@@ -7,11 +7,11 @@ import numpy as np
 from ..._engine.symbolic import Engine, Reconstruction
 from ..._protocol.library import Library
 from ..._protocol.routes import Route, Shape, always, plain
-from ..._tolerances import double_sums, partial_sums, running_sum
+from ..._tolerances import Rounding, double_sums, partial_sums, running_sum
 from ..._types import Array
 from .algebra import NumpyAlgebra
 from .batch_last import BatchLastAlgebra, BatchLastLoop
-from .blas_algebra import BlasAlgebra
+from .blas_algebra import BlasAlgebra, TinyAlgebra
 from .cholesky_qr import CholeskyQR
 from .in_memory import InMemory
 from .lapack import BlockedGeqrt, Geqrt, Orgqr, Stacked
@@ -19,7 +19,7 @@ from .sweeps import block_height
 from .threads import allowed_threads
 
 _DOUBLE = np.dtype("float64")
-_BLAS, _TINY = BlasAlgebra(), BlasAlgebra(tiny=True)
+_BLAS, _TINY = BlasAlgebra(), TinyAlgebra()
 
 
 def in_threads(library: Library, shape: Shape, most: int | None = None) -> Engine:
@@ -100,6 +100,16 @@ class NumPy(Library):
 
     def to_host(self, x: Array) -> Array:
         return x
+
+    def has_large_pivots(self, R: Array, rounding: Rounding) -> bool:
+        if R.ndim > 2 or R.size > 64 * 64:  # BLAS would wake its threads.
+            return False
+        least, entries = min(map(abs, R.diagonal().tolist())), R.ravel("K")
+        size = abs(np.vdot(entries, entries).item()) ** 0.5
+        # The first test keeps the squares clear of underflow, and NaN fails the second.
+        return bool(
+            least > 1e-15 and least > 2 * size * max(rounding.eps**0.5, rounding.noise)
+        )
 
     def all_true(self, x: Array) -> bool:
         return bool(np.count_nonzero(x) == x.size)

@@ -1,6 +1,7 @@
 """NumPy alone: its own routines loop over a batch in C, and they release the GIL."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,8 @@ def _small_mask(rows: int, columns: int, k: int) -> Array:
 
 
 @lru_cache(maxsize=16)
-def _half_mask(n: int) -> Array:
-    return np.tri(n, dtype=np.float32).T - np.eye(n, dtype=np.float32) / 2
+def _half_mask(n: int, dtype: Any) -> Array:
+    return (np.tri(n).T - np.eye(n) / 2).astype(dtype, order="C")
 
 
 def _lower_mask(x: Array, k: int) -> Array:
@@ -110,6 +111,10 @@ class NumpyAlgebra(Algebra):
         return np.einsum("...ij,...ij->...j", x, x.conj()).real
 
     def triu(self, x: Array, k: int = 0) -> Array:
+        if x.ndim == 2 and x.size <= _SMALL:
+            out = x.copy(order="K")
+            out[_small_mask(*x.shape, k - 1)] = 0
+            return out
         if _by_columns(x):
             return self.tril(x.mT, -k).mT
         return np.where(_lower_mask(x, k - 1), 0, x)
@@ -121,7 +126,7 @@ class NumpyAlgebra(Algebra):
 
     def half_triu(self, x: Array) -> Array:
         if x.ndim == 2 and x.size <= _SMALL:
-            return x * _half_mask(len(x))
+            return x * _half_mask(len(x), x.dtype)
         out = self.triu(x)
         np.einsum("...ii->...i", out)[...] *= 0.5
         return out

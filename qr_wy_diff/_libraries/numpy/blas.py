@@ -117,3 +117,8 @@ def copy_to_columns(a: Array, out: Array) -> Array:
     for start in range(0, m, step):
         out[start : start + step] = a[start : start + step]
     return out
+
+
+def in_column_order(a: Array) -> Array:
+    """Return a copy of `a` in column order."""
+    return copy_to_columns(a, np.empty(a.shape, a.dtype, order="F"))

@@ -27,14 +27,7 @@ def _plain(*arrays: Array) -> bool:
 
 
 class BlasAlgebra(NumpyAlgebra):
-    """Triangular BLAS, in place where it may be. Other operands may have batch axes.
-
-    With `tiny`, products are NumPy's, whose calls cost less.
-    """
-
-    def __init__(self, tiny: bool = False) -> None:
-        super().__init__()
-        self._tiny = tiny
+    """Triangular BLAS, in place where it may be. Other operands may have batch axes."""
 
     def _writable(self, x: Array, reuse: bool) -> Array:
         return x if reuse and x.flags.forc else self.copy(x)
@@ -43,8 +36,6 @@ class BlasAlgebra(NumpyAlgebra):
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
         a, b = dense(x), dense(c)
-        if self._tiny:
-            return a @ b
         if not _plain(a, b):
             return self._batched_product(a, b)
         if isinstance(c, Triangular):
@@ -68,7 +59,7 @@ class BlasAlgebra(NumpyAlgebra):
     def add_product(
         self, base: Tall | None, x: Tall, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
-        if base is None or self._tiny or not _plain(base, x, dense(c)):
+        if base is None or not _plain(base, x, dense(c)):
             return super().add_product(base, x, c)
         return blas.gemm(x, dense(c), self._writable(base, reuse), 1.0)
 
@@ -82,7 +73,7 @@ class BlasAlgebra(NumpyAlgebra):
             blas.triangular("trmm", out, c)
 
     def inner(self, x: Tall, w: Tall) -> Array:
-        if self._tiny or not _plain(x, w):
+        if not _plain(x, w):
             return self.matmul(self.adjoint(x), w)
         return blas.gram(x) if x is w else blas.inner(x, w)
 
@@ -94,7 +85,7 @@ class BlasAlgebra(NumpyAlgebra):
         return blas.triangular("trsm", self.copy(b.T), blas.transpose(t)).T
 
     def svd(self, a: Array) -> Any:
-        if self._tiny or not _plain(a):
+        if not _plain(a):
             return super().svd(a)
         return scipy.linalg.svd(a, full_matrices=False, check_finite=False)
 
@@ -104,7 +95,10 @@ class BlasAlgebra(NumpyAlgebra):
     def solve_right(self, x: Tall, t: Triangular, *, reuse: bool = False) -> Tall:
         if not _plain(x, t.matrix):
             return super().solve_right(x, t, reuse=reuse)
-        return blas.triangular("trsm", self._writable(x, reuse), t)
+        # OpenBLAS solves from the right about twice as fast as from the left.
+        if not (reuse and x.flags.f_contiguous):
+            x = blas.in_column_order(x)
+        return blas.triangular("trsm", x, t)
 
     def evaluate(self, results: Sequence[Tall | Square]) -> list[Array]:
         if not (squares := [x for x in results if type(x) is Square]):
@@ -120,10 +114,41 @@ class BlasAlgebra(NumpyAlgebra):
     def _fill(self, square: Square, out: Array, beta: float) -> Array:
         pairs, k, left, identity = square
         complement = out[:, k - len(out) :]
-        for i, (X, W) in enumerate(pairs):
-            blas.gemm(X, self.adjoint(W[k:]), complement, 1.0 if i else beta)
+        X, W = (np.concatenate(side, axis=1) for side in zip(*pairs, strict=True))
+        blas.gemm(X, self.adjoint(W[k:]), complement, beta)
         if identity:
             np.einsum("ii->i", complement[k:])[...] += 1
         if left is not None:
             blas.copy_to_columns(left, out[:, :k])
         return out
+
+
+class TinyAlgebra(BlasAlgebra):
+    """For a matrix so small that only the number of calls counts."""
+
+    def matmul(
+        self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
+    ) -> Tall:
+        a: Array = x.matrix if type(x) is Triangular else x
+        b: Array = c.matrix if type(c) is Triangular else c
+        return a.dot(b) if a.ndim == b.ndim == 2 else a @ b
+
+    def add_product(
+        self, base: Tall | None, x: Tall, c: Array | Triangular, *, reuse: bool = False
+    ) -> Tall:
+        c = dense(c)
+        if base is None or not (
+            base.ndim == x.ndim == c.ndim == 2 and base.size and c.size
+        ):
+            return NumpyAlgebra.add_product(self, base, x, c)
+        return blas.routine("gemm", x)(1.0, x, c, 1.0, base)
+
+    def inner(self, x: Tall, w: Tall) -> Array:
+        return x.T.conj().dot(w) if x.ndim == w.ndim == 2 else self.adjoint(x) @ w
+
+    def solve_right(self, x: Tall, t: Triangular, *, reuse: bool = False) -> Tall:
+        if x.ndim == t.matrix.ndim == 2 and x.size:
+            return blas.routine("trsm", x)(1.0, t.matrix, x, 1, t.lower)
+        return super().solve_right(x, t, reuse=reuse)
+
+    svd = NumpyAlgebra.svd

@@ -14,14 +14,14 @@ _BLOCK = 96
 
 
 def _geqrt(a: Array, block: int) -> tuple[Array, Array]:
-    h = blas.copy_to_columns(a, np.empty(a.shape, a.dtype, order="F"))
+    h = blas.in_column_order(a)
     return blas.routine("geqrt", a)(block, h, True)[:2]  # type: ignore[no-any-return]
 
 
 def _tau_and_r(
     ops: Algebra, h: Array, tau: Array, lapack_signs: bool = False
 ) -> tuple[Array, Array]:
-    top, has_zero = h[: len(tau)], np.count_nonzero(tau) < len(tau)
+    top, has_zero = h[: len(tau)], 0 in tau.tolist()
     if has_zero and not lapack_signs and skipped(ops, len(h), tau).any():
         return restore_skipped(ops, len(h), tau, top)
     return tau, ops.triu(top)

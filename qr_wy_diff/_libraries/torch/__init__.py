@@ -67,6 +67,15 @@ _ANY_ROUTE = {
 }
 
 
+def is_plain(x: Array) -> bool:
+    """Return whether `x` is a dense CPU tensor, in eager mode and without autocast."""
+    if not (private.is_untransformed() and type(x) in host.PLAIN and x.is_cpu):
+        return False
+    return x.layout == torch.strided and not (
+        x.is_nested or torch.is_autocast_enabled("cpu")
+    )
+
+
 class Torch(Library):
     """The device of one tensor, with our rules in place of PyTorch's own."""
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..._protocol.library import Plan
-from ..._protocol.rule import AnyRule, Output, Solver, describe
+from ..._protocol.rule import AnyRule, Solver, describe
 from ..._types import Array
 
 PLAIN = torch.Tensor, torch.nn.Parameter
@@ -35,7 +35,8 @@ def view(x: Array) -> Array | None:
             return None
     except RuntimeError:  # It is a wrapper, such as a batched cotangent.
         return None
-    return np.from_dlpack(_Exported(x.resolve_conj().resolve_neg()))
+    is_lazy = x.is_conj() or x.is_neg()
+    return np.from_dlpack(_Exported(x.resolve_conj().resolve_neg() if is_lazy else x))
 
 
 def to_numpy(x: Array) -> Array:
@@ -47,7 +48,6 @@ class Backward(NamedTuple):
     """What the backward pass of one call knows, besides the tensors that were saved."""
 
     rule: AnyRule
-    outputs: Sequence[Output]
     #: Whether those are the arguments, and not the results.
     has_arguments: bool
     #: Whether the cotangent of the matrix is wanted.
@@ -67,44 +67,56 @@ def value(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> Sequence[Array]:
     A symbolic result that is not needed is None. To write it out for the backward pass
     would take longer than to find it again.
     """
-    library, shape, views = plan.library, plan.shape, [*map(view, args)]
-    reached = all(x is not None for x in views)
-    route = next(x for x in library.matching(shape) if reached or not x.via)
-    needs_tall, plan = plan.needs_tall, Plan(route.via or library, shape, route)
+    library, shape, route = plan.library, plan.shape, plan.route
+    if not route.via or (views := _views(args)) is None:
+        if route.via:
+            route = next(x for x in library.matching(shape) if not x.via)
+        with library.context():
+            return rule.value(Plan(library, shape, route), *args)
+    needs_tall, plan = plan.needs_tall, Plan(route.via, shape, route)
     with plan.library.context():
-        if not route.via:
-            return rule.value(plan, *args)
-        results: Sequence[Any] = rule.value(plan, *map(plan.load, views))
+        results: Sequence[Any] = rule.value(plan, *map(plan.ops.load, views))
         if plan.ops.in_passes and not needs_tall:
             pairs = zip(results, describe(rule, *args), strict=True)
             results = [None if output.tall else x for x, output in pairs]
         return _tensors(plan, results)
 
 
+def _views(tensors: Sequence[Array | None]) -> list[Array | None] | None:
+    """Return the view of each tensor that is not None, if each has one."""
+    found = []
+    for x in tensors:
+        found.append(None if x is None else view(x))
+        if found[-1] is None and x is not None:
+            return None
+    return found
+
+
 def _tensors(plan: Plan, results: Sequence[Any]) -> list[Array | None]:
-    done = iter(plan.finish(*(x for x in results if x is not None)))
-    return [None if x is None else torch.from_numpy(next(done)) for x in results]
+    return [None if x is None else torch.from_numpy(x) for x in plan.ops.evaluate(results)]
 
 
 def vjp(
     plan: Plan, backward: Backward, saved: Sequence[Array], bars: Sequence[Array]
 ) -> list[Array | None] | None:
     """Return the cotangents, which have no derivative, or None if NumPy should not."""
-    shape, route = plan.shape, plan.route
-    if not (route.via and shape.k):
+    shape, route, rule = plan.shape, plan.route, backward.rule
+    if not (route.via and shape.k) or (views := _views([*saved, *bars])) is None:
         return None
-    views = {id(x): view(x) for x in (*saved, *bars) if x is not None}
-    if any(x is None for x in views.values()):
-        return None
-    plan = Plan(route.via, shape, route)
+    plan, results, bars = (
+        Plan(route.via, shape, route),
+        views[: len(saved)],
+        views[len(saved) :],
+    )
 
-    def load(tensors: Sequence[Array | None]) -> tuple[Any, ...]:
-        pairs = zip((views.get(id(x)) for x in tensors), backward.outputs, strict=True)
-        return tuple(plan.load(x) if out.tall and x is not None else x for x, out in pairs)
+    def load(arrays: Sequence[Array | None]) -> list[Any]:
+        sides = [shape.sides] if isinstance(rule, Solver) else []
+        pairs = zip(arrays, rule.outputs(shape.m, shape.n, *sides), strict=True)
+        return [plan.load(x) if out.tall and x is not None else x for x, out in pairs]
 
     with plan.library.context():
         if backward.has_arguments:
-            results = backward.rule.value(plan, *(plan.load(views[id(x)]) for x in saved))
-        else:
-            results = load(saved)
-        return _tensors(plan, backward.pull(plan, results, load(bars)))
+            results, bars = [*rule.value(plan, *map(plan.load, results))], load(bars)
+        elif plan.ops.in_passes:
+            results, bars = load(results), load(bars)
+        return _tensors(plan, backward.pull(plan, results, bars))

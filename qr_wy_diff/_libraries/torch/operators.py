@@ -26,9 +26,12 @@ def apply(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> tuple[Array, ...]
     if private.is_untransformed() and all(
         type(x) in host.PLAIN and not x.is_meta for x in args
     ):
-        own = plan.library.plan(*args)
-        own.needs_tall = plan.needs_tall
         # The dispatcher would take as long as a small factorisation.
+        shape = plan.library.shape(*args)
+        own = plan if shape == plan.shape else Plan(plan.library, shape)
+        own.needs_tall = plan.needs_tall
+        if not (torch.is_grad_enabled() and any(x.requires_grad for x in args)):
+            return tuple(host.value(own, rule, args))
         return _Derivatives.apply(own, rule, host.value, *args)  # type: ignore[no-any-return]
     return tuple(_dispatch(*args, *encode(rule)))
 
@@ -74,9 +77,9 @@ class _Derivatives(private.Function):  # type: ignore[misc]
     @staticmethod
     def forward(ctx: Any, plan: Plan, rule: AnyRule, compute: Any, *args: Array) -> Any:
         results = tuple(compute(plan, rule, args))
-        incomplete = any(x is None for x in results)
+        incomplete = not plan.needs_tall and any(x is None for x in results)
         ctx.plan, ctx.rule, with_a = plan, rule, ctx.needs_input_grad[3]
-        ctx.reverse = host.Backward(rule, describe(rule, *args), incomplete, with_a)
+        ctx.reverse = host.Backward(rule, incomplete, with_a)
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*(args if incomplete else results))
         ctx.save_for_forward(*results)
