@@ -64,6 +64,9 @@ def split_factors(
     if dependence.independent is not None:
         if check:
             R = require_independent(plan, R, dependence.independent, earlier)
+        if R is not factors.R:
+            # NaN now marks a faulty matrix, but part of the derivative sees Q alone.
+            Q = Q * (1 + 0 * library.constant(R)[..., :1, :1])
         trailing = trailing_columns(plan, R, dependence)
         return QR(Q, R) if trailing is None else Split(Q, R, trailing)
     faults = first_fault(ops, earlier, rank_faults(plan, R, dependence.rtol))
@@ -110,7 +113,7 @@ class PseudoInverse(Inverse):
 
 def trailing_inverse(plan: Plan, split: Split, dependence: Dependence) -> Array | None:
     """Return the G of the formula, or None for a square Q, which needs none."""
-    ops, xp, (Q, R, _) = plan.ops, plan.ops.xp, split
+    ops, xp, Q, R = plan.ops, plan.ops.xp, split.Q, split.R
     m, k = Q.shape[-2:]
     if m == k:
         return None

@@ -67,7 +67,7 @@ class Thin(_FullRank):
         G = trailing_inverse(plan, point, dependence)
         if self.returns_q and G is not None and Thin.audits(self, plan, point):
             warn_if_rank_rises(plan, point, dependence, G, dA)
-        return singular_jvp(plan.ops, point, G, dA)
+        return singular_jvp(plan.ops, point, self.independent, G, dA)
 
     def vjp(self, plan: Plan, point: Any, cotangents: tuple[Array | None, ...]) -> Tall:
         bars = QR(*cotangents)
@@ -76,7 +76,7 @@ class Thin(_FullRank):
         G = None if bars.Q is None else trailing_inverse(plan, point, dependence)
         if Thin.audits(self, plan, point):
             warn_if_gauge_dependent(plan, point, dependence, G, bars)
-        return singular_vjp(plan.ops, point, G, bars)
+        return singular_vjp(plan.ops, point, self.independent, G, bars)
 
     def audits(self, plan: Plan, point: Any) -> bool:
         return self.check and isinstance(point, Split) and plan.library.can_read(point.R)

@@ -157,7 +157,9 @@ class Factorisation:
             dA = ops.take_columns(dA, self._P)
         if self._mode == "r":
             if isinstance(point, Split):
-                dR = singular_jvp(ops, point, None, dA, with_q=False).R
+                dR = singular_jvp(
+                    ops, point, self._rule.independent, None, dA, with_q=False
+                ).R
             else:
                 dR = dr_alone(ops, point, dA)
             return self.value(), self._plan.finish(self._flip_r(dR))[0]
