@@ -187,6 +187,9 @@ def _rank_faults(
             faults = flag(ops, xp.any(tiny, axis=-1), Fault.TOO_SMALL, faults)
         return first_fault(ops, faults, found * (column + int(Fault.DEPENDENT)))
 
+    # In a compiled program, a branch costs more than the diagnosis of one tiny matrix.
+    if brief and R.ndim == 2 and isinstance(k, int) and k <= 16:
+        return diagnose()
     return plan.library.unless_all(clear, diagnose)
 
 

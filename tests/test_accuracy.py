@@ -105,7 +105,7 @@ def test_error_in_single_precision_on_every_library(xp, problem):
         ("strict", "linalg.qr"),
         ("cupy", "column loop"),
         ("jax", "column loop"),
-        ("jax", "geqrf and elementwise products"),
+        ("numpy", "one by one"),
         ("torch", "geqrf"),
     ],
 )

@@ -1,4 +1,4 @@
-"""Tall NumPy matrices, against the same matrix in a batch of one, which goes to LAPACK."""
+"""Tall NumPy matrices and batches of them, against LAPACK on the same input."""
 
 import gc
 import tracemalloc
@@ -20,54 +20,68 @@ from .support.common import (
     pull,
     random,
 )
+from .support.libraries import NumPy
+from .support.routes import by_route
 
-NARROW, WIDE = (20_011, 7), (1601, 96)
+NARROW, WIDE, BATCH = (20_011, 7), (4099, 96), (2, 2, 4099, 7)
 
 
 def is_tall(a):
     return NUMPY.plan(a).route.name.startswith("CholeskyQR")
 
 
-def first(result):
-    return tuple(x[0] for x in parts(result))
+def by_lapack():
+    return by_route(NumPy(), "stacked geqrf", force=True)
 
 
 def test_the_shapes_here_reach_the_engine():
-    assert all(is_tall(np.empty(shape)) for shape in (NARROW, WIDE, (2400, 60)))
+    assert all(is_tall(np.empty(shape)) for shape in (NARROW, WIDE, BATCH, (4099, 33)))
 
 
 @pytest.mark.parametrize("form", ["reduced", "r", "factored", "wy"])
 @pytest.mark.parametrize(
     ("shape", "dtype"),
-    [*((NARROW, dtype) for dtype in DTYPES), (WIDE, "float64"), ((2400, 60), "complex128")],
+    [
+        *((NARROW, dtype) for dtype in DTYPES),
+        (WIDE, "float64"),
+        ((4099, 33), "complex128"),
+        (BATCH, "float64"),
+        (BATCH, "complex64"),
+    ],
     ids=str,
 )
 @pytest.mark.parametrize("cond", [2, 300])
 def test_every_form(form, shape, dtype, cond):
     a, da = conditioned(shape, cond, dtype), random((2, *shape), dtype, 1)
     tolerance, form = 100 * cond * eps(dtype), FORMS[form]
-    (value, tangent), expected = form.jvp(a, da), form.jvp(a[None], da)
+    value, tangent = form.jvp(a, da)
+    with by_lapack():
+        expected, pullback = form.jvp(a, da), form.vjp(a)[1]
     assert {x.dtype for x in (*parts(value), *parts(tangent))} == {a.dtype}
-    assert_close(value, first(expected[0]), tolerance)
+    assert_close(value, expected[0], tolerance)
     assert_close(tangent, expected[1], tolerance)
     bars = [random(x.shape, dtype, 2) for x in parts(value)]
-    assert_close(pull(form.vjp(a)[1], bars), pull(form.vjp(a[None])[1], bars)[0], tolerance)
+    assert_close(pull(form.vjp(a)[1], bars), pull(pullback, bars), tolerance)
 
 
 @pytest.mark.parametrize(
     "options", [{}, {"positive": True, "allow_singular": True}], ids=str
 )
-def test_the_complete_q_and_omega(options):
-    a, da = random((1500, 90)), random((1500, 90), seed=1)
-    assert is_tall(a)
-    found, expected = (qd.qr_jvp(x, da, "complete", **options) for x in (a, a[None]))
-    assert_close((*found[0], *found[1]), (*first(expected[0]), *first(expected[1])))
-    found_bar, expected_bar = (qd.qr_vjp(x, "complete", **options)[1] for x in (a, a[None]))
-    assert_close(found_bar(found[1]), expected_bar(found[1])[0])
-    if not options:
-        (Q, _), (dQ, _) = found
-        assert_close(qd.omega(a, da), Q.T @ dQ)
-        assert_close(qd.complement_jvp(Q, dQ[:, :90]), dQ[:, 90:])
+@pytest.mark.parametrize("shape", [(600, 90), (2, 300, 20)], ids=str)
+def test_the_complete_q_and_omega(options, shape):
+    (a, da), n = random((2, *shape)), shape[-1]
+
+    def results():
+        value, tangent = qd.qr_jvp(a, da, "complete", **options)
+        return *value, *tangent, qd.qr_vjp(a, "complete", **options)[1](tangent)
+
+    with by_lapack():
+        Q, _, dQ, *_ = expected = results()
+    with by_route(NumPy(), "CholeskyQR in threads", force=True):
+        assert_close(results(), expected)
+        if not options:
+            assert_close(qd.omega(a, da), Q.mT @ dQ)
+            assert_close(qd.complement_jvp(Q, dQ[..., :n]), dQ[..., n:])
 
 
 @pytest.mark.parametrize("given", [np.asarray, qd.qr_wy, qd.qr_factored])
@@ -77,9 +91,57 @@ def test_apply_q(given, columns, scale):
     a, da = (random(NARROW, seed=seed) * scale for seed in (0, 1))
     c, dc = (random((NARROW[0], *columns), seed=seed) * scale for seed in (2, 3))
     found = qd.apply_q_jvp(given(a), c, da, dc, adjoint=True)
-    assert_close(found, first(qd.apply_q_jvp(a[None], c, da, dc, adjoint=True)))
-    a_bar, c_bar = qd.apply_q_vjp(a[None], c)[1](dc / scale)
-    assert_close(qd.apply_q_vjp(given(a), c)[1](dc / scale), (a_bar[0], c_bar))
+    found += qd.apply_q_vjp(given(a), c)[1](dc / scale)
+    with by_lapack():
+        assert_close(found[:2], qd.apply_q_jvp(a, c, da, dc, adjoint=True))
+        assert_close(found[2:], qd.apply_q_vjp(a, c)[1](dc / scale))
+
+
+@pytest.mark.parametrize("given", [np.asarray, qd.qr_wy])
+@pytest.mark.parametrize("batch", [(), (2, 1), (3, 1, 1)], ids=str)
+def test_operands_broadcast_with_a_batch(given, batch):
+    (a, da), (c, dc) = random((2, *BATCH)), random((2, *batch, BATCH[-2], 3), seed=1)
+
+    def results(factors):
+        product, pullback = qd.apply_q_vjp(factors, c)
+        solution, tangent = qd.lstsq_jvp(a, c, da, dc)
+        moved = qd.apply_q_jvp(factors, c, da, dc)[1]
+        return (
+            product,
+            moved,
+            *pullback(moved),
+            *solution,
+            *tangent,
+            *qd.lstsq_vjp(a, c)[1](tangent),
+        )
+
+    found = results(given(a))
+    with by_lapack():
+        assert_close(found, results(a))
+
+
+@pytest.mark.parametrize(
+    "odd", ["ill conditioned", "huge", "repeated column", "zero", "NaN"]
+)
+def test_an_odd_matrix_leaves_its_neighbours_in_a_batch_alone(odd):
+    a, da = random((2, *BATCH))
+    a[1, 0] = {
+        "ill conditioned": conditioned(BATCH[2:], 1e12),
+        "huge": 1e200 * a[1, 0],
+        "repeated column": a[1, 0][:, [0, 1, 0, 2, 3, 4, 5]],
+        "zero": 0,
+        "NaN": np.nan,
+    }[odd]
+    (Q, R), tangent = qd.qr_jvp(a, da, check=False)
+    with by_lapack():
+        expected = qd.qr_jvp(a[0], da[0])
+    assert_close(tuple(x[0] for x in (Q, R, *tangent)), (*expected[0], *expected[1]))
+    if odd != "NaN":
+        assert_close((Q[1, 0].T @ Q[1, 0], Q[1, 0] @ R[1, 0]), (np.eye(7), a[1, 0]), 1e-14)
+    if odd not in ("ill conditioned", "huge"):
+        cause = "contains NaN" if odd == "NaN" else "is rank deficient"
+        with pytest.raises(ValueError, match=rf"index \(1, 0\) {cause}"):
+            qd.qr_jvp(a, da)
 
 
 LAYOUTS = {
@@ -125,8 +187,9 @@ def test_input_that_is_not_finite(bad, row):
 
 
 @pytest.mark.parametrize("given", [np.array, qd.qr_wy])
-def test_a_pullback_outlives_its_arguments(given):
-    a, c, bar = given(conditioned(NARROW, 1e3)), random(NARROW, seed=1), random(NARROW)
+@pytest.mark.parametrize("shape", [NARROW, BATCH], ids=str)
+def test_a_pullback_outlives_its_arguments(given, shape):
+    a, c, bar = given(conditioned(shape, 1e3)), random(shape, seed=1), random(shape)
     calls = [(qd.qr_vjp(a)[1], (bar, None)), (qd.qr_wy_vjp(a)[1], (bar, None, None))]
     calls.append((qd.apply_q_vjp(a, c)[1], bar))
     before = [pullback(x) for pullback, x in calls]

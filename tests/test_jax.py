@@ -1,7 +1,6 @@
 """The public functions under JAX's own transformations."""
 
 import os
-import re
 import subprocess
 import sys
 
@@ -23,6 +22,7 @@ from .support.common import (
     select,
 )
 from .support.libraries import Jax
+from .support.routes import may_be_split
 
 jax = Jax().jax
 jnp = pytest.importorskip("jax.numpy")
@@ -147,14 +147,13 @@ def test_explicit_derivatives_give_nan_under_jit():
 
 
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
-def test_nested_vmap_makes_no_batched_lapack_call(inner):
+def test_nested_vmap_makes_no_lapack_call_that_jaxlib_would_split(inner):
     """Two such calls at once deadlock on two cores."""
     jacobians = jax.jit(jax.vmap(inner(lambda a: (qd.qr(a).Q, qd.qr_wy(a).T))))
-    batch = jnp.asarray(random((7, 5, 3)))
+    batch = jnp.asarray(random((37, 17, 9)))
     if jax.default_backend() == "cpu":
-        program = jacobians.lower(batch).as_text()
-        assert set(re.findall(r'num_batch_dims = "(\d+)"', program)) == {"0"}
-    da = random((5, 3), seed=1)
+        assert not may_be_split(jacobians.lower(batch).as_text())
+    da = random((17, 9), seed=1)
     found = tuple(np.tensordot(np.asarray(x[2]), da) for x in jacobians(batch))
     a = np.asarray(batch[2])
     assert_close(found, (qd.qr_jvp(a, da)[1].Q, qd.qr_wy_jvp(a, da)[1].T))

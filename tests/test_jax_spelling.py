@@ -49,7 +49,7 @@ def test_values_and_types(shape, dtype):
 )
 def test_reduced_columns_keep_their_signs(route, shape, dtype):
     batch = reduced_columns(shape, dtype)
-    if route == "CholeskyQR":
+    if route == "one step of CholeskyQR":
         batch = reduced_columns((6, 4), dtype)[3]
     with by_route(xp, route, force=True):
         compare(batch, ["reduced", "complete"])

@@ -11,7 +11,7 @@ import qr_wy_diff as qd
 from .support.common import assert_close, central_difference, pairing, random
 from .support.least_squares import of_rank, reference
 from .support.libraries import InJax, InTorch
-from .support.routes import by_route
+from .support.routes import by_route, may_be_split
 
 
 def total(xp, a, b):
@@ -114,7 +114,7 @@ def test_vmap_over_either_argument(fw, axes):
 
 def test_vmap_over_b_factorises_a_single_matrix():
     fw, a, b = InJax(), random((8, 4)), random((64, 8))
-    with by_route(fw, "geqrf, one at a time"):
+    with by_route(fw, "geqrf, a few at a time"):
         found = fw.call(fw.func.vmap(qd.lstsq, (None, 0)), a, b).x
     assert_close(found, np.linalg.lstsq(a, b.T)[0].T)
 
@@ -175,13 +175,12 @@ def test_the_gradient_of_a_tall_problem_needs_no_square(fw, rank):
 # JAX alone
 
 
-def test_jax_makes_no_batched_lapack_call():
+def test_jax_makes_no_lapack_call_that_jaxlib_would_split():
     fw = InJax()
     jacobians = fw.compile(fw.func.vmap(fw.func.jacrev(lambda a, b: qd.lstsq(a, b).x)))
     if fw.jax.default_backend() == "cpu":
-        program = jacobians.lower(random((7, 5, 3)), random((7, 5))).as_text()
-        counts = {x.split('"')[0] for x in program.split('num_batch_dims = "')[1:]}
-        assert counts == {"0"}
+        program = jacobians.lower(random((700, 17, 9)), random((700, 17))).as_text()
+        assert not may_be_split(program)
 
 
 @pytest.mark.parametrize("shape", ["b, 5, 3", "2, b + 3, 3"])

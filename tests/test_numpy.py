@@ -61,18 +61,23 @@ def test_large_reduced_input(shape):
 
 @pytest.mark.parametrize(
     ("shape", "route"),
-    [((1100, 100), "CholeskyQR in BLAS"), ((40_000, 8), "CholeskyQR in threads")],
+    [
+        ((4100, 100), "CholeskyQR in BLAS"),
+        ((1100, 100), "one step of CholeskyQR"),
+        ((40_000, 8), "CholeskyQR in threads"),
+    ],
     ids=str,
 )
 @pytest.mark.parametrize("cond", [3, 1e4, 1e7, 1e12])
 def test_cholesky_qr_keeps_the_accuracy_of_reflections(shape, route, cond):
-    """A batch of one goes through LAPACK alone, which is itself off by 30 cond eps."""
+    """LAPACK is itself off by 30 cond eps."""
     a, da = conditioned(shape, cond), random(shape)
     for jvp in qd.qr_jvp, qd.qr_wy_jvp:
         with by_route(NumPy(), route):
             results = jvp(a, da)
-        for found, expected in zip(results, jvp(a[None], da), strict=True):
-            assert_close(found, tuple(x[0] for x in expected), 100 * cond * eps(float))
+        with by_route(NumPy(), "stacked geqrf", force=True):
+            for found, expected in zip(results, jvp(a, da), strict=True):
+                assert_close(found, expected, 100 * cond * eps(float))
     Q, R = qd.qr(a)
     assert_close(Q.T @ Q, np.eye(shape[1]), 30 * eps(float))
     residual, size = (np.linalg.norm(x, axis=0) for x in (Q @ R - a, a))
@@ -80,11 +85,15 @@ def test_cholesky_qr_keeps_the_accuracy_of_reflections(shape, route, cond):
 
 
 @pytest.mark.parametrize("first", [0.0, -0.0])
-def test_very_tall_input_keeps_the_signs_of_zero_pivots(first):
-    a = np.eye(5)[np.random.default_rng(0).integers(0, 5, 40_000)]
-    a[:5] = np.eye(5)[4]
+@pytest.mark.parametrize(
+    ("m", "n", "route"),
+    [(40_000, 5, "CholeskyQR in threads"), (2000, 16, "one step of CholeskyQR")],
+)
+def test_tall_input_keeps_the_signs_of_zero_pivots(first, m, n, route):
+    a = np.eye(n)[np.random.default_rng(0).integers(0, n, m)]
+    a[:n] = np.eye(n)[-1]
     a[0, 0] = first
-    with by_route(NumPy(), "CholeskyQR in threads"):
+    with by_route(NumPy(), route):
         assert_close(qd.qr(a), np.linalg.qr(a), 1e-11)
 
 

@@ -63,10 +63,11 @@ def test_values_types_and_strides(name, shape, dtype):
 @pytest.mark.parametrize("dtype", DOUBLE)
 def test_reduced_columns_keep_their_signs(route, shape, dtype):
     (row,) = (x for x in library_of(xp).routes if x.name == route)
-    if not row.takes(library_of(xp).shape(torch.ones(shape))):
+    if not row.takes(library_of(xp).shape(torch.ones(shape))) and "loop" not in route:
         shape = 12, shape[1]
+    batch = torch.tensor(reduced_columns(shape, dtype))
     with by_route(xp, route, force=True):
-        for a in torch.tensor(reduced_columns(shape, dtype)):
+        for a in [batch] if "loop" in route else batch:
             for ours, theirs in map(PAIRS.get, ["reduced", "complete", "r"]):
                 assert_same(ours(a), theirs(a))
 

@@ -49,7 +49,7 @@ class Problem:
         self.library = operands.library
         #: If the call is on a lazy stack, this does it, and nothing below is used.
         self.stack = Stack(operands) if operands.is_stack() else None
-        self.plan = self.library.plan(lead)
+        self.plan = self.library.plan(lead) if plain else self.library.plan(lead).for_pair()
         self.ops = self.plan.ops
         self.plan.bits = operands.least_bits(*parts) if self.given else operands.bits
 

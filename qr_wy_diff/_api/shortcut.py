@@ -36,7 +36,7 @@ class Shortcut:
 
     def jvp(self, a: Array, da: Array) -> tuple[Any, Any]:
         """Return the results of `qr_jvp`. `da` is plain, and has the type of `a`."""
-        plan, rule = self._plan, self._rule
+        plan, rule = self._plan.for_pair(), self._rule
         with plan.library.context():
             factors = plan.library.apply(plan, rule, a)
             point = rule.linearise(plan, factors)
@@ -46,10 +46,10 @@ class Shortcut:
 
     def vjp(self, a: Array) -> tuple[Any, Callable[[Any], Array]]:
         """Return the results of `qr_vjp`."""
-        problem, plan, rule = self._problem, self._plan, self._rule
+        problem, plan, rule = self._problem, self._plan.for_pair(), self._rule
         with plan.library.context():
             Q, R = plan.library.apply(plan, rule, a)
-            point = problem.kept(QR(Q, R))
+            point = QR(*map(plan.ops.copy, rule.linearise(plan, (Q, R))))
         shapes = {"Q_bar": (problem.m, problem.k), "R_bar": (problem.k, problem.n)}
 
         def pullback(cotangents: Any) -> Array:
@@ -96,4 +96,4 @@ def _decide(a: Array, options: Options, check: Any) -> Shortcut | None:
         return None
     # What is kept must not hold on to the caller's matrix.
     blank = library.xp.broadcast_to(library.ops.zeros((), a), a.shape)
-    return Shortcut(Problem(blank, check), options)
+    return Shortcut(Problem(blank, check, plain=True), options)

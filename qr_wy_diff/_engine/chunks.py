@@ -76,6 +76,6 @@ class Chunks:
 
         The list holds the inner products of the basis's U with `others`, then of `pairs`.
         """
-        U, R = self.thin_qr(a) if a.shape[0] else (a[:, :0], a)
+        U, R = self.thin_qr(a) if a.shape[-2] else (a[..., :0], a)
         basis = Basis(Chain(U), None)
         return basis, R, self.products([*((basis.U, x) for x in others), *pairs])

@@ -259,12 +259,12 @@ class Reconstruction(Householder):
     def reflections(self, ops: Any, a: Tall) -> Reflections:
         (basis, short), n = ops.compress(a), a.shape[-1]
         # A square matrix would have its last reflection skipped, hence the row of zeros.
-        rows = short.shape[0]
+        rows = short.shape[-2]
         short = short if rows > n else ops.local.embed(short, n + 1)
         found: Reflections = ops.householder.reflections(ops.local, short)
-        if ops.xp.any(noisy_pivots(ops.local, found)):
+        if ops.xp.any(noisy_pivots(ops.local, found.tau, found.R)):
             found = by_columns(ops.local, short)
-        Y = Combination(ops, [(basis, found.Y[n:rows])], found.Y[:n])
+        Y = Combination(ops, [(basis, found.Y[..., n:rows, :])], found.Y[..., :n, :])
         return found._replace(Y=Y, Y_short=found.Y)
 
     def pivots(self, ops: Any, a: Tall) -> Array:

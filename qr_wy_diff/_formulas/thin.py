@@ -51,7 +51,8 @@ def r_jvp(ops: Algebra, R: Array, dA: Tall, project: Callable[[Tall], Array]) ->
     Psi = psi(ops, E)
     dR = ops.matmul(upper(Psi), R_nn)  # (12a)
     if n > k:
-        dR_rest = project(dA[..., k:]) - ops.matmul(omega_nn(E, Psi), R[..., k:])
+        rest = project(dA[..., k:])
+        dR_rest = ops.add_product(rest, -omega_nn(E, Psi), R[..., k:], reuse=True)
         dR = ops.stack_columns(dR, dR_rest)
     return RTangent(B, E, Psi, dR)
 

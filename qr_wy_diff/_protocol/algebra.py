@@ -23,6 +23,10 @@ class Algebra:
     def __init__(self, xp: Any, device: Any = None) -> None:
         self.xp, self.device = xp, device
 
+    def for_pair(self, shape: Any) -> "Algebra":
+        """Return the algebra for one call that keeps two new matrices of this `Shape`."""
+        return self
+
     # In and out
 
     def load(self, x: Array) -> Tall:
@@ -162,6 +166,10 @@ class Algebra:
         accurate as a triangular solve.
         """
         return Triangular(self.solve(t, self.identity(t.matrix)), t.lower)
+
+    def cholesky(self, a: Array) -> tuple[Array, Array]:
+        """Return the upper factor, and whether there is one. Only `CholeskyQR` asks."""
+        raise NotImplementedError
 
     def svd(self, a: Array) -> Any:
         """Return U, the singular values and V^H of a finite matrix."""

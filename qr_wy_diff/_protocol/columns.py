@@ -10,20 +10,25 @@ from .algebra import Algebra
 from .signs import Reflections
 
 
-def scale_columns(ops: Algebra, x: Array) -> tuple[Array, Array, Array]:
-    """Return (scaled, norm, scale), with the norms of the columns of x / scale."""
+def _scaled_norms(ops: Algebra, x: Array) -> tuple[Array, Array]:
     xp = ops.xp
     size = xp.abs(x)
     tiny = float(xp.finfo(x.dtype).smallest_normal)
     scale = xp.max(size, axis=-2, keepdims=True)
     scale = xp.where(scale < tiny, tiny, scale)
     size = size / scale
-    return x / scale, xp.sqrt(xp.sum(size * size, axis=-2, keepdims=True)), scale
+    return xp.sqrt(xp.sum(size * size, axis=-2, keepdims=True)), scale
+
+
+def scale_columns(ops: Algebra, x: Array) -> tuple[Array, Array, Array]:
+    """Return (scaled, norm, scale), with the norms of the columns of x / scale."""
+    norm, scale = _scaled_norms(ops, x)
+    return x / scale, norm, scale
 
 
 def column_norms(ops: Algebra, x: Array) -> Array:
     """Return the norms of the columns as a row, without overflow or underflow."""
-    _, norm, scale = scale_columns(ops, x)
+    norm, scale = _scaled_norms(ops, x)
     return norm * scale
 
 
@@ -48,9 +53,9 @@ def _reflect(ops: Algebra, y: Array, tau: Array, x: Array) -> Array:
     return x - y * (ops.adjoint(tau) * ops.inner(y, x))
 
 
-def noisy_pivots(ops: Algebra, found: Reflections) -> Array:
+def noisy_pivots(ops: Algebra, tau: Array, R: Array) -> Array:
     """Return where, after the first column, rounding may have chosen the sign."""
-    xp, tau, R = ops.xp, found.tau, found.R
+    xp = ops.xp
     pivots = (xp.real(tau) - 1) * xp.abs(ops.diagonal(R))
     noise = xp.sum(PIVOT_NOISE * float(xp.finfo(R.dtype).eps) * xp.abs(R), axis=-2)
     return (pivots <= noise)[..., 1:]
@@ -62,9 +67,9 @@ class Remainder(NamedTuple):
     block: Array
     #: The rounding error of each column, as a row.
     noise: Array
-    #: The share of it in each row. Errors reach row i only through the i-th entries of the
-    #: earlier vectors, and add in squares. A worst-case bound would be thousands of times
-    #: too large at some hundreds of columns, and overrule the signs of real pivots.
+    #: The square of its share in each row. Errors reach row i only through the i-th entries
+    #: of the earlier vectors, and add in squares. A worst-case bound would be thousands of
+    #: times too large at some hundreds of columns, and overrule the signs of real pivots.
     exposure: Array
 
 
@@ -75,9 +80,10 @@ Step: TypeAlias = Callable[[Remainder], tuple[Remainder, Eliminated]]
 
 def _eliminate(ops: Algebra, remainder: Remainder) -> tuple[Remainder, Eliminated]:
     block, noise, exposure = remainder
-    y, tau, beta = _reflection(ops, block[..., :1], noise[..., :1] * exposure[..., :1, :])
+    share = ops.xp.sqrt(exposure[..., :1, :])
+    y, tau, beta = _reflection(ops, block[..., :1], noise[..., :1] * share)
     rest = _reflect(ops, y, tau, block[..., 1:])
-    exposure = ops.xp.hypot(exposure, ops.xp.abs(y))
+    exposure = exposure + ops.xp.abs(y) ** 2
     remainder = Remainder(rest[..., 1:, :], noise[..., 1:], exposure[..., 1:, :])
     return remainder, (y, tau, ops.stack_columns(beta, rest[..., :1, :]))
 

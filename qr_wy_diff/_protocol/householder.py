@@ -28,6 +28,10 @@ class Householder(ABC):
         """
         return self.reflections(ops, a)
 
+    def tau_and_r(self, ops: Algebra, a: Array) -> tuple[Array, Array]:
+        """Return these two alone. Where a column is reduced, they may be LAPACK's own."""
+        return self.reflections(ops, a)[1:3]
+
     def pivots(self, ops: Algebra, a: Tall) -> Array:
         """Return the order of the columns under pivoting. R alone decides it."""
         m, n = a.shape[-2:]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -160,6 +161,14 @@ class Plan:
             eps = epsilon(self.bits if double else 32)
             self._rounding = Rounding(self.route.level, self.shape.m, self.shape.n, eps)
         return self._rounding
+
+    def for_pair(self) -> Plan:
+        """Return the plan for one call that keeps two new matrices as large as its own."""
+        if (ops := self.ops.for_pair(self.shape)) is self.ops:
+            return self
+        plan = copy(self)
+        plan.ops = ops
+        return plan
 
     def apply(self, rule: Any, *args: Tall) -> tuple[Any, ...]:
         """Return the results of a `Rule` or a `Solver`."""

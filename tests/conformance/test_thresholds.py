@@ -1,14 +1,16 @@
 """The choice of route, just on each side of each threshold, and the hard matrices there."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import scipy.linalg
 
 import qr_wy_diff as qd
 
-from ..support.common import DTYPES, adjoint, assert_close, conditioned, random
+from ..support.common import DTYPES, adjoint, assert_close, conditioned, eps, random
 from ..support.libraries import LIBRARIES, Jax
-from ..support.routes import by_route, watching
+from ..support.routes import by_route, library_of, watching
 from .checks import RUN_ALL, check_job
 from .drivers import Job
 from .least_squares import check_lstsq
@@ -17,13 +19,28 @@ from .least_squares import check_lstsq
 #: matrices: its sums are the longest, or XLA fuses the most.
 EDGES = {
     "numpy": {
-        "geqrf and orgqr": [(2048, 4), (32, 32)],
-        "geqrt": [(65_535, 4), (33, 32), (2049, 4), (19_660, 5), (895, 112), (513, 256)],
+        "geqrf and orgqr": [(16_384, 4), (64, 64)],
+        "geqrt": [(65_535, 4), (65, 64), (16_385, 4), (19_660, 5), (513, 256), (40, 319)],
         "geqrt in blocks": [(256, 256), (512, 256)],
-        "CholeskyQR in threads": [(65_536, 4), (19_661, 5), (1093, 90)],
-        "CholeskyQR in BLAS": [(1093, 91), (896, 112)],
-        "column loop": [(256, 64, 2), (256, 16, 8)],
-        "stacked geqrf": [(2, 20_000, 3), (255, 16, 8), (256, 17, 8), (256, 65, 2)],
+        "one step of CholeskyQR": [
+            (6143, 16),
+            (1875, 16),
+            (512, 64),
+            (4095, 64),
+            (4127, 129),
+        ],
+        "CholeskyQR in threads": [(65_536, 4), (19_661, 5), (4096, 90), (5, 4096, 5)],
+        "CholeskyQR in BLAS": [(4096, 91), (4128, 129)],
+        "leading columns": [(8, 4100), (40, 320), (300, 2, 16)],
+        "column loop": [(128, 64, 2), (128, 16, 8)],
+        "one by one": [(2, 20_000, 3), (2, 64, 32), (5, 4095, 5), (2, 1024, 3)],
+        "stacked geqrf": [
+            (8, 1023, 3),
+            (127, 16, 8),
+            (128, 17, 8),
+            (128, 65, 2),
+            (2, 63, 32),
+        ],
     },
     "strict": {"linalg.qr": [(260, 4)], "TSQR on linalg.qr": [(20_000, 4), (261, 4)]},
     "mlx": {"TSQR on linalg.qr": [(20_000, 4)]},
@@ -35,10 +52,9 @@ EDGES = {
     },
     "jax": {
         "column loop": [(1000, 8, 4), (1000, 16, 4)],
-        "geqrf and elementwise products": [(1000, 16, 5), (1000, 16, 8)],
-        "geqrf and substitution": [(64, 16, 5), (64, 16, 8), (999, 16, 4)],
-        "CholeskyQR": [(43_691, 3), (2048, 64)],
-        "geqrf, one at a time": [
+        "geqrf and substitution": [(1000, 16, 5), (64, 16, 8), (999, 16, 4)],
+        "one step of CholeskyQR": [(43_691, 3), (2048, 64)],
+        "geqrf, a few at a time": [
             (43_690, 3),
             (63, 16, 4),
             (64, 17, 4),
@@ -48,9 +64,11 @@ EDGES = {
     },
     "torch": {
         "NumPy's geqrf and orgqr": [(341, 3)],
-        "NumPy's CholeskyQR in threads": [(19_661, 5)],
-        "geqrf, or TSQR at a small pivot": [(2, 100_000, 2), (1024, 4), (19_660, 5)],
-        "geqrf": [(1023, 4), (256, 4), (2, 5, 3), (1039, 130)],
+        "NumPy's CholeskyQR in threads": [(19_661, 5), (2, 100_000, 2)],
+        "NumPy's column loop": [(1000, 16, 4)],
+        "one step of CholeskyQR": [(6143, 16), (1024, 16), (2, 1040, 130)],
+        "geqrf, or TSQR at a small pivot": [(2, 32_767, 2), (1024, 15), (19_660, 5)],
+        "geqrf": [(1023, 4), (256, 4), (999, 16, 4), (1000, 16, 5), (1039, 130)],
     },
 }
 CASES = [
@@ -67,12 +85,15 @@ def in_double(a, da, signs):
     Q, R = np.linalg.qr(a)
     flips = np.where((R.diagonal().real < 0) == signs, 1, -1)
     Q, R = Q * flips, R * flips[:, None]
-    B = scipy.linalg.solve_triangular(R, da.T, trans="T").T
+    k = len(R)
+    B = scipy.linalg.solve_triangular(R[:, :k], da[:, :k].T, trans="T").T
     E = adjoint(Q) @ B
     rotation = (
         np.tril(E, -1) - adjoint(np.tril(E, -1)) + np.diag(E.diagonal() - E.diagonal().real)
     )
-    return {"Q": Q, "R": R}, {"Q": B + Q @ (rotation - E), "R": (E - rotation) @ R}, 1
+    rest = adjoint(Q) @ da[:, k:] - rotation @ R[:, k:]
+    dR = np.hstack([(E - rotation) @ R[:, :k], rest])
+    return {"Q": Q, "R": R}, {"Q": B + Q @ (rotation - E), "R": dR}, 1
 
 
 def library_for(name, shape):
@@ -131,8 +152,20 @@ def test_cholesky_qr_in_jax_needs_no_fallback_when_well_conditioned(monkeypatch)
     assert np.isnan(xp.call(function, a + 100)).all()
 
 
+@pytest.mark.parametrize("library", ["numpy", "torch"])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_one_step_of_cholesky_qr_needs_no_fallback_when_well_conditioned(library, dtype):
+    xp, a = LIBRARIES[library](), random((2000, 16), dtype)
+    lapack = library_of(xp).plan(xp.put(a)).route.householder.lapack
+    with patch.object(lapack, "thin_qr", wraps=lapack.thin_qr) as fallback:
+        assert_close(xp.call(qd.qr, a), np.linalg.qr(a), 50 * eps(dtype))
+        assert not fallback.called
+        xp.call(qd.qr, a + 1)
+        assert fallback.called
+
+
 @pytest.mark.parametrize("library", ["numpy", "dask"])
-@pytest.mark.parametrize("shape", [(19_661, 5), (1093, 91)], ids=str)
+@pytest.mark.parametrize("shape", [(19_661, 5), (4096, 91)], ids=str)
 @pytest.mark.parametrize("cond", [1, 1e12])
 def test_cholesky_qr_on_numpy_converges_without_a_fallback(
     monkeypatch, library, shape, cond

@@ -53,6 +53,9 @@ def random(shape, dtype="float64", seed=0):
 
 def conditioned(shape, cond, dtype="float64", seed=0):
     """Return a matrix whose first min(shape) columns have the condition number `cond`."""
+    if len(shape) > 2:
+        each = (conditioned(shape[1:], cond, dtype, 8 * seed + i) for i in range(shape[0]))
+        return np.stack([*each])
     m, n = shape
     k = min(shape)
     u = np.linalg.qr(random((m, k), dtype, seed + 100)).Q

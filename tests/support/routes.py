@@ -1,5 +1,6 @@
 """Listing the routes of a library, seeing which one runs, and forcing one."""
 
+import re
 from contextlib import contextmanager
 from unittest.mock import patch
 
@@ -53,3 +54,16 @@ def by_route(xp, name, *, force=False):
     with watching(xp, name if force else None) as ran:
         yield
     assert ran == {name}
+
+
+def may_be_split(program):
+    """Return the calls of LAPACK in a program of JAX that are near the size it splits."""
+    calls = re.findall(r"@lapack_(\w+).* : \(tensor<([\dx]+)x", program)
+    assert calls
+    shapes = [(name, [*map(int, x.split("x"))]) for name, x in calls]
+    return [
+        (name, x)
+        for name, x in shapes
+        if len(x) > 2
+        and not (re.match(".(geqrf|orgqr|trsm)", name) and 2 * np.prod(x) * x[-1] < 100_000)
+    ]

@@ -20,8 +20,14 @@ from ..._protocol.rule import AnyRule, Output, Rule
 from ..._tolerances import partial_sums
 from ..._types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
 from . import primitives
-from .algebra import Elementwise, JaxAlgebra, OneAtATime, Substitution
-from .householder import CholeskyQR, CompiledLoop, Geqrf, GeqrfAlone, Lapack, WithoutOrgqr
+from .algebra import FewAtATime, JaxAlgebra, Substitution
+from .householder import (
+    CompiledCholeskyQR,
+    CompiledLoop,
+    Geqrf,
+    GeqrfAlone,
+    Lapack,
+)
 
 # A compiled program then points at the caller's line, as it does for JAX's own functions.
 register_exclusion(str(Path(__file__).parents[2]) + os.sep)
@@ -37,30 +43,25 @@ def _known(s: Shape) -> bool:
 
 
 # The rank is tested before vmap has had its say, so all the routes share one level.
-# The first two take a second to compile, which fewer matrices would not repay.
+# The first takes a second to compile, which fewer matrices would not repay.
 # fmt: off
 _ROUTES = (
     Route(
         "column loop", lambda s: s.matrices >= 1000 and s.m <= 16 and s.n <= 4,
-        CompiledLoop(), Elementwise, partial_sums, _known,
-    ),
-    Route(
-        "geqrf and elementwise products",
-        lambda s: s.matrices >= 1000 and s.m <= 16 and s.n <= 8,
-        WithoutOrgqr(), Elementwise, partial_sums, _known,
+        CompiledLoop(), Substitution, partial_sums, _known,
     ),
     Route(
         "geqrf and substitution", lambda s: s.matrices >= 64 and s.m <= 16 and s.n <= 8,
         Lapack(), Substitution, partial_sums, _known,
     ),
     Route(
-        "CholeskyQR", lambda s: s.m >= 32 * s.n and s.m * s.n >= 2**17,
-        CholeskyQR(), OneAtATime, partial_sums,
+        "one step of CholeskyQR", lambda s: s.m >= 32 * s.n and s.m * s.n >= 2**17,
+        CompiledCholeskyQR(Lapack()), FewAtATime, partial_sums,
         lambda s: _known(s) and not s.batch and s.m > s.n,
     ),
     Route(
-        "geqrf, one at a time", lambda s: s.device == "cpu",
-        Lapack(), OneAtATime, partial_sums,
+        "geqrf, a few at a time", lambda s: s.device == "cpu",
+        Lapack(), FewAtATime, partial_sums,
     ),
     # cuSOLVER's orgqr is reported to overflow its workspace at four times as many rows.
     Route(

@@ -18,9 +18,12 @@ from ..._protocol.algebra import Algebra
 from ..._protocol.matrices import Square, Tall, Triangular, dense
 from ..._protocol.rule import Inverse
 from ..._types import Array
+from .product import product
 
 # The rows in one running sum of an inner product, and in a slab that stays in cache.
 _BLOCK, _SLAB = 256, 4096
+# The operations in one batched call of LAPACK: a third of those that jaxlib would split.
+_UNSPLIT = 2**16
 
 
 def _small(*lengths: Any) -> bool:
@@ -59,14 +62,35 @@ class JaxAlgebra(Algebra):
         """Call a routine on a batch of matrices."""
         return routine(*args)
 
+    def in_groups(self, routine: Callable[..., Any], *args: Array) -> Any:
+        """Do as `lapack` does, for ``geqrf``, ``orgqr`` or ``trsm``."""
+        return routine(*args)
+
+    def matmul(
+        self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
+    ) -> Tall:
+        return product(dense(x), dense(c))
+
+    def cholesky(self, a: Array) -> tuple[Array, Array]:
+        R = self.adjoint(jax.lax.linalg.cholesky(a, symmetrize_input=False))
+        return R, jnp.isfinite(R[..., -1, -1])
+
     def inverse(self, a: Array, lower: bool | None) -> Array:
         """Return the value of `_SquareInverse`."""
+        if lower is not None and a.shape[-1] in (1, 2):
+            # A filter's few observations, for which a call of LAPACK costs more.
+            identity, pivots = self.identity(a), self.diagonal(a)
+            return (
+                jnp.where(identity != 0, 1, -a / pivots[..., None, :]) / pivots[..., None]
+            )
 
         def invert(x: Array) -> Array:
             identity = jnp.broadcast_to(self.identity(x), x.shape)
             return triangular_solve(x, identity, left_side=True, lower=lower)
 
-        return self.lapack(jnp.linalg.inv if lower is None else invert, a)
+        return (
+            self.lapack(jnp.linalg.inv, a) if lower is None else self.in_groups(invert, a)
+        )
 
     def svd(self, a: Array) -> Any:
         return self.lapack(super().svd, a)
@@ -91,7 +115,7 @@ class JaxAlgebra(Algebra):
     def substitute(self, t: Triangular, b: Array) -> Array:
         if 0 in b.shape:
             return t.matrix @ b
-        return self.lapack(
+        return self.in_groups(
             partial(triangular_solve, left_side=True, lower=t.lower), t.matrix, b
         )
 
@@ -165,12 +189,12 @@ class JaxAlgebra(Algebra):
         return jax.lax.dynamic_update_slice_in_dim(out, square.left, 0, -1)
 
 
-class OneAtATime(JaxAlgebra):
+class FewAtATime(JaxAlgebra):
     """LAPACK in a compiled loop over the batch, and inner products by blocks of rows.
 
     jaxlib splits a batched call over its thread pool, and blocks a thread of that same
     pool until the parts are done. When as many such calls run at once as there are cores,
-    none ever returns. A call on one matrix cannot block.
+    none ever returns. It does not split one matrix, nor less than 200,000 operations.
     """
 
     def lapack(self, routine: Callable[..., Any], *args: Array) -> Any:
@@ -179,6 +203,30 @@ class OneAtATime(JaxAlgebra):
         flat = [x.reshape(math.prod(batch), *x.shape[len(batch) :]) for x in args]
         results = jax.lax.map(lambda one: routine(*one), flat)
         return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), results)
+
+    def in_groups(self, routine: Callable[..., Any], *args: Array) -> Any:
+        batch, (m, n) = args[0].shape[:-2], args[0].shape[-2:]
+        if not batch or not all(isinstance(i, int) for x in args for i in x.shape):
+            return self.lapack(routine, *args)
+        count, width = math.prod(batch), max(x.shape[-1] for x in args)
+        cost = 2 * m * width * min(m, n) * (3 if self.is_complex(args[0]) else 1)
+        if count * cost <= _UNSPLIT:
+            return routine(*args)
+        if 2 * cost > _UNSPLIT:
+            return self.lapack(routine, *args)
+        groups = -(-count // (_UNSPLIT // cost))
+        size = -(-count // groups)
+
+        def grouped(x: Array) -> Array:
+            core = x.shape[len(batch) :]
+            room = [(0, groups * size - count), *[(0, 0)] * len(core)]
+            return jnp.pad(x.reshape(count, *core), room).reshape(groups, size, *core)
+
+        def whole(x: Array) -> Array:
+            return x.reshape(-1, *x.shape[2:])[:count].reshape(*batch, *x.shape[2:])
+
+        results = jax.lax.map(lambda group: routine(*group), [*map(grouped, args)])
+        return jax.tree.map(whole, results)
 
     def inner(self, x: Tall, w: Tall) -> Array:
         m = x.shape[-2]
@@ -209,7 +257,7 @@ class OneAtATime(JaxAlgebra):
         return self.embed(rows, count * _BLOCK).reshape(shape)
 
 
-class Substitution(OneAtATime):
+class Substitution(FewAtATime):
     """Triangular solves as a compiled loop, in which each step acts on the whole batch.
 
     Unrolled, XLA would compute an entry anew for each later one, and round it differently,
@@ -235,23 +283,3 @@ class Substitution(OneAtATime):
         entries = jnp.where(strict.reshape(n, n, *(1,) * (x.ndim - 2)), T_t, 0)
         x = jax.lax.scan(step, x, (index, entries, pivots), reverse=not t.lower)[0]
         return jnp.moveaxis(x / pivots[:, None], (0, 1), (-2, -1))
-
-
-class Elementwise(Substitution):
-    """Products and inverses spelt out, which XLA takes long to compile, but fuses."""
-
-    def matmul(
-        self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
-    ) -> Tall:
-        x, c = dense(x), dense(c)
-        return sum(x[..., j, None] * c[..., None, j, :] for j in range(x.shape[-1]))
-
-    def inverse(self, a: Array, lower: bool | None) -> Array:
-        if lower is None:
-            return super().inverse(a, lower)
-        n, t = a.shape[-1], jnp.moveaxis(a, (-2, -1), (0, 1))
-        identity = jnp.eye(n, dtype=t.dtype).reshape(n, n, *(1,) * (t.ndim - 2))
-        rows: dict[int, Array] = {}
-        for i in range(n) if lower else reversed(range(n)):
-            rows[i] = (identity[i] - sum(t[i, j] * x for j, x in rows.items())) / t[i, i]
-        return jnp.moveaxis(jnp.stack([rows[i] for i in range(n)]), (0, 1), (-2, -1))

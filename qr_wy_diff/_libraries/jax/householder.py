@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.lax.linalg import householder_product
 
-from ..._protocol.columns import Eliminated, Remainder, Step, by_columns, noisy_pivots
+from ..._protocol.cholesky import CholeskyQR, proofs
+from ..._protocol.columns import Eliminated, Remainder, Step, by_columns
 from ..._protocol.householder import Householder
-from ..._protocol.matrices import upper
 from ..._protocol.signs import Reflections, thin_factors, unpack
-from ..._tolerances import GRAM_SPREAD
 from ..._types import QR, Array
 from .algebra import pad_like
 
@@ -28,11 +27,11 @@ class Geqrf(Householder):
     """``geqrf`` and ``orgqr``, called as the algebra calls LAPACK."""
 
     def reflections(self, ops: Any, a: Array) -> Reflections:
-        return unpack(ops, *ops.lapack(_geqrf, a))
+        return unpack(ops, *ops.in_groups(_geqrf, a))
 
     def thin_qr(self, ops: Any, a: Array, lapack_signs: bool) -> QR | Reflections:
-        h, tau = ops.lapack(_geqrf, a)
-        orgqr = partial(ops.lapack, householder_product)
+        h, tau = ops.in_groups(_geqrf, a)
+        orgqr = partial(ops.in_groups, householder_product)
         return thin_factors(ops, h, tau, orgqr, lapack_signs)
 
 
@@ -51,19 +50,15 @@ class Lapack(Geqrf):
         return ops.lapack(lambda x: geqp3(x)[2], a).astype(int)
 
 
-class WithoutOrgqr(Lapack):
-    """The same, with the thin Q from Y and T."""
-
-    thin_qr = Householder.thin_qr
-
-
-class CompiledLoop(WithoutOrgqr):
+class CompiledLoop(Lapack):
     """The loop over the columns, with zeros to keep the shape of what remains.
 
     Unrolled, XLA computes a column anew in each fusion that reads it. Where the column is
     what a cancellation left, those differ, and y and tau then make no reflection. The
     carry of a loop is computed once. XLA would unroll a loop of one step.
     """
+
+    thin_qr = Householder.thin_qr
 
     def reflections(self, ops: Any, a: Array) -> Reflections:
         return by_columns(ops, a, _scan)
@@ -80,29 +75,15 @@ def _scan(step: Step, remainder: Remainder, count: int) -> list[Eliminated]:
     return [(Y[j, ..., : m - j, :], tau[j], R[j, ..., : n - j]) for j in range(count)]
 
 
-class CholeskyQR(Lapack):
-    """The thin factors from the Gram matrix where that loses nothing, and else LAPACK's.
-
-    The rows below the top must hold most of each column, and be well conditioned once
-    scaled. Their Cholesky factor then stands for them, as in `Tsqr`, and R gets its signs.
-    No reflection of such a matrix is skipped.
-    """
+class CompiledCholeskyQR(CholeskyQR):
+    """The same choice, as a branch of the program."""
 
     def thin_qr(self, ops: Any, a: Array, lapack_signs: bool) -> Any:
-        n = a.shape[-1]
-        top, whole = a[:n], ops.inner(a, a)
-        gram = whole - ops.inner(top, top)
-        squares, limit = jnp.diagonal(gram).real, 2.0 ** (jnp.finfo(a.dtype).maxexp // 2)
-        D = jnp.diag(squares).astype(a.dtype)
-        bounds = gram, gram - D / GRAM_SPREAD, GRAM_SPREAD * D - gram
-        R_low, *proofs = map(jnp.linalg.cholesky, bounds)
-        short = self.reflections(ops, ops.stack_rows(top, ops.adjoint(R_low)))
-        sound = (
-            jnp.isfinite(jnp.stack(proofs)).all()
-            & (2 * squares > jnp.diagonal(whole).real).all()
-            & ((squares > 1 / limit) & (squares < limit)).all()
-            & ~noisy_pivots(ops, short).any()
-        )
+        top = a[: a.shape[-1]]
+        # XLA would copy the other rows. The proofs see to it that this does not cancel.
+        gram = ops.inner(a, a) - ops.inner(top, top)
+        R, sure = self.signed_r(ops, top, gram)
+        sound = jnp.stack([x.all() for x in (sure, *proofs(ops, top, gram))]).all()
 
         # A flat Q has no layout. Else XLA would copy both into LAPACK's column order.
         def flat(factors: Any) -> QR:
@@ -110,7 +91,7 @@ class CholeskyQR(Lapack):
 
         Q, R = jax.lax.cond(
             sound,
-            lambda: flat(QR(ops.solve_right(a, upper(short.R)), short.R)),
-            lambda: flat(Lapack.thin_qr(self, ops, a, lapack_signs)),
+            lambda: flat(self.quotient(ops, a, R)),
+            lambda: flat(self.lapack.thin_qr(ops, a, lapack_signs)),
         )
         return QR(Q.reshape(a.shape), R)

@@ -5,16 +5,20 @@ from typing import Any
 import numpy as np
 
 from ..._engine.symbolic import Engine, Reconstruction
+from ..._protocol.cholesky import CholeskyQR as OneStep
+from ..._protocol.householder import Householder
 from ..._protocol.library import Library
 from ..._protocol.routes import Route, Shape, always, plain
 from ..._tolerances import Rounding, double_sums, partial_sums, running_sum
 from ..._types import Array
 from .algebra import NumpyAlgebra
-from .batch_last import BatchLastAlgebra, BatchLastLoop
+from .batch_last import BatchLastAlgebra
+from .blas import one_thread
 from .blas_algebra import BlasAlgebra, TinyAlgebra
 from .cholesky_qr import CholeskyQR
+from .column_loop import BatchLastLoop
 from .in_memory import InMemory
-from .lapack import BlockedGeqrt, Geqrt, Orgqr, Stacked
+from .lapack import BlockedGeqrt, Geqrt, LeadingColumns, OneByOne, Orgqr, Stacked
 from .sweeps import block_height
 from .threads import allowed_threads
 
@@ -41,26 +45,56 @@ def _batched(s: Shape) -> bool:
     return bool(s.batch)
 
 
+def _tall(s: Shape) -> bool:
+    return s.m > s.n > 0 and s.matrices > 0
+
+
 def _single_tall(s: Shape) -> bool:
-    return not s.batch and s.m > s.n > 0
+    return not s.batch and _tall(s)
 
 
 def _very_tall(s: Shape) -> bool:
     # The engine's derivatives take m s^2 operations for s right-hand sides.
-    if s.sides > max(s.n, 16):
+    if s.sides > max(s.n, 16) or s.m < max(32 * s.n, 4096):
         return False
-    return s.m >= 8 * s.n and s.m * s.n >= 3 * 2**15 and (s.n > 4 or s.m >= 2**16)
+    rows = s.matrices * s.m
+    return rows * s.n >= 3 * 2**15 and (s.n > 4 or rows >= 2**16)
+
+
+def _alone(a: Array) -> Householder:
+    """Return the method for one matrix of a batch, whose products go to SciPy's BLAS."""
+    shape = NUMPY.shape(a)
+    return next(
+        x for x in (TINY, *_IN_BLAS) if x.takes(shape) and x.when(shape)
+    ).householder
 
 
 # fmt: off
 TINY = Route(
-    "geqrf and orgqr", lambda s: s.m * s.n * s.k <= 2**15,
+    "geqrf and orgqr", lambda s: s.m * s.n * s.k <= one_thread(s.is_complex),
     Orgqr(), lambda *_: _TINY, partial_sums, _single,
 )
 THREADED = Route(
     "CholeskyQR in threads",
     lambda s: _very_tall(s) and block_height(s.n, s.is_complex) > 0,
-    Reconstruction(), in_threads, double_sums, _single_tall,
+    Reconstruction(), in_threads, double_sums, _tall,
+)
+# With more rows, its running sums would lose more than LAPACK's do.
+COLUMN_LOOP = Route(
+    "column loop", lambda s: s.matrices >= 128 and s.m <= 64 and s.m * s.n**2 <= 1024,
+    BatchLastLoop(), lambda *_: BatchLastAlgebra(), running_sum, _batched,
+)
+_IN_BLAS = (
+    Route(
+        "one step of CholeskyQR",
+        lambda s: s.m >= 8 * s.n and s.n >= 16 and s.m * s.n >= 30_000,
+        OneStep(Geqrt()), lambda *_: _BLAS, partial_sums, _single_tall,
+    ),
+    Route(
+        "geqrt in blocks", lambda s: s.k >= 256 and s.m <= 2 * s.n,
+        BlockedGeqrt(), lambda *_: _BLAS, partial_sums, _single,
+    ),
+    Route("geqrt", always, Geqrt(), lambda *_: _BLAS, partial_sums, _single),
 )
 _ROUTES = (
     TINY,
@@ -70,14 +104,14 @@ _ROUTES = (
         Reconstruction(), _in_blas, double_sums, _single_tall,
     ),
     Route(
-        "geqrt in blocks", lambda s: s.k >= 256 and s.m <= 2 * s.n,
-        BlockedGeqrt(), lambda *_: _BLAS, partial_sums, _single,
+        "leading columns", lambda s: s.n >= 8 * s.m,
+        LeadingColumns(), plain, partial_sums, lambda s: s.m < s.n,
     ),
-    Route("geqrt", always, Geqrt(), lambda *_: _BLAS, partial_sums, _single),
-    # With more rows, its running sums would lose more than LAPACK's do.
+    *_IN_BLAS,
+    COLUMN_LOOP,
     Route(
-        "column loop", lambda s: s.matrices >= 256 and s.m <= 64 and s.m * s.n**2 <= 1024,
-        BatchLastLoop(), lambda *_: BatchLastAlgebra(), running_sum, _batched,
+        "one by one", lambda s: s.m * s.n * s.k >= 2**16 or s.m >= 1024,
+        OneByOne(_alone), lambda *_: _BLAS, partial_sums, _batched,
     ),
     Route("stacked geqrf", always, Stacked(), plain, partial_sums),
 )

@@ -1,5 +1,6 @@
 """NumPy alone: its own routines loop over a batch in C, and they release the GIL."""
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -11,6 +12,8 @@ from ..._types import Array
 
 # Below this many entries, building a mask costs more than using it.
 _SMALL = 256 * 256
+# From this many matrices on, a step for the whole batch costs less than LU's extra work.
+_MANY = 8
 
 
 @lru_cache(maxsize=64)
@@ -39,6 +42,24 @@ def set_unit_lower(x: Array) -> None:
     """Overwrite the upper triangle of a square matrix with that of the identity."""
     np.copyto(x.T, 0, where=_lower_mask(x, 0))
     np.einsum("ii->i", x)[...] = 1
+
+
+def _substitute(T: Array, lower: bool, x: Array) -> Array:
+    """Overwrite `x` with ``T^-1 @ x``, by halves, so that the work is in products."""
+    n = T.shape[-1]
+    if n == 1:
+        x /= T
+        return x
+    halves = slice(n // 2), slice(n // 2, None)
+    first, last = halves if lower else halves[::-1]
+    known, rest = (
+        _substitute(T[..., first, first], lower, x[..., first, :]),
+        x[..., last, :],
+    )
+    across = T[..., last, first]
+    rest -= across * known if across.shape[-1] == 1 else across @ known
+    _substitute(T[..., last, last], lower, rest)
+    return x
 
 
 def _holds(x: Array, result: Array) -> bool:
@@ -83,6 +104,9 @@ class NumpyAlgebra(Algebra):
         return dots.real.astype(x.real.dtype)[..., None, :]
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
+        if math.prod(t.matrix.shape[:-2]) >= _MANY:
+            T, x = self.same_batch([t.matrix, b])
+            return _substitute(T, t.lower, x.astype(np.result_type(T, x), order="C"))
         # Pivoting never swaps the rows of an upper triangle, so this is substitution.
         if t.lower:
             flipped = self.solve_general(t.matrix[..., ::-1, ::-1], b[..., ::-1, :])

@@ -6,14 +6,12 @@ their usual order; only the strides differ, and NumPy's operations preserve them
 """
 
 import math
+import threading
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..._protocol.algebra import Algebra
-from ..._protocol.householder import ColumnLoop
 from ..._protocol.matrices import Square, Tall, Triangular, dense
-from ..._protocol.pivoting import column_order
 from ..._types import Array
 from .algebra import NumpyAlgebra
 from .blas import MAPPED
@@ -24,17 +22,21 @@ _WIDEST = 32
 _WORKSPACE = 7
 
 
+def _in_workspace(x: Array | None) -> bool:
+    return x is not None and getattr(x.base, "dtype", None) == np.uint8
+
+
 def _column(x: Array, t: Triangular, j: int, out: Array) -> Array:
     """Write column j of ``x @ t`` to `out`, passing over the zeros of `t`."""
     used = slice(j, None) if t.lower else slice(j + 1)
     return np.einsum("...ij,...j->...i", x[..., used], t.matrix[..., used, j], out=out)
 
 
-class BatchLastLoop(ColumnLoop):
-    """The loop over the columns, for the pivots too."""
+class _Workspace(threading.local):
+    """Each thread has its own, since pullbacks may run at once."""
 
-    def pivots(self, ops: Algebra, a: Array) -> Array:
-        return column_order(ops, a)
+    #: What is left of it. The first operand to be loaded brings it.
+    workspace: Array = None
 
 
 class BatchLastAlgebra(NumpyAlgebra):
@@ -44,32 +46,29 @@ class BatchLastAlgebra(NumpyAlgebra):
     they would go back to the system, and each call would fault their pages in afresh.
     """
 
-    #: What is left of the workspace, which the first operand to be loaded brings.
-    _workspace: Array = None
+    def __init__(self) -> None:
+        super().__init__()
+        self._own = _Workspace()
 
-    def _empty(self, shape: Sequence[int], like: Array) -> Array:
+    def empty(self, shape: Sequence[int], like: Array) -> Array:
         """Return a new array with the batch as its fastest axis."""
-        room, size = self._workspace, math.prod(shape) * like.itemsize
+        room, size = self._own.workspace, math.prod(shape) * like.itemsize
         if room is None or not 0 < size <= len(room):
             return np.empty(shape, like.dtype, "F")
-        self._workspace = room[size + -size % 64 :]
+        self._own.workspace = room[size + -size % 64 :]
         return np.ndarray(shape, like.dtype, room, order="F")
 
     def evaluate(self, results: Sequence[Tall | Square]) -> list[Array]:
-        # No result may hold on to the workspace, and no two pullbacks may share it.
-        self._workspace = np.empty(0, np.uint8)
-        found = super().evaluate(results)
-        return [
-            self.copy(x) if getattr(x.base, "dtype", None) == np.uint8 else x for x in found
-        ]
+        self._own.workspace = None
+        return [self.copy(x) if _in_workspace(x) else x for x in super().evaluate(results)]
 
     def load(self, x: Array) -> Tall:
-        if self._workspace is None and _WORKSPACE * x.nbytes < MAPPED:
-            self._workspace = np.empty(_WORKSPACE * x.nbytes, np.uint8)
+        if self._own.workspace is None and _WORKSPACE * x.nbytes < MAPPED:
+            self._own.workspace = np.empty(_WORKSPACE * x.nbytes, np.uint8)
         if x.flags.f_contiguous:
             return x
         # In pieces that stay in cache while they are read across.
-        out, step = self._empty(x.shape, x), max(2**13 * len(x) // max(x.size, 1), 64)
+        out, step = self.empty(x.shape, x), max(2**13 * len(x) // max(x.size, 1), 64)
         for start in range(0, len(x), step):
             out[start : start + step] = x[start : start + step]
         return out
@@ -81,7 +80,7 @@ class BatchLastAlgebra(NumpyAlgebra):
         if b.shape[-1] > _WIDEST:
             return a @ b
         batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-        out = self._empty((*batch, a.shape[-2], b.shape[-1]), a)
+        out = self.empty((*batch, a.shape[-2], b.shape[-1]), a)
         if not isinstance(c, Triangular):
             return np.einsum("...ij,...jk->...ik", a, b, out=out)
         for j in range(b.shape[-1]):
@@ -95,7 +94,7 @@ class BatchLastAlgebra(NumpyAlgebra):
             return super().add_product(base, x, c)
         if not base.shape[:-2] == x.shape[:-2] == c.matrix.shape[:-2]:
             return super().add_product(base, x, c)
-        column = self._empty(base.shape[:-1], base)
+        column = self.empty(base.shape[:-1], base)
         for j in range(base.shape[-1]):
             base[..., j] += _column(x, c, j, column)
         return base
@@ -110,8 +109,10 @@ class BatchLastAlgebra(NumpyAlgebra):
         return x
 
     def triu(self, x: Array, k: int = 0) -> Array:
-        out = np.array(x, order="F")
-        out[..., np.tri(x.shape[-2], x.shape[-1], k - 1, dtype=bool)] = 0
+        out = self.empty(x.shape, x)
+        out[...] = x
+        for j in range(min(x.shape[-1], x.shape[-2] + k - 1)):
+            out[..., max(j - k + 1, 0) :, j] = 0
         return out
 
     def tril(self, x: Array, k: int = 0) -> Array:
@@ -120,4 +121,4 @@ class BatchLastAlgebra(NumpyAlgebra):
     def _concat(self, blocks: Sequence[Array], axis: int) -> Array:
         shape = list(blocks[0].shape)
         shape[axis] = sum(x.shape[axis] for x in blocks)
-        return np.concatenate(blocks, axis=axis, out=self._empty(shape, blocks[0]))
+        return np.concatenate(blocks, axis=axis, out=self.empty(shape, blocks[0]))

@@ -7,7 +7,7 @@ transpose of one in column order, so each function here transposes the equation 
 import math
 from collections.abc import Sequence
 from functools import cache
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,11 @@ MAPPED = 2**25
 ONE_THREAD = 2**18
 _PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _COMPLEX_NAME = {"syrk": "herk", "orgqr": "ungqr"}
+
+
+def one_thread(is_complex: bool) -> int:
+    """Return `ONE_THREAD`, or its like for a complex product."""
+    return ONE_THREAD // 8 if is_complex else ONE_THREAD
 
 
 @cache
@@ -56,8 +61,11 @@ def new_together(wanted: Sequence[tuple[tuple[int, ...], Any]]) -> list[Array]:
     ends = [*accumulate(math.prod(shape) for shape, _ in wanted)]
     if others or len(ends) == 1 or ends[-1] * dtype.itemsize >= MAPPED:
         return [np.empty(*x) for x in wanted]
-    parts = np.split(np.empty(ends[-1], dtype), ends[:-1])
-    return [part.reshape(shape) for part, (shape, _) in zip(parts, wanted, strict=True)]
+    whole, places = (
+        np.empty(ends[-1], dtype),
+        zip(pairwise([0, *ends]), wanted, strict=True),
+    )
+    return [whole[start:end].reshape(shape) for (start, end), (shape, _) in places]
 
 
 def new_for_gemm(
@@ -112,13 +120,8 @@ def transpose(t: Triangular) -> Triangular:
 
 def copy_to_columns(a: Array, out: Array) -> Array:
     """Copy `a` into `out`, in column order, by blocks of rows that stay in cache."""
-    m, n = a.shape
-    step = max(64, 2**15 // n) if by_rows(a) else m
+    m, n = a.shape[-2:]
+    step = max(64, 2**15 // n) if a.ndim == 2 and by_rows(a) else m
     for start in range(0, m, step):
-        out[start : start + step] = a[start : start + step]
+        out[..., start : start + step, :] = a[..., start : start + step, :]
     return out
-
-
-def in_column_order(a: Array) -> Array:
-    """Return a copy of `a` in column order."""
-    return copy_to_columns(a, np.empty(a.shape, a.dtype, order="F"))

@@ -4,14 +4,18 @@ NumPy and SciPy each bring a BLAS with its own threads, and alternating between 
 makes them compete. So NumPy's is used only for products too small to be threaded.
 """
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from ..._formulas.factors import factorise_thin
+from ..._protocol.algebra import Algebra
 from ..._protocol.matrices import Square, Tall, Triangular, dense
+from ..._tolerances import QUOTIENT_CONDITION
 from ..._types import Array
 from . import blas
 from .algebra import NumpyAlgebra
@@ -26,11 +30,45 @@ def _plain(*arrays: Array) -> bool:
     return True
 
 
+def _has_even_pivots(T: Array) -> bool:
+    """Return whether a product with the inverse is worth its speed, thrice that of trsm.
+
+    The bound on the error is the same. But trsm leaves a smaller residual where the
+    matrix is ill conditioned, which its diagonal nearly always shows.
+    """
+    pivots = np.abs(T.diagonal()).tolist()
+    return bool(max(pivots) < QUOTIENT_CONDITION * min(pivots))
+
+
 class BlasAlgebra(NumpyAlgebra):
     """Triangular BLAS, in place where it may be. Other operands may have batch axes."""
 
+    def for_pair(self, shape: Any) -> Algebra:
+        return _Paired((*shape.batch, shape.m, shape.n))
+
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """Return a new array, in row order."""
+        return np.empty(shape, dtype)
+
+    def copy(self, x: Array) -> Array:
+        if x.ndim < 2 or not x.size:
+            return x.copy()
+        if abs(x.strides[-2]) < abs(x.strides[-1]):
+            return self.in_column_order(x)
+        out = self.empty(x.shape, x.dtype)
+        out[...] = x
+        return out
+
+    def in_column_order(self, x: Array) -> Array:
+        """Return a copy with each matrix in column order."""
+        return blas.copy_to_columns(x, self.empty(x.mT.shape, x.dtype).mT)
+
     def _writable(self, x: Array, reuse: bool) -> Array:
-        return x if reuse and x.flags.forc else self.copy(x)
+        return (
+            x
+            if reuse and (x.flags.c_contiguous or x.mT.flags.c_contiguous)
+            else self.copy(x)
+        )
 
     def matmul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
@@ -59,9 +97,15 @@ class BlasAlgebra(NumpyAlgebra):
     def add_product(
         self, base: Tall | None, x: Tall, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
-        if base is None or not _plain(base, x, dense(c)):
+        c = dense(c)
+        if base is None or not (base.size and c.size):
             return super().add_product(base, x, c)
-        return blas.gemm(x, dense(c), self._writable(base, reuse), 1.0)
+        if not base.shape[:-2] == x.shape[:-2] == c.shape[:-2]:
+            return super().add_product(base, x, c)
+        out = self._writable(base, reuse)
+        for index in np.ndindex(x.shape[:-2]) if x.ndim > 2 else [...]:
+            blas.gemm(x[index], c[index], out[index], 1.0)
+        return out
 
     def matmul_into(self, out: Array, x: Array, c: Array | Triangular, add: bool) -> None:
         if not _plain(out, x, dense(c)):
@@ -79,10 +123,15 @@ class BlasAlgebra(NumpyAlgebra):
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         if t.matrix.ndim > 2:
-            return super().solve_triangular(t, b)
+            return self.solve_right(b.mT, Triangular(t.matrix.mT, not t.lower)).mT
         if b.ndim > 2:
             return self.matmul(self.invert(t), b)
         return blas.triangular("trsm", self.copy(b.T), blas.transpose(t)).T
+
+    def cholesky(self, a: Array) -> tuple[Array, Array]:
+        # OpenBLAS is quicker with the lower factor.
+        L, info = blas.routine("potrf", a)(a, True)
+        return self.adjoint(L), np.bool(info == 0)
 
     def svd(self, a: Array) -> Any:
         if not _plain(a):
@@ -93,12 +142,19 @@ class BlasAlgebra(NumpyAlgebra):
         return factorise_thin(self, Geqrt(), a) if _plain(a) else super().qr(a)
 
     def solve_right(self, x: Tall, t: Triangular, *, reuse: bool = False) -> Tall:
-        if not _plain(x, t.matrix):
+        if not (x.size and t.matrix.size) or x.ndim > t.matrix.ndim == 2:
+            return super().solve_right(x, t, reuse=reuse)
+        if t.matrix.ndim > 2:
+            x, T = self.same_batch([x, t.matrix])
+            out = self.in_column_order(x)
+            for index in np.ndindex(x.shape[:-2]):
+                blas.triangular("trsm", out[index], Triangular(T[index], t.lower))
+            return out
+        if len(x) >= 4 * len(t.matrix) and _has_even_pivots(t.matrix):
             return super().solve_right(x, t, reuse=reuse)
         # OpenBLAS solves from the right about twice as fast as from the left.
-        if not (reuse and x.flags.f_contiguous):
-            x = blas.in_column_order(x)
-        return blas.triangular("trsm", x, t)
+        in_place = reuse and x.flags.f_contiguous
+        return blas.triangular("trsm", x if in_place else self.in_column_order(x), t)
 
     def evaluate(self, results: Sequence[Tall | Square]) -> list[Array]:
         if not (squares := [x for x in results if type(x) is Square]):
@@ -123,8 +179,28 @@ class BlasAlgebra(NumpyAlgebra):
         return out
 
 
+class _Paired(BlasAlgebra):
+    """The first two arrays of some size are allocated together: see `new_together`."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__()
+        self._size = math.prod(shape)
+        self._pair: list[Array] | None = None
+
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        if math.prod(shape) == self._size:
+            if self._pair is None:
+                self._pair = blas.new_together([((self._size,), dtype)] * 2)
+            with suppress(IndexError):  # Pullbacks may run at once.
+                if (room := self._pair.pop()).dtype == dtype:
+                    return room.reshape(shape)
+        return np.empty(shape, dtype)
+
+
 class TinyAlgebra(BlasAlgebra):
     """For a matrix so small that only the number of calls counts."""
+
+    copy, svd, for_pair = NumpyAlgebra.copy, NumpyAlgebra.svd, NumpyAlgebra.for_pair
 
     def matmul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
@@ -150,5 +226,3 @@ class TinyAlgebra(BlasAlgebra):
         if x.ndim == t.matrix.ndim == 2 and x.size:
             return blas.routine("trsm", x)(1.0, t.matrix, x, 1, t.lower)
         return super().solve_right(x, t, reuse=reuse)
-
-    svd = NumpyAlgebra.svd

@@ -16,7 +16,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigh
 
-from ..._engine.chunks import Basis, Chain, Pairs
+from ..._engine.chunks import Basis, Chain, Pairs, Sum
 from ..._protocol.algebra import Algebra
 from ..._protocol.matrices import upper
 from ..._tolerances import GRAM_SPREAD
@@ -46,9 +46,9 @@ def _eigenvectors(gram: Array, scipy: bool) -> Array:
 
 def _is_well_conditioned(unit: Array, scipy: bool) -> bool:
     """Return whether the eigenvalues of a matrix with a unit diagonal are close to 1."""
-    radius, low, high = np.abs(unit).sum(axis=0).max() - 1, 1 / GRAM_SPREAD, GRAM_SPREAD
-    shifted = unit.copy(order="F")
-    diagonal = np.einsum("ii->i", shifted)
+    radius, low, high = np.abs(unit).sum(axis=-2).max() - 1, 1 / GRAM_SPREAD, GRAM_SPREAD
+    shifted = unit.mT.copy().mT
+    diagonal = np.einsum("...ii->...i", shifted)
     diagonal -= low
     if radius >= 1 - low and _cholesky(shifted, scipy) is None:
         return False
@@ -62,7 +62,7 @@ def _scales(a: Array, squares: Array) -> Array | None:
     if ((squares < limit) & (squares > 1 / limit)).all():
         return None
     parts = (a.real, a.imag) if a.dtype.kind == "c" else (a,)
-    size = np.max([bound for x in parts for bound in (x.max(0), -x.min(0))], axis=0)
+    size = np.max([bound for x in parts for bound in (x.max(-2), -x.min(-2))], axis=0)
     size = np.maximum(size, np.finfo(a.dtype).smallest_normal)
     return np.where(
         np.isfinite(size), np.ldexp(size.dtype.type(0.5), np.frexp(size)[1]), np.nan
@@ -98,9 +98,9 @@ def _repeat_cholesky(
     # Narrow products wait for memory, so each pass does all that may be needed. Wide
     # ones wait for arithmetic, so those with the `others` are left until U is final.
     ops, U, narrow = sweeps.ops, Chain(a), sweeps.block_height(a) > 0
-    trsm = isinstance(ops, BlasAlgebra)
+    trsm, single = isinstance(ops, BlasAlgebra), a.ndim == 2
     # Up to this size SciPy's LAPACK wakes no threads, to compete with those of NumPy.
-    scipy = trsm or a.shape[1] <= 64
+    scipy = trsm or (single and a.shape[1] <= 64)
     others, later = (others, ()) if narrow else ((), others)
 
     def sweep(pairs: Pairs = ()) -> list[Array]:
@@ -112,27 +112,34 @@ def _repeat_cholesky(
     gram, *found = sweep(pairs)
     found, paired = found[: len(others)], found[len(others) :]
     # A is U @ back, times these scales.
-    back, scales = None, _scales(a, gram.diagonal().real)
+    back, scales = None, _scales(a, ops.diagonal(gram).real)
     if scales is not None:
+        if not single:
+            return None
         if np.isnan(scales).any():
             broken = np.full_like(gram, np.nan)
             return Basis(U, broken), broken, rest()
         U = Chain(a, (np.diag(1 / scales).astype(a.dtype),))
         gram, *found = sweep()
-    sizes = np.sqrt(gram.diagonal().real)
+    sizes = np.sqrt(ops.diagonal(gram).real)[..., None, :]
     sizes[sizes == 0] = 1
 
     for _ in range(_MOST_STEPS):
-        norms = np.sqrt(gram.diagonal().real)
+        norms = np.sqrt(ops.diagonal(gram).real)
         divisor = np.where(norms, norms, 1)
-        unit, fold = gram / divisor / divisor[:, None], None
+        unit, fold = gram / divisor[..., None, :] / divisor[..., None], None
         if back is not None or not norms.all():
-            share = 1 / divisor if back is None else (np.abs(back) / sizes).max(axis=1)
-            kept, fold = _essential(ops, unit, divisor, norms * share)
+            share = 1 / divisor if back is None else (np.abs(back) / sizes).max(axis=-1)
+            for index in np.ndindex(a.shape[:-2]):
+                weights = norms[index] * share[index]
+                kept, fold = _essential(ops, unit[index], divisor[index], weights)
+                if fold is not None and not single:
+                    return None
         if fold is not None:
             unit, norms = unit[np.ix_(kept, kept)], norms[kept]
-        R = _cholesky(unit, scipy) if len(unit) else unit
-        final = R is not None and (not len(unit) or _is_well_conditioned(unit, scipy))
+        norms = norms[..., None, :]
+        R = _cholesky(unit, scipy) if unit.size else unit
+        final = R is not None and (not unit.size or _is_well_conditioned(unit, scipy))
         if final or (R is not None and fold is None and trsm and not narrow):
             # Wide slabs go to BLAS whole, where a triangular solve is as safe a step.
             forward = R * norms
@@ -141,7 +148,7 @@ def _repeat_cholesky(
             V = _eigenvectors(unit, scipy)
             # One Newton step, since any departure from unitary is an error in A.
             V = 1.5 * V - 0.5 * ops.matmul(V, ops.inner(V, V))
-            forward, step = ops.adjoint(V) * norms, V / norms[:, None]
+            forward, step = ops.adjoint(V) * norms, V / norms.mT
         if fold is not None:
             pick = np.eye(len(gram), dtype=a.dtype)[:, kept]
             forward, step = ops.matmul(forward, fold), ops.matmul(pick, step)
@@ -156,14 +163,33 @@ def _repeat_cholesky(
 
 
 class CholeskyQR(Sweeps):
-    """The kernels for a whole matrix, whose basis leaves out any dependent columns."""
+    """The kernels for a whole matrix, whose basis leaves out any dependent columns.
+
+    A batch takes its steps together, unless some matrix has a column to drop or to scale.
+    """
 
     drops_columns = True
 
     def orthogonalise(
         self, a: Array, others: Sequence[Chain] = (), pairs: Pairs = ()
     ) -> tuple[Basis, Array, list[Array]]:
-        found = _repeat_cholesky(self, a, others, pairs) if len(a) >= a.shape[1] else None
-        if found is None or (len(found[1]) < a.shape[1] and not self.drops_columns):
+        m, n = a.shape[-2:]
+        found = _repeat_cholesky(self, a, others, pairs) if m >= n else None
+        if found is None or (found[1].shape[-2] < n and not self.drops_columns):
             return super().orthogonalise(a, others, pairs)
         return found
+
+    def thin_qr(self, a: Array) -> tuple[Array, Array]:
+        if a.ndim == 2:
+            return super().thin_qr(a)
+        # A column of zeros, with a row of zeros in R, stands for each that was dropped.
+        U, R = (
+            np.zeros(a.shape, a.dtype),
+            np.zeros(a.shape[:-2] + a.shape[-1:] * 2, a.dtype),
+        )
+        for index in np.ndindex(a.shape[:-2]):
+            basis, rows, _ = self.orthogonalise(a[index])
+            columns = U[index][:, : len(rows)]
+            (columns[...],) = self.sums(len(columns), [Sum(columns[:0], [basis])])
+            R[index][: len(rows)] = rows
+        return U, R

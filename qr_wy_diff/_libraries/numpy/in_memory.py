@@ -28,7 +28,9 @@ class InMemory(Runner):
         if not source.is_basis:
             return source.array
         parent, (U, W) = source.array
-        return Basis(U if parent is None else U._replace(X=parent.array[self._k :]), W)
+        return Basis(
+            U if parent is None else U._replace(X=parent.array[..., self._k :, :]), W
+        )
 
     def source(self, x: Array) -> Source:
         return Source(x)

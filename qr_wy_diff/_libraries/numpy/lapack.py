@@ -1,7 +1,12 @@
 """LAPACK's reflections: NumPy's for a batch, and SciPy's for a single matrix."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 
+from ..._formulas.factors import factorise_thin, factorise_wy, thin_q
 from ..._protocol.algebra import Algebra
 from ..._protocol.householder import Householder
 from ..._protocol.signs import Reflections, restore_skipped, skipped, unpack
@@ -13,9 +18,15 @@ from .algebra import set_unit_lower
 _BLOCK = 96
 
 
-def _geqrt(a: Array, block: int) -> tuple[Array, Array]:
-    h = blas.in_column_order(a)
+def _geqrt(ops: Any, a: Array, block: int) -> tuple[Array, Array]:
+    h = ops.in_column_order(a)
     return blas.routine("geqrt", a)(block, h, True)[:2]  # type: ignore[no-any-return]
+
+
+def _diagonals(T: Array) -> Array:
+    """Return tau from the blocks of T, which ``geqrt`` puts side by side."""
+    columns = np.arange(T.shape[1])
+    return T[columns % len(T), columns]
 
 
 def _tau_and_r(
@@ -49,12 +60,22 @@ class Geqrt(Stacked):
 
     def reflections(self, ops: Algebra, a: Array) -> Reflections:
         k = min(a.shape)
-        h, T = _geqrt(a, k)
+        h, T = _geqrt(ops, a, k)
         own_tau = T.diagonal()
         tau, R = _tau_and_r(ops, h, own_tau)
         Y = h if a.shape[1] == k else h[:, :k].copy(order="F")
         set_unit_lower(Y[:k])
         return Reflections(Y, tau, R, ops.triu(T) if tau is own_tau else None)
+
+    def tau_and_r(self, ops: Algebra, a: Array) -> tuple[Array, Array]:
+        k = min(a.shape)
+        # OpenBLAS threads the rank-one updates of geqrf beyond this, to no gain.
+        if a.size <= 2**13:
+            h, tau, _, _ = blas.routine("geqrf", a)(a)
+        else:
+            h, T = _geqrt(ops, a, min(k, 16))
+            tau = _diagonals(T)
+        return tau, ops.triu(h[:k])
 
 
 class Orgqr(Geqrt):
@@ -73,8 +94,8 @@ class BlockedGeqrt(Geqrt):
     def thin_qr(self, ops: Algebra, a: Array, lapack_signs: bool) -> QR:
         m, k = len(a), min(a.shape)
         size = min(_BLOCK, -(-k // 2))
-        h, T = _geqrt(a, size)
-        own_tau = T[np.arange(k) % size, np.arange(k)]
+        h, T = _geqrt(ops, a, size)
+        own_tau = _diagonals(T)
         tau, R = _tau_and_r(ops, h, own_tau, lapack_signs)
         set_unit_lower(h[:k, :k])
         Q = np.eye(m, k, dtype=a.dtype, order="F")
@@ -86,3 +107,48 @@ class BlockedGeqrt(Geqrt):
         # A reflection that LAPACK skipped, and we do not, negates its column.
         Q[:, tau != own_tau] *= -1
         return QR(Q, R)
+
+
+class LeadingColumns(Stacked):
+    """A wide matrix by its first m columns. The rest of R is then one product."""
+
+    def _extended(self, ops: Algebra, Q: Array, R: Array, a: Array) -> Array:
+        whole = ops.inner(Q, a)
+        whole[..., : R.shape[-1]] = R
+        return whole
+
+    def reflections(self, ops: Algebra, a: Array) -> Reflections:
+        Y, T, R = factorise_wy(ops, Stacked(), a[..., : a.shape[-2]])
+        R = self._extended(ops, thin_q(ops, Y, T), R, a)
+        return Reflections(Y, ops.diagonal(T).copy(), R, T)
+
+    def thin_qr(self, ops: Algebra, a: Array, lapack_signs: bool) -> QR:
+        Q, R = factorise_thin(ops, Stacked(), a[..., : a.shape[-2]], lapack_signs)
+        return QR(Q, self._extended(ops, Q, R, a))
+
+
+class OneByOne(Stacked):
+    """A batch, with each matrix by the method that `choose` gives for it."""
+
+    def __init__(self, choose: Callable[[Array], Householder]) -> None:
+        self._choose = choose
+
+    def _each(self, ops: Any, a: Array, factorise: Callable[..., Any]) -> list[Array]:
+        batch = a.shape[:-2]
+        householder = self._choose(a[(0,) * len(batch)])
+        stacks: list[Array] = []
+        for index in np.ndindex(batch):
+            factors = factorise(ops, householder, a[index])
+            stacks = stacks or [
+                ops.empty((*batch, *x.T.shape), a.dtype).mT for x in factors
+            ]
+            for stack, x in zip(stacks, factors, strict=True):
+                stack[index] = x
+        return stacks
+
+    def reflections(self, ops: Algebra, a: Array) -> Reflections:
+        Y, T, R = self._each(ops, a, factorise_wy)
+        return Reflections(Y, ops.diagonal(T).copy(), R, T)
+
+    def thin_qr(self, ops: Algebra, a: Array, lapack_signs: bool) -> QR:
+        return QR(*self._each(ops, a, partial(factorise_thin, lapack_signs=lapack_signs)))

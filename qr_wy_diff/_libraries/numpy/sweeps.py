@@ -17,7 +17,7 @@ from ..._protocol.library import Library
 from ..._protocol.matrices import Triangular, upper
 from ..._types import Array
 from .algebra import NumpyAlgebra
-from .blas import ONE_THREAD, new_together
+from .blas import ONE_THREAD, new_together, one_thread
 from .threads import in_threads
 
 _SLAB_ENTRIES = 2**17
@@ -28,8 +28,7 @@ _SLABS_PER_THREAD = 2
 
 def block_height(n: int, is_complex: bool) -> int:
     """Return the rows of a block with n columns, or 0 if that is too wide for blocks."""
-    limit = ONE_THREAD // (8 if is_complex else 1)
-    height = min(limit // max(n * n, 1), 1024) // 8 * 8
+    height = min(one_thread(is_complex) // max(n * n, 1), 1024) // 8 * 8
     return height if height >= 32 else 0
 
 
@@ -132,7 +131,7 @@ class Sweep:
                 if not self._height:
                     X = self._evaluate(Chain(X, chain.steps))
                 for i, step in enumerate(chain.steps if self._height else ()):
-                    X = self._product((id(chain), i), X, step)
+                    X = self._product((id(chain), i), X, self._small(step))
                 done[id(chain)] = X
             return done[id(chain)]
 

@@ -7,10 +7,11 @@ from typing import Any
 import array_api_compat.torch as xp
 import torch
 
+from ..._protocol.cholesky import CholeskyQR
 from ..._protocol.library import Library, Plan
 from ..._protocol.routes import Route, always, plain
 from ..._protocol.rule import AnyRule
-from ..._tolerances import block_rows, block_sums, partial_sums, running_sum
+from ..._tolerances import Rounding, block_rows, block_sums, partial_sums, running_sum
 from ..._types import Array
 from .. import numpy
 from ..numpy import NUMPY
@@ -41,6 +42,16 @@ _ROUTES = (
         when=lambda s: s.device == "cpu" and numpy.THREADED.when(s),
         algebra=lambda library, s: numpy.in_threads(library, s, torch.get_num_threads()),
         level=block_sums, via=NUMPY,
+    ),
+    numpy.COLUMN_LOOP._replace(
+        name="NumPy's column loop",
+        when=lambda s: s.device == "cpu" and s.matrices >= 1000 and s.m <= 16 and s.n <= 4,
+        via=NUMPY,
+    ),
+    Route(
+        "one step of CholeskyQR",
+        lambda s: s.device == "cpu" and s.m >= _long_sum(s.n) and s.n >= 16,
+        CholeskyQR(Lapack(recheck=True)), plain, block_sums, lambda s: s.m > s.n,
     ),
     Route(
         "geqrf, or TSQR at a small pivot",
@@ -104,6 +115,10 @@ class Torch(Library):
         with NUMPY.context():
             found = test(Plan(NUMPY, plan.shape), values, *options)
         return None if found is None else torch.as_tensor(found)
+
+    def has_large_pivots(self, R: Array, rounding: Rounding) -> bool:
+        values = host.view(R) if private.is_untransformed() else None
+        return values is not None and NUMPY.has_large_pivots(values, rounding)
 
     def context(self) -> AbstractContextManager[Any]:
         # Autocast would run the products in half precision.

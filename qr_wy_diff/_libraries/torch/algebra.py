@@ -59,15 +59,26 @@ class TorchAlgebra(Algebra):
         x, index = self.same_batch([x, order.unsqueeze(-2)])
         return x.gather(-1, index.expand(*x.shape[:-1], -1))
 
+    def _is_reduced(self, x: Array) -> bool:
+        return x.dtype in (torch.float32, torch.complex64) and is_reduced(self.device.type)
+
     def matmul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
         x, c = dense(x), dense(c)
-        if x.dtype in (torch.float32, torch.complex64) and is_reduced(self.device.type):
+        if self._is_reduced(x):
             # The setting is the whole program's, so it stays. It spares double precision.
             double = torch.complex128 if x.is_complex() else torch.float64
             return (x.to(double) @ c.to(double)).to(x.dtype)
         return x @ c
+
+    def add_product(
+        self, base: Tall | None, x: Tall, c: Array | Triangular, *, reuse: bool = False
+    ) -> Tall:
+        c = dense(c)
+        if base is None or not base.ndim == x.ndim == c.ndim == 2 or self._is_reduced(x):
+            return super().add_product(base, x, c)
+        return torch.addmm(base, x, c)
 
     def inner_by_blocks(self, x: Tall, w: Tall) -> Array:
         # A traced program is not to be bound to one number of rows.
@@ -80,6 +91,10 @@ class TorchAlgebra(Algebra):
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         return torch.linalg.solve_triangular(t.matrix, b, upper=not t.lower)
+
+    def cholesky(self, a: Array) -> tuple[Array, Array]:
+        R, info = torch.linalg.cholesky_ex(a, upper=True)
+        return R, info == 0
 
     def solve_general(self, a: Array, b: Array) -> Array:
         # Forward mode over a derivative of torch.linalg.solve gives wrong numbers.

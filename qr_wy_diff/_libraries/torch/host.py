@@ -112,11 +112,14 @@ def vjp(
     def load(arrays: Sequence[Array | None]) -> list[Any]:
         sides = [shape.sides] if isinstance(rule, Solver) else []
         pairs = zip(arrays, rule.outputs(shape.m, shape.n, *sides), strict=True)
-        return [plan.load(x) if out.tall and x is not None else x for x, out in pairs]
+        return [
+            x if x is None or (plan.ops.in_passes and not out.tall) else plan.load(x)
+            for x, out in pairs
+        ]
 
     with plan.library.context():
         if backward.has_arguments:
             results, bars = [*rule.value(plan, *map(plan.load, results))], load(bars)
-        elif plan.ops.in_passes:
+        elif plan.ops.in_passes or shape.batch:
             results, bars = load(results), load(bars)
         return _tensors(plan, backward.pull(plan, results, bars))

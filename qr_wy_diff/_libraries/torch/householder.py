@@ -67,8 +67,10 @@ class Lapack(Householder):
             return None
         m, n = a.shape[-2:]
         R, noise = ops.top(h, n).triu(), running_sum(m, n) * torch.finfo(a.dtype).eps
+        R, local = (R, ops) if (values := host.view(R)) is None else (values, NUMPY.ops)
         # The root leaves room for a cancellation, which multiplies the noise.
-        small = ops.diagonal(R).abs() < noise**0.5 * column_norms(ops, R)[..., 0, :]
+        with NUMPY.context():
+            small = abs(local.diagonal(R)) < noise**0.5 * column_norms(local, R)[..., 0, :]
         return self._tsqr.reflections(ops, a) if small.any() else None
 
     def reflections(self, ops: Algebra, a: Array) -> Reflections:
@@ -81,6 +83,10 @@ class Lapack(Householder):
             return found
         lapack_signs = lapack_signs or (a.shape[-2] > a.shape[-1] and bool(tau.all()))
         return thin_factors(ops, h, tau, torch.linalg.householder_product, lapack_signs)
+
+    def tau_and_r(self, ops: Algebra, a: Array) -> tuple[Array, Array]:
+        h, tau = torch_geqrf(a)
+        return tau, ops.top(h, tau.shape[-1]).triu()
 
     def pivots(self, ops: Algebra, a: Array) -> Array:
         R = self.reflections(ops, a).R if a.shape[-2] > 2 * a.shape[-1] else a
