@@ -63,7 +63,7 @@ def test_large_reduced_input(shape):
     ("shape", "route"),
     [
         ((4100, 100), "CholeskyQR in BLAS"),
-        ((1100, 100), "one step of CholeskyQR"),
+        ((1400, 100), "one step of CholeskyQR"),
         ((40_000, 8), "CholeskyQR in threads"),
     ],
     ids=str,
@@ -87,7 +87,7 @@ def test_cholesky_qr_keeps_the_accuracy_of_reflections(shape, route, cond):
 @pytest.mark.parametrize("first", [0.0, -0.0])
 @pytest.mark.parametrize(
     ("m", "n", "route"),
-    [(40_000, 5, "CholeskyQR in threads"), (2000, 16, "one step of CholeskyQR")],
+    [(40_000, 5, "CholeskyQR in threads"), (4000, 33, "one step of CholeskyQR")],
 )
 def test_tall_input_keeps_the_signs_of_zero_pivots(first, m, n, route):
     a = np.eye(n)[np.random.default_rng(0).integers(0, n, m)]
@@ -107,6 +107,46 @@ def test_no_result_holds_on_to_the_workspace_of_a_batch(form):
         assert x.base is None or x.base.nbytes == x.nbytes
     few = FORMS[form].jvp(a[2, -3:], da[2, -3:])[1]
     assert_close(tuple(x[2, -3:] for x in parts(tangent)), few, 1e-11)
+
+
+LAYOUTS = {
+    "Fortran": np.asfortranarray,
+    "by columns": lambda x: x.mT.copy().mT,
+    "strided and reversed": lambda x: np.repeat(x[::-1], 2, -1)[::-1, ..., ::2],
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize(
+    ("shape", "route"),
+    [
+        ((1100, 120), "one step of CholeskyQR"),
+        ((2, 4, 515, 32), "one step of CholeskyQR"),
+        ((2, 5, 100, 70), "one by one"),
+        ((2, 60, 90), "one by one"),
+        ((2, 9, 400), "leading columns"),
+        ((5, 4100, 5), "CholeskyQR in threads"),
+        ((2, 70, 6, 3), "column loop"),
+        ((2, 70, 3, 5), "column loop"),
+        ((9, 20, 9), "stacked geqrf"),
+    ],
+    ids=str,
+)
+def test_any_layout_gives_what_the_first_matrix_does_alone(layout, dtype, shape, route):
+    first = (0,) * (len(shape) - 2)
+    for form in FORMS["reduced"], FORMS["wy"]:
+        a, da = (LAYOUTS[layout](x) for x in random((2, *shape), dtype))
+        with by_route(NumPy(), "geqrt", force=True):
+            value, tangent = form.jvp(a[first], da[first])
+            a_bar = pull(form.vjp(a[first])[1], parts(tangent))
+        a.flags.writeable = da.flags.writeable = False
+        with by_route(NumPy(), route):
+            found, moved = form.jvp(a, da)
+            bars = [LAYOUTS[layout](x) for x in moved]
+            found = *found, *moved, pull(form.vjp(a)[1], bars)
+        assert_close(tuple(x[first] for x in found), (*value, *tangent, a_bar), 1e-10)
+        assert_close(tuple(bars), moved, 0)
 
 
 def test_several_directions_on_a_matrix_too_large_for_numpys_blas():

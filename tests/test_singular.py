@@ -91,7 +91,7 @@ def test_a_batch_of_directions(xp):
         ((400, 7, 4), "column loop"),
         ((70_000, 4), "CholeskyQR in threads"),
         ((4100, 91), "CholeskyQR in BLAS"),
-        ((600, 50), "one step of CholeskyQR"),
+        ((8, 512, 32), "one step of CholeskyQR"),
         ((2, 64, 32), "one by one"),
         ((300, 90), "geqrt"),
     ],

@@ -41,7 +41,13 @@ def factorise(a: Any, options: Options, check: bool) -> Any:
 
 def _forward(a: Any, da: Any, options: Options, check: bool) -> tuple[Any, Any]:
     decided = shortcut(a, options, check)
-    if decided and is_plain(da) and da.shape == a.shape and da.dtype == a.dtype:
+    if (
+        decided
+        and type(da) is type(a)
+        and is_plain(da)
+        and da.shape == a.shape
+        and da.dtype == a.dtype
+    ):
         return decided.jvp(a, da)
     problem = _problem(a, options, check, da=da)
     if problem.stack:

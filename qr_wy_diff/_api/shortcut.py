@@ -36,7 +36,7 @@ class Shortcut:
 
     def jvp(self, a: Array, da: Array) -> tuple[Any, Any]:
         """Return the results of `qr_jvp`. `da` is plain, and has the type of `a`."""
-        plan, rule = self._plan.for_pair(), self._rule
+        plan, rule = self._plan, self._rule
         with plan.library.context():
             factors = plan.library.apply(plan, rule, a)
             point = rule.linearise(plan, factors)
@@ -46,10 +46,10 @@ class Shortcut:
 
     def vjp(self, a: Array) -> tuple[Any, Callable[[Any], Array]]:
         """Return the results of `qr_vjp`."""
-        problem, plan, rule = self._problem, self._plan.for_pair(), self._rule
+        problem, plan, rule = self._problem, self._plan, self._rule
         with plan.library.context():
             Q, R = plan.library.apply(plan, rule, a)
-            point = QR(*map(plan.ops.copy, rule.linearise(plan, (Q, R))))
+            point = problem.kept(QR(Q, R))
         shapes = {"Q_bar": (problem.m, problem.k), "R_bar": (problem.k, problem.n)}
 
         def pullback(cotangents: Any) -> Array:

@@ -215,8 +215,11 @@ class Algebra:
         m, least = x.shape[-2], block_rows(min(x.shape[-1], w.shape[-1]))
         if not isinstance(m, int) or m < 4 * least:
             return self.inner(x, w)
-        height = max(least, math.isqrt(m))
-        count = m // height
+        return self._by_blocks(x, w, least)
+
+    def _by_blocks(self, x: Array, w: Array, least: int) -> Array:
+        height = max(least, math.isqrt(x.shape[-2]))
+        count = x.shape[-2] // height
         whole = count * height
         blocks = (
             self.xp.reshape(self.top(y, whole), (*y.shape[:-2], count, height, y.shape[-1]))
@@ -224,6 +227,10 @@ class Algebra:
         )
         rest = self.inner(x[..., whole:, :], w[..., whole:, :])
         return rest + self.xp.sum(self.inner(*blocks), axis=-3)
+
+    def gram(self, x: Array) -> Array:
+        """Return ``x^H @ x``, as accurately as LAPACK finds the norms of the columns."""
+        return self._by_blocks(x, x, max(256, x.shape[-1]))
 
     def expect_inner(self, x: Tall, w: Tall) -> None:
         """Announce that an inner product between two loaded matrices will be needed."""

@@ -51,9 +51,12 @@ class CholeskyQR(Householder):
     def thin_qr(self, ops: Algebra, a: Array, lapack_signs: bool) -> QR | Reflections:
         n = a.shape[-1]
         top, rest = a[..., :n, :], a[..., n:, :]
-        gram = ops.inner(rest, rest)
-        if all(x.all() for x in proofs(ops, top, gram)):
-            R, sure = self.signed_r(ops, top, gram)
-            if sure.all():
-                return self.quotient(ops, a, R)
+        # Some of the columns must pass too, and mostly show at little cost if all will not.
+        some = rest[..., : n // 4]
+        if n < 64 or next(proofs(ops, top, ops.inner(some, some))).all():
+            gram = ops.gram(rest)
+            if all(x.all() for x in proofs(ops, top, gram)):
+                R, sure = self.signed_r(ops, top, gram)
+                if sure.all():
+                    return self.quotient(ops, a, R)
         return self.lapack.thin_qr(ops, a, lapack_signs)

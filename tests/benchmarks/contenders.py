@@ -97,6 +97,13 @@ def _lapack_residual(y, a):
     return (dormqr("L", "T", h, tau, y[:, None], 64)[0][a.shape[1] :, 0],)
 
 
+def _with_signs_of(R_0, a):
+    """Some pivot of a large batch changes its sign within a step of the differences."""
+    Q, R = np.linalg.qr(a)
+    flips = np.sign(np.linalg.diagonal(R) * np.linalg.diagonal(R_0))
+    return Q * flips[..., None, :], R * flips[..., None]
+
+
 def checker(case):
     """Return a test of a summary against central differences of LAPACK's QR."""
     a, da, y = (x.astype(float) for x in case.data())
@@ -104,8 +111,8 @@ def checker(case):
         return lambda summary: np.allclose(summary, contract(np.linalg.qr(a, "r")[None]))
     f = case.function(np.linalg.qr, y)
     f = partial(_lapack_residual, y) if case.mode == "residual" else f
-    # The step is small enough that no pivot of a large batch changes its sign.
-    step = 1e-8 if case.cond == 1 else 1e-11 * case.cond
+    f = partial(_with_signs_of, f(a)[1]) if case.mode == "reduced" else f
+    step = 1e-8 if case.cond == 1 else 1e-5
     expected = (contract(f(a + step * da)) - contract(f(a - step * da))) / (2 * step)
     size = np.abs(expected)
     if case.kind != "jvp":

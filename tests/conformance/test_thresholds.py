@@ -7,11 +7,12 @@ import pytest
 import scipy.linalg
 
 import qr_wy_diff as qd
+from qr_wy_diff._protocol.householder import Tsqr
 
 from ..support.common import DTYPES, adjoint, assert_close, conditioned, eps, random
 from ..support.libraries import LIBRARIES, Jax
 from ..support.routes import by_route, library_of, watching
-from .checks import RUN_ALL, check_job
+from .checks import RUN_ALL, check_job, factor_errors
 from .drivers import Job
 from .least_squares import check_lstsq
 
@@ -20,20 +21,30 @@ from .least_squares import check_lstsq
 EDGES = {
     "numpy": {
         "geqrf and orgqr": [(16_384, 4), (64, 64)],
-        "geqrt": [(65_535, 4), (65, 64), (16_385, 4), (19_660, 5), (513, 256), (40, 319)],
-        "geqrt in blocks": [(256, 256), (512, 256)],
-        "one step of CholeskyQR": [
-            (6143, 16),
-            (1875, 16),
-            (512, 64),
-            (4095, 64),
-            (4127, 129),
+        "geqrt": [
+            (65_535, 4),
+            (65, 64),
+            (16_385, 4),
+            (19_660, 5),
+            (513, 256),
+            (40, 319),
+            (4095, 32),
+            (1023, 128),
         ],
+        "geqrt in blocks": [(256, 256), (512, 256)],
+        "one step of CholeskyQR": [(4095, 33), (1024, 128), (4127, 129), (8, 512, 32)],
         "CholeskyQR in threads": [(65_536, 4), (19_661, 5), (4096, 90), (5, 4096, 5)],
         "CholeskyQR in BLAS": [(4096, 91), (4128, 129)],
         "leading columns": [(8, 4100), (40, 320), (300, 2, 16)],
         "column loop": [(128, 64, 2), (128, 16, 8)],
-        "one by one": [(2, 20_000, 3), (2, 64, 32), (5, 4095, 5), (2, 1024, 3)],
+        "one by one": [
+            (2, 20_000, 3),
+            (2, 64, 32),
+            (5, 4095, 5),
+            (2, 1024, 3),
+            (7, 512, 32),
+            (9, 511, 32),
+        ],
         "stacked geqrf": [
             (8, 1023, 3),
             (127, 16, 8),
@@ -126,7 +137,8 @@ def natural_cases():
 )
 def test_hard_matrices_at_a_natural_shape(library, route, shape, dtype):
     xp = library_for(library, shape)
-    with by_route(xp, route):
+    # Some thresholds are lower for a complex matrix.
+    with by_route(xp, route, force="complex" in dtype):
         check_job(xp, Job("reduced"), shape, dtype, in_double)
 
 
@@ -154,14 +166,38 @@ def test_cholesky_qr_in_jax_needs_no_fallback_when_well_conditioned(monkeypatch)
 
 @pytest.mark.parametrize("library", ["numpy", "torch"])
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_one_step_of_cholesky_qr_needs_no_fallback_when_well_conditioned(library, dtype):
-    xp, a = LIBRARIES[library](), random((2000, 16), dtype)
+@pytest.mark.parametrize("shape", [(2100, 64), (4, 1024, 32)], ids=str)
+def test_one_step_of_cholesky_qr_needs_no_fallback_when_well_conditioned(
+    library, dtype, shape
+):
+    xp, a = LIBRARIES[library](), random(shape, dtype)
     lapack = library_of(xp).plan(xp.put(a)).route.householder.lapack
     with patch.object(lapack, "thin_qr", wraps=lapack.thin_qr) as fallback:
         assert_close(xp.call(qd.qr, a), np.linalg.qr(a), 50 * eps(dtype))
         assert not fallback.called
         xp.call(qd.qr, a + 1)
         assert fallback.called
+
+
+@pytest.mark.parametrize(("library", "allowed"), [("numpy", 8), ("torch", 40)])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_one_step_of_cholesky_qr_on_entries_of_one_size(library, allowed, dtype):
+    """Their squares all round one way. PyTorch's own QR loses about 100 eps here."""
+    xp, a = LIBRARIES[library](), 0.3 * np.sign(random((4095, 33), dtype))
+    a[:, 0] = 0.7
+    with by_route(xp, "one step of CholeskyQR"):
+        Q, R = xp.call(qd.qr, a)
+    assert (factor_errors(a, Q, R) < allowed * eps(dtype)).all()
+
+
+@pytest.mark.parametrize(("cond", "again"), [(1e9, False), (1e15, True)])
+def test_pytorch_factorises_again_only_where_rounding_may_hide_the_rank(cond, again):
+    xp, a = LIBRARIES["torch"](), conditioned((2000, 8), cond)
+    with patch.object(
+        Tsqr, "reflections", autospec=True, side_effect=Tsqr.reflections
+    ) as tsqr:
+        xp.call(qd.qr, a)
+    assert tsqr.called == again
 
 
 @pytest.mark.parametrize("library", ["numpy", "dask"])

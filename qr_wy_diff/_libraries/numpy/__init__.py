@@ -61,8 +61,13 @@ def _very_tall(s: Shape) -> bool:
     return rows * s.n >= 3 * 2**15 and (s.n > 4 or rows >= 2**16)
 
 
+def _middling(s: Shape) -> bool:
+    size = s.m * s.n
+    return s.m >= 8 * s.n and s.n >= 32 and size >= 2**14 and s.matrices * size >= 2**17
+
+
 def _alone(a: Array) -> Householder:
-    """Return the method for one matrix of a batch, whose products go to SciPy's BLAS."""
+    """Return the method for one matrix, whose products go to SciPy's BLAS."""
     shape = NUMPY.shape(a)
     return next(
         x for x in (TINY, *_IN_BLAS) if x.takes(shape) and x.when(shape)
@@ -86,11 +91,6 @@ COLUMN_LOOP = Route(
 )
 _IN_BLAS = (
     Route(
-        "one step of CholeskyQR",
-        lambda s: s.m >= 8 * s.n and s.n >= 16 and s.m * s.n >= 30_000,
-        OneStep(Geqrt()), lambda *_: _BLAS, partial_sums, _single_tall,
-    ),
-    Route(
         "geqrt in blocks", lambda s: s.k >= 256 and s.m <= 2 * s.n,
         BlockedGeqrt(), lambda *_: _BLAS, partial_sums, _single,
     ),
@@ -106,6 +106,10 @@ _ROUTES = (
     Route(
         "leading columns", lambda s: s.n >= 8 * s.m,
         LeadingColumns(), plain, partial_sums, lambda s: s.m < s.n,
+    ),
+    Route(
+        "one step of CholeskyQR", _middling,
+        OneStep(OneByOne(_alone)), lambda *_: _BLAS, partial_sums, _tall,
     ),
     *_IN_BLAS,
     COLUMN_LOOP,

@@ -149,8 +149,8 @@ class NumpyAlgebra(Algebra):
         return np.where(_lower_mask(x, k), x, 0)
 
     def half_triu(self, x: Array) -> Array:
-        if x.ndim == 2 and x.size <= _SMALL:
-            return x * _half_mask(len(x), x.dtype)
+        if x.shape[-1] ** 2 <= _SMALL:
+            return x * _half_mask(x.shape[-1], x.dtype)
         out = self.triu(x)
         np.einsum("...ii->...i", out)[...] *= 0.5
         return out

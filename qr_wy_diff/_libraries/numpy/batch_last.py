@@ -50,7 +50,7 @@ class BatchLastAlgebra(NumpyAlgebra):
         super().__init__()
         self._own = _Workspace()
 
-    def empty(self, shape: Sequence[int], like: Array) -> Array:
+    def _empty(self, shape: Sequence[int], like: Array) -> Array:
         """Return a new array with the batch as its fastest axis."""
         room, size = self._own.workspace, math.prod(shape) * like.itemsize
         if room is None or not 0 < size <= len(room):
@@ -68,7 +68,7 @@ class BatchLastAlgebra(NumpyAlgebra):
         if x.flags.f_contiguous:
             return x
         # In pieces that stay in cache while they are read across.
-        out, step = self.empty(x.shape, x), max(2**13 * len(x) // max(x.size, 1), 64)
+        out, step = self._empty(x.shape, x), max(2**13 * len(x) // max(x.size, 1), 64)
         for start in range(0, len(x), step):
             out[start : start + step] = x[start : start + step]
         return out
@@ -80,7 +80,7 @@ class BatchLastAlgebra(NumpyAlgebra):
         if b.shape[-1] > _WIDEST:
             return a @ b
         batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-        out = self.empty((*batch, a.shape[-2], b.shape[-1]), a)
+        out = self._empty((*batch, a.shape[-2], b.shape[-1]), a)
         if not isinstance(c, Triangular):
             return np.einsum("...ij,...jk->...ik", a, b, out=out)
         for j in range(b.shape[-1]):
@@ -94,7 +94,7 @@ class BatchLastAlgebra(NumpyAlgebra):
             return super().add_product(base, x, c)
         if not base.shape[:-2] == x.shape[:-2] == c.matrix.shape[:-2]:
             return super().add_product(base, x, c)
-        column = self.empty(base.shape[:-1], base)
+        column = self._empty(base.shape[:-1], base)
         for j in range(base.shape[-1]):
             base[..., j] += _column(x, c, j, column)
         return base
@@ -109,7 +109,7 @@ class BatchLastAlgebra(NumpyAlgebra):
         return x
 
     def triu(self, x: Array, k: int = 0) -> Array:
-        out = self.empty(x.shape, x)
+        out = self._empty(x.shape, x)
         out[...] = x
         for j in range(min(x.shape[-1], x.shape[-2] + k - 1)):
             out[..., max(j - k + 1, 0) :, j] = 0
@@ -121,4 +121,4 @@ class BatchLastAlgebra(NumpyAlgebra):
     def _concat(self, blocks: Sequence[Array], axis: int) -> Array:
         shape = list(blocks[0].shape)
         shape[axis] = sum(x.shape[axis] for x in blocks)
-        return np.concatenate(blocks, axis=axis, out=self.empty(shape, blocks[0]))
+        return np.concatenate(blocks, axis=axis, out=self._empty(shape, blocks[0]))

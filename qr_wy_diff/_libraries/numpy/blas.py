@@ -80,11 +80,14 @@ def new_for_gemm(
 
 
 def gemm(a: Array, b: Array, out: Array, beta: float) -> Array:
-    """Overwrite the contiguous `out` with ``a @ b + beta * out``."""
+    """Overwrite `out` with ``a @ b + beta * out``."""
     if by_rows(out):
         return gemm(b.T, a.T, out.T, beta).T
     (a, trans_a), (b, trans_b) = _operand(a), _operand(b)
-    return routine("gemm", out)(1.0, a, b, beta, out, trans_a, trans_b, True)
+    found = routine("gemm", out)(1.0, a, b, beta, out, trans_a, trans_b, True)
+    if found is not out:  # It was not contiguous, so the wrapper has worked on a copy.
+        out[...] = found
+    return out
 
 
 def inner(x: Array, w: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The algebra of a single matrix, through SciPy's BLAS.
+"""The algebra of SciPy's BLAS, for a single matrix or for each of a batch.
 
 NumPy and SciPy each bring a BLAS with its own threads, and alternating between the two
 makes them compete. So NumPy's is used only for products too small to be threaded.
@@ -6,7 +6,6 @@ makes them compete. So NumPy's is used only for products too small to be threade
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,9 @@ from ..._types import Array
 from . import blas
 from .algebra import NumpyAlgebra
 from .lapack import Geqrt
+
+#: The entries beyond which it pays to allocate results together, and to invert R.
+_LARGE = 2**16
 
 
 def _plain(*arrays: Array) -> bool:
@@ -41,34 +43,26 @@ def _has_even_pivots(T: Array) -> bool:
 
 
 class BlasAlgebra(NumpyAlgebra):
-    """Triangular BLAS, in place where it may be. Other operands may have batch axes."""
+    """Triangular BLAS, in place where it may be."""
 
     def for_pair(self, shape: Any) -> Algebra:
-        return _Paired((*shape.batch, shape.m, shape.n))
+        size = shape.matrices * shape.m * shape.n
+        # In a batch, the R factors may be nearly as large.
+        with_r = shape.batch and shape.n < shape.m <= 2 * shape.n
+        small = [shape.matrices * shape.n**2] if with_r else []
+        return _Paired([size, *small] * 2) if size > _LARGE else self
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
         """Return a new array, in row order."""
         return np.empty(shape, dtype)
-
-    def copy(self, x: Array) -> Array:
-        if x.ndim < 2 or not x.size:
-            return x.copy()
-        if abs(x.strides[-2]) < abs(x.strides[-1]):
-            return self.in_column_order(x)
-        out = self.empty(x.shape, x.dtype)
-        out[...] = x
-        return out
 
     def in_column_order(self, x: Array) -> Array:
         """Return a copy with each matrix in column order."""
         return blas.copy_to_columns(x, self.empty(x.mT.shape, x.dtype).mT)
 
     def _writable(self, x: Array, reuse: bool) -> Array:
-        return (
-            x
-            if reuse and (x.flags.c_contiguous or x.mT.flags.c_contiguous)
-            else self.copy(x)
-        )
+        is_dense = x.flags.c_contiguous or x.mT.flags.c_contiguous
+        return x if reuse and is_dense else self.copy(x)
 
     def matmul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
@@ -86,10 +80,10 @@ class BlasAlgebra(NumpyAlgebra):
 
     def _batched_product(self, a: Array, b: Array) -> Array:
         (m, n), s = a.shape[-2:], b.shape[-1]
-        if m * n * s <= blas.ONE_THREAD:
-            return a @ b
         a, b = self.same_batch([a, b])
-        out = np.empty((*a.shape[:-2], m, s), a.dtype)
+        out = self.empty((*a.shape[:-2], m, s), a.dtype)
+        if m * n * s <= blas.ONE_THREAD:
+            return np.matmul(a, b, out=out)
         for index in np.ndindex(a.shape[:-2]):
             blas.gemm(a[index], b[index], out[index], 0.0)
         return out
@@ -100,7 +94,8 @@ class BlasAlgebra(NumpyAlgebra):
         c = dense(c)
         if base is None or not (base.size and c.size):
             return super().add_product(base, x, c)
-        if not base.shape[:-2] == x.shape[:-2] == c.shape[:-2]:
+        is_small = x.ndim > 2 and math.prod(x.shape[-2:]) * c.shape[-1] <= blas.ONE_THREAD
+        if is_small or not base.shape[:-2] == x.shape[:-2] == c.shape[:-2]:
             return super().add_product(base, x, c)
         out = self._writable(base, reuse)
         for index in np.ndindex(x.shape[:-2]) if x.ndim > 2 else [...]:
@@ -121,6 +116,16 @@ class BlasAlgebra(NumpyAlgebra):
             return self.matmul(self.adjoint(x), w)
         return blas.gram(x) if x is w else blas.inner(x, w)
 
+    def gram(self, x: Array) -> Array:
+        # BLAS runs a sum over some hundreds of rows, and so loses 30 eps of a constant
+        # column. NumPy adds in pairs along the axis that is contiguous.
+        *batch, m, n = x.shape
+        found, whole = self.inner(x, x), m - m % 16
+        blocks, rest = x[..., :whole, :].reshape(*batch, -1, 16, n), x[..., whole:, :]
+        sums = np.einsum("...ij,...ij->...j", blocks.conj(), blocks).real.mT.copy().sum(-1)
+        np.einsum("...ii->...i", found)[...] = sums + self.column_squares(rest)
+        return found
+
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         if t.matrix.ndim > 2:
             return self.solve_right(b.mT, Triangular(t.matrix.mT, not t.lower)).mT
@@ -130,8 +135,9 @@ class BlasAlgebra(NumpyAlgebra):
 
     def cholesky(self, a: Array) -> tuple[Array, Array]:
         # OpenBLAS is quicker with the lower factor.
-        L, info = blas.routine("potrf", a)(a, True)
-        return self.adjoint(L), np.bool(info == 0)
+        L, potrf = self.in_column_order(a), blas.routine("potrf", a)
+        infos = [potrf(L[index], True, True, True)[1] for index in np.ndindex(a.shape[:-2])]
+        return self.adjoint(L), np.equal(infos, 0).reshape(a.shape[:-2])
 
     def svd(self, a: Array) -> Any:
         if not _plain(a):
@@ -147,10 +153,11 @@ class BlasAlgebra(NumpyAlgebra):
         if t.matrix.ndim > 2:
             x, T = self.same_batch([x, t.matrix])
             out = self.in_column_order(x)
+            trsm = blas.routine("trsm", out)
             for index in np.ndindex(x.shape[:-2]):
-                blas.triangular("trsm", out[index], Triangular(T[index], t.lower))
+                trsm(1.0, T[index], out[index], 1, t.lower, 0, 0, True)
             return out
-        if len(x) >= 4 * len(t.matrix) and _has_even_pivots(t.matrix):
+        if x.size > _LARGE and len(x) >= 4 * len(t.matrix) and _has_even_pivots(t.matrix):
             return super().solve_right(x, t, reuse=reuse)
         # OpenBLAS solves from the right about twice as fast as from the left.
         in_place = reuse and x.flags.f_contiguous
@@ -180,27 +187,37 @@ class BlasAlgebra(NumpyAlgebra):
 
 
 class _Paired(BlasAlgebra):
-    """The first two arrays of some size are allocated together: see `new_together`."""
+    """The first arrays of some sizes are allocated together: see `new_together`."""
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, sizes: list[int]) -> None:
         super().__init__()
-        self._size = math.prod(shape)
-        self._pair: list[Array] | None = None
+        self._sizes = sizes
+        self._rooms: dict[tuple[int, Any], list[Array]] = {}
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        if math.prod(shape) == self._size:
-            if self._pair is None:
-                self._pair = blas.new_together([((self._size,), dtype)] * 2)
-            with suppress(IndexError):  # Pullbacks may run at once.
-                if (room := self._pair.pop()).dtype == dtype:
-                    return room.reshape(shape)
-        return np.empty(shape, dtype)
+        size = math.prod(shape)
+        if size in self._sizes and not self._rooms:
+            for room in blas.new_together([((x,), dtype) for x in self._sizes]):
+                self._rooms.setdefault((room.size, dtype), []).append(room)
+        try:
+            return self._rooms[size, dtype].pop().reshape(shape)
+        except LookupError:
+            return np.empty(shape, dtype)
+
+    def copy(self, x: Array) -> Array:
+        if x.ndim < 2 or not x.size:
+            return x.copy()
+        if abs(x.strides[-2]) < abs(x.strides[-1]):
+            return self.in_column_order(x)
+        out = self.empty(x.shape, x.dtype)
+        out[...] = x
+        return out
 
 
 class TinyAlgebra(BlasAlgebra):
     """For a matrix so small that only the number of calls counts."""
 
-    copy, svd, for_pair = NumpyAlgebra.copy, NumpyAlgebra.svd, NumpyAlgebra.for_pair
+    svd = NumpyAlgebra.svd
 
     def matmul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
@@ -213,9 +230,7 @@ class TinyAlgebra(BlasAlgebra):
         self, base: Tall | None, x: Tall, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
         c = dense(c)
-        if base is None or not (
-            base.ndim == x.ndim == c.ndim == 2 and base.size and c.size
-        ):
+        if base is None or not _plain(base, x, c):
             return NumpyAlgebra.add_product(self, base, x, c)
         return blas.routine("gemm", x)(1.0, x, c, 1.0, base)
 

@@ -1,7 +1,5 @@
 """``geqr2`` and ``org2r`` in place, with each step a vectorised loop over the batch."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._protocol.algebra import Algebra
@@ -28,10 +26,10 @@ class BatchLastLoop(Householder):
     by `by_columns`, which does scale them.
     """
 
-    def reflections(self, ops: Any, a: Array) -> Reflections:
+    def reflections(self, ops: Algebra, a: Array) -> Reflections:
         (*batch, m, n), k = a.shape, min(a.shape[-2:])
-        h, R = ops.empty(a.shape, a), ops.empty((*batch, k, n), a)
-        h[...], R[...], tau = a, 0, np.zeros((*batch, k), a.dtype, order="F")
+        h = np.array(a, order="F")
+        R, tau = (np.zeros((*batch, *x), a.dtype, order="F") for x in ((k, n), (k,)))
         limit, in_range = np.finfo(a.dtype).max ** 0.5, np.ones(batch, bool, order="F")
         for j in range(k):
             y, rest = h[..., j:, j], h[..., j:, j + 1 :]

@@ -1,6 +1,6 @@
 """LAPACK's reflections: NumPy's for a batch, and SciPy's for a single matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -128,27 +128,34 @@ class LeadingColumns(Stacked):
 
 
 class OneByOne(Stacked):
-    """A batch, with each matrix by the method that `choose` gives for it."""
+    """A single matrix or a batch, with each by the method that `choose` gives for it."""
 
     def __init__(self, choose: Callable[[Array], Householder]) -> None:
         self._choose = choose
 
-    def _each(self, ops: Any, a: Array, factorise: Callable[..., Any]) -> list[Array]:
+    def _each(self, ops: Any, a: Array, factorise: Callable[..., Any]) -> Sequence[Array]:
         batch = a.shape[:-2]
         householder = self._choose(a[(0,) * len(batch)])
+        if not batch:
+            return factorise(householder, a)  # type: ignore[no-any-return]
         stacks: list[Array] = []
         for index in np.ndindex(batch):
-            factors = factorise(ops, householder, a[index])
-            stacks = stacks or [
-                ops.empty((*batch, *x.T.shape), a.dtype).mT for x in factors
-            ]
+            factors = factorise(householder, a[index])
+            if not stacks:  # Each matrix is in column order, as LAPACK leaves it.
+                empty = (ops.empty((*batch, *x.T.shape), a.dtype) for x in factors)
+                stacks = [x.mT if x.ndim == a.ndim else x for x in empty]
             for stack, x in zip(stacks, factors, strict=True):
                 stack[index] = x
         return stacks
 
     def reflections(self, ops: Algebra, a: Array) -> Reflections:
-        Y, T, R = self._each(ops, a, factorise_wy)
+        Y, T, R = self._each(ops, a, partial(factorise_wy, ops))
         return Reflections(Y, ops.diagonal(T).copy(), R, T)
 
     def thin_qr(self, ops: Algebra, a: Array, lapack_signs: bool) -> QR:
-        return QR(*self._each(ops, a, partial(factorise_thin, lapack_signs=lapack_signs)))
+        factorise = partial(factorise_thin, ops, lapack_signs=lapack_signs)
+        return QR(*self._each(ops, a, factorise))
+
+    def tau_and_r(self, ops: Algebra, a: Array) -> tuple[Array, Array]:
+        tau, R = self._each(ops, a, lambda method, x: method.tau_and_r(ops, x))
+        return tau, R

@@ -5,6 +5,7 @@ import torch
 from ..._protocol.algebra import Algebra
 from ..._protocol.columns import column_norms, scale_columns
 from ..._protocol.householder import Householder, Tsqr
+from ..._protocol.matrices import upper
 from ..._protocol.signs import Reflections, thin_factors, unpack
 from ..._tolerances import running_sum
 from ..._types import QR, Array
@@ -68,10 +69,14 @@ class Lapack(Householder):
         m, n = a.shape[-2:]
         R, noise = ops.top(h, n).triu(), running_sum(m, n) * torch.finfo(a.dtype).eps
         R, local = (R, ops) if (values := host.view(R)) is None else (values, NUMPY.ops)
-        # The root leaves room for a cancellation, which multiplies the noise.
         with NUMPY.context():
-            small = abs(local.diagonal(R)) < noise**0.5 * column_norms(local, R)[..., 0, :]
-        return self._tsqr.reflections(ops, a) if small.any() else None
+            unit = R / column_norms(local, R)
+            # The root leaves room for a cancellation, which multiplies the noise.
+            if not (abs(local.diagonal(unit)) < noise**0.5).any():
+                return None
+        # A dependent column keeps the noise of the terms that make it up.
+        terms = ops.invert(upper(torch.as_tensor(unit))).matrix.abs().sum(-2)
+        return None if (4 * noise * terms < 1).all() else self._tsqr.reflections(ops, a)
 
     def reflections(self, ops: Algebra, a: Array) -> Reflections:
         h, tau = torch_geqrf(a)
