@@ -14,13 +14,14 @@ from ..._types import Array
 from .algebra import NumpyAlgebra
 from .batch_last import BatchLastAlgebra
 from .blas import one_thread
-from .blas_algebra import BlasAlgebra, TinyAlgebra
+from .blas_algebra import BlasAlgebra
 from .cholesky_qr import CholeskyQR
 from .column_loop import BatchLastLoop
 from .in_memory import InMemory
 from .lapack import BlockedGeqrt, Geqrt, LeadingColumns, OneByOne, Orgqr, Stacked
 from .sweeps import block_height
 from .threads import allowed_threads
+from .tiny_algebra import TinyAlgebra
 
 _DOUBLE = np.dtype("float64")
 _BLAS, _TINY = BlasAlgebra(), TinyAlgebra()
