@@ -269,3 +269,18 @@ def test_strict_settings_on_a_batch():
             assert_close(host(gradient(batch)), 2 * np.asarray(batch), 1e-5)
         with jax.disable_jit():
             assert_close(host(jax.grad(gram_trace)(batch)), 2 * np.asarray(batch), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("count", "dots"), [(None, False), (999, True), (1000, False)], ids=str
+)
+def test_tiny_products_are_spelt_out_once_vmap_has_had_its_say(count, dots):
+    a, bar = random((2, *([count] if count else []), 6, 3), "complex128")
+
+    def gradient(a, bar):
+        return jax.vjp(lambda a: qd.qr(a).Q, a)[1](bar.conj())[0].conj()
+
+    compiled = jax.jit(jax.vmap(gradient) if count else gradient)
+    if jax.default_backend() == "cpu":
+        assert ("dot_general" in compiled.lower(a, bar).as_text()) == dots
+    assert_close(np.asarray(compiled(a, bar)), qd.qr_vjp(a)[1]((bar, None)))

@@ -70,6 +70,21 @@ def test_a_pullback_is_safe_from_later_writes_and_calls(shape):
     assert_close(pullback((bar, None)), expected, 0)
 
 
+def test_pytorch_differentiates_a_decided_call_twice_and_guards_its_results():
+    torch, (a, bar) = pytest.importorskip("torch"), random((2, 6, 3))
+    x = torch.tensor(a, requires_grad=True)
+    assert torch.autograd.gradgradcheck(qd.qr, x, check_batched_grad=True)
+    Q, _ = qd.qr(x)
+    Q.mul_(2)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        Q.sum().backward()
+    with torch.autograd.graph.saved_tensors_hooks(torch.clone, lambda saved: saved):
+        Q, _ = qd.qr(x)
+    Q.detach().zero_()
+    Q.backward(torch.tensor(bar))
+    assert_close(x.grad.numpy(), qd.qr_vjp(a)[1]((bar, None)))
+
+
 def test_little_is_kept():
     for m in range(1, 600):
         a = np.ones((m, 1))

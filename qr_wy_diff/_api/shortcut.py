@@ -26,12 +26,11 @@ class Shortcut:
     def __init__(self, problem: Problem, options: Options) -> None:
         self._problem, self._plan, self._with_q = problem, problem.plan, options.mode != "r"
         self._rule = Thin(problem.check, None, None, self._with_q, options.lapack_signs)
+        self._factorise = problem.library.bind(self._plan, self._rule)
 
     def value(self, a: Array) -> Any:
         """Return the result of `qr`."""
-        plan = self._plan
-        with plan.library.context():
-            Q, R = plan.library.apply(plan, self._rule, a)
+        Q, R = self._factorise(a)
         return QR(Q, R) if self._with_q else R
 
     def jvp(self, a: Array, da: Array) -> tuple[Any, Any]:

@@ -60,6 +60,15 @@ class Library:
         """Return the results of a `Rule`, to which a framework attaches its derivatives."""
         return rule.value(plan, *args)  # type: ignore[no-any-return]
 
+    def bind(self, plan: Plan, rule: Any) -> Callable[[Array], tuple[Any, ...]]:
+        """Return `apply`, within its context, for each plain matrix that fits the plan."""
+
+        def apply(a: Array) -> tuple[Any, ...]:
+            with self.context():
+                return self.apply(plan, rule, a)
+
+        return apply
+
     def examine(self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any) -> Any:
         """Return ``test(plan, x, *options)``: an int32 per matrix, or None for zeros."""
         return test(plan, self.constant(x), *options)

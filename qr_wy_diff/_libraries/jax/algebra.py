@@ -71,6 +71,10 @@ class JaxAlgebra(Algebra):
     ) -> Tall:
         return product(dense(x), dense(c))
 
+    def inner(self, x: Tall, w: Tall) -> Array:
+        # Transposed for reverse mode, this is a plain product with x, which XLA is best at.
+        return self.adjoint(self.matmul(self.adjoint(w), x))
+
     def cholesky(self, a: Array) -> tuple[Array, Array]:
         R = self.adjoint(jax.lax.linalg.cholesky(a, symmetrize_input=False))
         return R, jnp.isfinite(R[..., -1, -1])

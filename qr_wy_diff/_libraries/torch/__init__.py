@@ -109,6 +109,16 @@ class Torch(Library):
             plan, rule, [x.detach() for x in args] if rule.constant else args
         )
 
+    def bind(self, plan: Plan, rule: Any) -> Callable[[Array], tuple[Array, ...]]:
+        if not (route := plan.route).via:
+            return super().bind(plan, rule)
+        local = Plan(route.via, plan.shape, route)
+        return (
+            super().bind(plan, rule)
+            if local.ops.in_passes
+            else operators.bind(plan, rule, local)
+        )
+
     def examine(self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any) -> Any:
         if not private.is_untransformed() or (values := host.view(x)) is None:
             return super().examine(plan, test, x, *options)

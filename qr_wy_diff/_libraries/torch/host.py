@@ -68,21 +68,21 @@ def value(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> Sequence[Array]:
     would take longer than to find it again.
     """
     library, shape, route = plan.library, plan.shape, plan.route
-    if not route.via or (views := _views(args)) is None:
+    if not route.via or (arrays := views(args)) is None:
         if route.via:
             route = next(x for x in library.matching(shape) if not x.via)
         with library.context():
             return rule.value(Plan(library, shape, route), *args)
     needs_tall, plan = plan.needs_tall, Plan(route.via, shape, route)
     with plan.library.context():
-        results: Sequence[Any] = rule.value(plan, *map(plan.ops.load, views))
+        results: Sequence[Any] = rule.value(plan, *map(plan.ops.load, arrays))
         if plan.ops.in_passes and not needs_tall:
             pairs = zip(results, describe(rule, *args), strict=True)
             results = [None if output.tall else x for x, output in pairs]
         return _tensors(plan, results)
 
 
-def _views(tensors: Sequence[Array | None]) -> list[Array | None] | None:
+def views(tensors: Sequence[Array | None]) -> list[Array | None] | None:
     """Return the view of each tensor that is not None, if each has one."""
     found = []
     for x in tensors:
@@ -101,17 +101,14 @@ def vjp(
 ) -> list[Array | None] | None:
     """Return the cotangents, which have no derivative, or None if NumPy should not."""
     shape, route, rule = plan.shape, plan.route, backward.rule
-    if not (route.via and shape.k) or (views := _views([*saved, *bars])) is None:
+    if not (route.via and shape.k) or (arrays := views([*saved, *bars])) is None:
         return None
-    plan, results, bars = (
-        Plan(route.via, shape, route),
-        views[: len(saved)],
-        views[len(saved) :],
-    )
+    plan = Plan(route.via, shape, route)
+    results, bars = arrays[: len(saved)], arrays[len(saved) :]
 
-    def load(arrays: Sequence[Array | None]) -> list[Any]:
+    def load(parts: Sequence[Array | None]) -> list[Any]:
         sides = [shape.sides] if isinstance(rule, Solver) else []
-        pairs = zip(arrays, rule.outputs(shape.m, shape.n, *sides), strict=True)
+        pairs = zip(parts, rule.outputs(shape.m, shape.n, *sides), strict=True)
         return [
             x if x is None or (plan.ops.in_passes and not out.tall) else plan.load(x)
             for x, out in pairs
