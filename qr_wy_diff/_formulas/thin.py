@@ -72,12 +72,14 @@ def r_vjp(
     if R_bar is not None:
         R_nn_bar = upper(R_bar[..., :k] if n > k else R_bar)
         Psi_bar = Psi_bar + ops.matmul(R_nn_bar, R_nn_H)  # (12a)
+        del R_nn_bar
     if n > k:
         R_rest_bar = ops.zeros((k, n - k), R) if R_bar is None else R_bar[..., k:]
         Omega_bar = -ops.matmul(R_rest_bar, ops.adjoint(R[..., k:]))
         E_bar = Omega_bar + psi_vjp(ops, Psi_bar - Omega_bar)  # (14)
     else:
         E_bar = psi_vjp(ops, Psi_bar)
+    del Psi_bar, R_bar  # In a batch they are as large as what follows.
     A_bar = ops.solve_right(lift(B_bar, E_bar), R_nn_H, reuse=True)  # (10), (9)
     return ops.stack_columns(A_bar, lift(None, R_rest_bar)) if n > k else A_bar
 
@@ -106,5 +108,11 @@ def thin_vjp(ops: Algebra, factors: QR, cotangents: QR) -> Tall:
     Q, R = factors
     Q_bar, R_bar = cotangents
     k = R.shape[-2]
-    Psi_bar = ops.zeros((k, k), R) if Q_bar is None else -ops.inner(Q, Q_bar)  # (12b)
-    return r_vjp(ops, R, Q_bar, Psi_bar, R_bar, lambda X, M: ops.add_product(X, Q, M))
+    return r_vjp(
+        ops,
+        R,
+        Q_bar,
+        ops.zeros((k, k), R) if Q_bar is None else -ops.inner(Q, Q_bar),  # (12b)
+        R_bar,
+        lambda X, M: ops.add_product(X, Q, M),
+    )

@@ -51,6 +51,9 @@ class _SquareInverse(Inverse):
 class JaxAlgebra(Algebra):
     """The algebra of arrays and tracers. The others serve inside a rule, on the CPU."""
 
+    #: Whether the formula is short. In a long chain of fused products, XLA repeats its work.
+    few_products = False
+
     def __init__(self, library: Any, shape: Any = None) -> None:
         super().__init__(jnp)
         self._library = library
@@ -69,9 +72,12 @@ class JaxAlgebra(Algebra):
     def matmul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
-        return product(dense(x), dense(c))
+        return product(dense(x), dense(c), self.few_products)
 
     def inner(self, x: Tall, w: Tall) -> Array:
+        m = x.shape[-2]
+        if not isinstance(m, int) or m > _BLOCK or w.shape[-1] != x.shape[-1]:
+            return super().inner(x, w)
         # Transposed for reverse mode, this is a plain product with x, which XLA is best at.
         return self.adjoint(self.matmul(self.adjoint(w), x))
 

@@ -16,7 +16,7 @@ from ..._protocol.householder import Householder
 from ..._protocol.library import Plan
 from ..._protocol.rule import AnyRule, Rule, describe, map_over_sides
 from ..._reads import ReadingOnce
-from ..._rules import Pivots
+from ..._rules import Pivots, Thin
 from ..._types import Array
 from .watching import watch
 
@@ -93,7 +93,9 @@ _compiled = jax.jit(apply, static_argnums=(0, 1))
 def _tangents(library: Any, rule: AnyRule, point: Any, *tangents: Array) -> Any:
     # A derivative takes nothing from its plan that depends on the columns.
     like = next(x for x in tangents if x is not None)
-    return tuple(rule.jvp(library().plan(like), point, *tangents))
+    plan = library().plan(like)
+    plan.ops.few_products = type(rule) is Thin and not (rule.returns_q and rule.dependence)
+    return tuple(rule.jvp(plan, point, *tangents))
 
 
 def _run(*args: Array, library: Any, rule: AnyRule) -> Any:

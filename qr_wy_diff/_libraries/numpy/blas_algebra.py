@@ -47,10 +47,11 @@ class BlasAlgebra(NumpyAlgebra):
 
     def for_pair(self, shape: Any) -> Algebra:
         size = shape.matrices * shape.m * shape.n
+        if size <= _LARGE or shape.m <= shape.n:
+            return self
         # In a batch, the R factors may be nearly as large.
-        with_r = shape.batch and shape.n < shape.m <= 2 * shape.n
-        small = [shape.matrices * shape.n**2] if with_r else []
-        return _Paired([size, *small] * 2) if size > _LARGE else self
+        with_r = shape.batch and shape.m <= 2 * shape.n
+        return _Paired([size, shape.matrices * shape.n**2] * 2 if with_r else [size] * 2)
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Array:
         """Return a new array, in row order."""
