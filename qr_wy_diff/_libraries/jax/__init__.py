@@ -20,14 +20,8 @@ from ..._protocol.rule import AnyRule, Output, Rule
 from ..._tolerances import partial_sums
 from ..._types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
 from . import primitives
-from .algebra import FewAtATime, JaxAlgebra, Substitution
-from .householder import (
-    CompiledCholeskyQR,
-    CompiledLoop,
-    Geqrf,
-    GeqrfAlone,
-    Lapack,
-)
+from .algebra import Elementwise, FewAtATime, JaxAlgebra, Substitution
+from .householder import CompiledCholeskyQR, CompiledLoop, Geqrf, GeqrfAlone, Lapack
 
 # A compiled program then points at the caller's line, as it does for JAX's own functions.
 register_exclusion(str(Path(__file__).parents[2]) + os.sep)
@@ -48,7 +42,7 @@ def _known(s: Shape) -> bool:
 _ROUTES = (
     Route(
         "column loop", lambda s: s.matrices >= 1000 and s.m <= 16 and s.n <= 4,
-        CompiledLoop(), Substitution, partial_sums, _known,
+        CompiledLoop(), Elementwise, partial_sums, _known,
     ),
     Route(
         "geqrf and substitution", lambda s: s.matrices >= 64 and s.m <= 16 and s.n <= 8,

@@ -18,7 +18,7 @@ from ..._protocol.algebra import Algebra
 from ..._protocol.matrices import Square, Tall, Triangular, dense
 from ..._protocol.rule import Inverse
 from ..._types import Array
-from .product import product
+from .product import elementwise, product
 
 # The rows in one running sum of an inner product, and in a slab that stays in cache.
 _BLOCK, _SLAB = 256, 4096
@@ -51,7 +51,7 @@ class _SquareInverse(Inverse):
 class JaxAlgebra(Algebra):
     """The algebra of arrays and tracers. The others serve inside a rule, on the CPU."""
 
-    #: Whether the formula is short. In a long chain of fused products, XLA repeats its work.
+    #: Whether the formula is short. XLA repeats work in a long chain of fused products.
     few_products = False
 
     def __init__(self, library: Any, shape: Any = None) -> None:
@@ -293,3 +293,12 @@ class Substitution(FewAtATime):
         entries = jnp.where(strict.reshape(n, n, *(1,) * (x.ndim - 2)), T_t, 0)
         x = jax.lax.scan(step, x, (index, entries, pivots), reverse=not t.lower)[0]
         return jnp.moveaxis(x / pivots[:, None], (0, 1), (-2, -1))
+
+
+class Elementwise(Substitution):
+    """Each product spelt out, even the column loop's with a vector."""
+
+    def matmul(
+        self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
+    ) -> Tall:
+        return elementwise(dense(x), dense(c))

@@ -20,7 +20,7 @@ _LONGEST, _MANY = 16, 1000
 _primitive = Primitive("qr_wy_diff_product")
 
 
-def _elementwise(x: Array, c: Array) -> Array:
+def elementwise(x: Array, c: Array) -> Array:
     """Return ``x @ c`` by operations that XLA fuses."""
     return sum(x[..., j, None] * c[..., None, j, :] for j in range(x.shape[-1]))
 
@@ -33,7 +33,7 @@ def _is_sharded(x: Array) -> bool:
 def product(x: Array, c: Array, even_alone: bool) -> Array:
     """Return ``x @ c``. With `even_alone`, it needs no batch to be spelt out."""
     lengths = (*x.shape[-2:], c.shape[-1])
-    # XLA would fuse a product with a vector into an outer product, and repeat it for each row.
+    # XLA would fuse a product with a vector into an outer one, and repeat it in each row.
     is_tiny = all(isinstance(n, int) and 1 < n <= _LONGEST for n in lengths)
     is_traced = isinstance(x, jax.core.Tracer) or isinstance(c, jax.core.Tracer)
     if not (is_tiny and is_traced and x.shape[:-2] == c.shape[:-2] and x.dtype == c.dtype):
@@ -57,7 +57,7 @@ def _on_cpu(x: Array, c: Array, even_alone: bool) -> Array:
     is_many = isinstance(count, int) and count >= _MANY
     is_one = even_alone and x.ndim == 2 and x.size * c.shape[-1] <= 1024
     spelt_out = x.shape[-1] == 2 or is_one or is_many
-    return _elementwise(x, c) if spelt_out else _dot(x, c)
+    return elementwise(x, c) if spelt_out else _dot(x, c)
 
 
 def _batch(args: Any, axes: Any, even_alone: bool) -> Any:
