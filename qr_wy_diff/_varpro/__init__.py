@@ -1,6 +1,6 @@
 """Variable projection: least squares for models that are linear in some parameters."""
 
 from .fit import varpro
-from .result import VarProResult
+from .result.fit import VarProResult
 
 __all__ = ["VarProResult", "varpro"]

@@ -10,16 +10,16 @@ import numpy as np
 from .._api.arguments import check_choice
 from .._api.operands import Operands
 from .._types import Array
-from .curves import map_curves
-from .intake import from_table
-from .model import Function, Model, Parameters
-from .options import read_bounds, read_functions, read_start, read_tolerances
-from .projection import Separable
-from .region import Jacobian
-from .result import VarProResult
-from .search import Search
-from .uncertainty import curves_in_rows, estimate
-from .verdict import announce
+from .linear.projection import Separable
+from .problem.curves import map_curves
+from .problem.intake import from_table
+from .problem.model import Function, Model, Parameters
+from .problem.options import read_bounds, read_functions, read_start, read_tolerances
+from .result.fit import VarProResult
+from .result.uncertainty import curves_in_rows, estimate
+from .solver.search import Search
+from .solver.trust_region import Jacobian
+from .solver.verdict import announce
 
 
 def _subtract(coef: Array, values: Array, y: Array, curves: slice) -> Array:

@@ -1,0 +1,1 @@
+"""The derivative of the model, and the Jacobians of the projected residual."""

@@ -1,0 +1,176 @@
+"""The three Jacobians of the projected residual, on the host.
+
+With basis = Q R, the best coefficients are c = R^-1 Q_mn^H z and the residual has the
+coordinates r = Q_mp^H z. Let F be the derivative of the model at fixed c. Then:
+
+kaufman
+    -Q_mp^H F.
+exact
+    The derivative of Q_mp^H z, which is Kaufman's minus Omega_pp r.
+golub-pereyra
+    The derivative of Q_mp r, the residual itself. In the basis Q it is Kaufman's, with
+    n more rows -Omega_pn^H r.
+
+All three give the same gradient, and differ in the curvature that they imply. A column
+whose coefficient is fixed or on a bound is no part of Q, but it does count in F.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._formulas.complement import omega_pp_times
+from ..._types import Array
+from ..linear.coefficients import hold, one_per_curve
+from ..linear.elimination import TINY, Elimination, length, lengths, svd, triangle
+from ..linear.projection import Projection
+from ..linear.reduction import reduce
+
+
+class Layout:
+    """Where each of q derivative columns belongs, from pairs (direction, column)."""
+
+    def __init__(self, places: list[tuple[int, int]], k: int) -> None:
+        self.places = places
+        #: The direction of each one, and the column of the model that it moves.
+        self.directions, self.columns = np.array(places, int).reshape(-1, 2).T
+        #: A q x k matrix with a one at the direction of each.
+        self.selector = np.eye(k)[self.directions]
+
+
+class Derivative(NamedTuple):
+    """The derivatives of the model's columns along k directions, without the zeros."""
+
+    #: The m-row matrix of the model's values, followed by the q derivative columns.
+    matrix: Array
+    layout: Layout
+    #: The error of the derivative along each direction, relative to its size. Only the
+    #: part outside the span of the basis counts.
+    errors: Array
+    #: The matrix that gives the amount of each direction in a step. Mostly the identity.
+    amounts: Array
+
+
+def _over_curves(sizes: Array) -> Array:
+    return lengths(sizes) if sizes.ndim > 1 else sizes
+
+
+def _real_columns(x: Array) -> Array:
+    """Return a real matrix that has the last axis of `x`."""
+    x = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
+    return np.vstack([x.real, x.imag]) if x.dtype.kind == "c" else x
+
+
+class Linearisation:
+    """The residual `r` and Kaufman's Jacobian `K` at one x, as real arrays of few rows.
+
+    With `released`, the coefficients that are on a bound count as free.
+    """
+
+    def __init__(
+        self,
+        projection: Projection,
+        derivative: Derivative,
+        *,
+        released: bool = False,
+    ) -> None:
+        self.projection, self.derivative = projection, derivative
+        problem, layout = projection.problem, derivative.layout
+        coefficients, width = problem.coefficients, problem.model.width
+        n, q = len(coefficients.free), len(layout.places)
+        M, _ = reduce(problem.data, derivative.matrix, n)
+        self._values, self._columns = M[..., :width], layout.columns
+        M, C = coefficients.without_fixed(M, M.shape[-1] - width - q), projection.coef
+        self._held = None if released else projection.held
+        if self._held is not None:
+            M = hold(one_per_curve(M, n + q), self._held)
+        elif M.ndim < C.ndim:
+            C = C[..., 0].T
+        self._M, self._C, self.solved = M, C, Elimination(M, n)
+        self._outside, self._few, self._r = outside, C, r = self._blocks(self.solved)
+        #: The share of each derivative column in the derivative by each parameter.
+        self.shares = derivative.amounts.take(layout.directions, 0)
+        self.K = _real_columns(self._times(outside, -C.take(layout.columns, -2)))
+        self.r = _real_columns(r[..., None])[:, 0]
+
+    def is_finite(self) -> bool:
+        """Return whether the derivative is finite. If not, neither is anything else."""
+        return math.isfinite(length(self.solved.rotated))
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The size of the terms of the model's derivative along each direction."""
+        moves = lengths(self.solved.rotated[..., : len(self._columns)], -2)
+        moves = _over_curves(moves * lengths(self._few, -1).take(self._columns, -1))
+        return lengths(self.derivative.layout.selector * moves[:, None])
+
+    @cached_property
+    def blur(self) -> Array:
+        """A matrix for which the error of K p is about the norm of ``blur @ p``."""
+        return (self.sizes * self.derivative.errors)[:, None] * self.derivative.amounts
+
+    def _blocks(self, solved: Elimination) -> tuple[Array, Array, Array]:
+        """Return Q_mp^H times the derivative columns, the coefficients, and r."""
+        outside, q = solved.rotated[..., solved.n :, :], len(self._columns)
+        C, r = self._C, outside[..., q:]
+        # Curves enter only through sums over them, so many curves can be rotated into few.
+        if r.ndim == 2 and r.shape[1] > len(C) + len(r):
+            few = triangle(np.vstack([C, r]).conj().T).conj().T
+            C, r = few[: len(C)], few[len(C) :]
+        return outside[..., :q], C, r
+
+    def _times(self, moves: Array, C: Array) -> Array:
+        """Return ``moves @ C`` for each parameter, along a new last axis.
+
+        The q columns of `moves` and rows of C are those of the derivative columns.
+        """
+        weights = C[..., None] * self.shares[:, None, :]
+        *batch, q, curves, k = weights.shape
+        product = moves @ weights.reshape(*batch, q, curves * k)
+        return product.reshape(*product.shape[:-1], curves, k)
+
+    def _inverse_rows(self, solved: Elimination) -> Array:
+        """Return the row of R^-1 for the column that each derivative column moves."""
+        inverse, coefficients = solved.inverse(), self.projection.problem.coefficients
+        if self._held is not None:
+            inverse = inverse * np.isnan(self._held)[..., None]
+        return coefficients.with_fixed(inverse, 0.0).take(self._columns, -2)
+
+    def golub_pereyra(self) -> tuple[Array, Array]:
+        """Return that Jacobian, and the residual in the same rows."""
+        ops, rows = self.solved.ops, self._inverse_rows(self.solved)
+        inside = _real_columns(
+            self._times(-ops.adjoint(rows), ops.adjoint(self._outside) @ self._r)
+        )
+        return np.concat([self.K, inside]), np.concat([self.r, np.zeros(len(inside))])
+
+    def exact(self) -> tuple[Array, Array]:
+        """Return that Jacobian, and the residual in the same rows."""
+        solved = Elimination(self._M, self.solved.n, reflections=True)
+        ops, n, (outside, C, r) = solved.ops, solved.n, self._blocks(solved)
+        moves = solved.rotated[..., : len(self._columns)]
+        QB = np.moveaxis(self._times(moves, self._inverse_rows(solved)), -1, 0)
+        padded = ops.stack_rows(ops.zeros((n, r.shape[-1]), r), r)
+        turn = omega_pp_times(ops, solved.Y, QB, padded)[..., n:, :]
+        J = self._times(outside, -C.take(self._columns, -2)) - np.moveaxis(turn, 0, -1)
+        return _real_columns(J), _real_columns(r[..., None])[:, 0]
+
+    def terms(self) -> Array:
+        """Return the size of each column's term of the fit, before they cancel."""
+        return _over_curves(lengths(self._values, -2) * lengths(self._few, -1))
+
+    def weak_directions(self, below: float) -> list[tuple[float, Array]]:
+        """Return the steps that change the projected model `below` times less than they
+        change its terms, each with that ratio. The directions must be the parameters.
+        """
+        weights = (self.sizes > TINY) / (self.sizes + TINY)
+        live = weights.nonzero()[0]
+        _, ratios, V_T = svd((self.K * weights).take(live, 1))
+        found = []
+        for i in (ratios < below).nonzero()[0]:
+            step = np.zeros_like(weights)
+            step[live] = V_T[i] * weights[live]
+            found.append((float(ratios[i]), step))
+        return found

@@ -1,0 +1,1 @@
+"""The linear least squares problem for the coefficients, at one x."""

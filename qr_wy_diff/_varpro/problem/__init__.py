@@ -1,0 +1,1 @@
+"""What the caller passed: the options, the model and the data."""

@@ -1,0 +1,167 @@
+"""The data with its weights and its gaps."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from ..._api.operands import Operands
+from ..._types import Array
+from .intake import data_shape
+
+
+class Observations:
+    """The s curves of m points, and the map that makes their errors independent and equal.
+
+    A dropped point keeps its row, with the weight zero. Whatever y or the model holds
+    there is ignored, be it NaN.
+    """
+
+    def __init__(self, operands: Operands, is_complex: bool, omit: bool) -> None:
+        self.library = library = operands.library
+        xp = library.xp
+        self.m, self.s = data_shape(operands["y"])
+        self.single_curve = operands["y"].ndim == 1
+        y = library.constant(operands.get("y", is_complex))
+        self.y = y = y[:, None] if self.single_curve else y
+
+        kept = ~xp.isnan(y) if omit else None
+        if kept is not None and library.all_true(kept):
+            kept = None
+        #: The weights as one column or as s, if there are any.
+        self.weights: Array = None
+        #: For a covariance instead, the inverse of its factor: one matrix, or s of them.
+        self.whitener: Array = None
+        correlated = "sigma" in operands and operands["sigma"].ndim == 2
+        if "weights" in operands:
+            self.weights = self._read_weights(operands, kept)
+            kept = None if library.all_true(self.weights > 0) else self.weights > 0
+        elif "sigma" in operands and not correlated:
+            self.weights = 1 / self._read_deviations(operands, kept)
+
+        #: The number of points that each curve keeps.
+        self.counts = np.full(self.s, self.m)
+        self._used = None
+        if kept is not None:
+            kept = xp.broadcast_to(kept, (self.m, kept.shape[1]))
+            self.counts[:] = self.host(xp.sum(xp.astype(kept, xp.int32), axis=0))
+            self._used = xp.any(kept, axis=1, keepdims=True)
+            y = xp.where(kept, y, 0.0)
+            if library.all_true(kept == self._used):
+                kept = self._used
+            elif not correlated:
+                weights = xp.ones_like(xp.abs(y)) if self.weights is None else self.weights
+                self.weights = xp.where(kept, weights, 0.0)
+        if correlated:
+            self.whitener = self._read_covariance(operands, is_complex, kept)
+
+        #: Whether all curves are weighted alike, so that they share one factorisation.
+        self.shared = (self.weights is None or self.weights.shape[1] == 1) and (
+            self.whitener is None or self.whitener.ndim == 2
+        )
+        if correlated and not self.shared:
+            z = library.finish(self.whitener @ library.compute(y.T)[:, :, None])[:, :, 0].T
+        else:
+            z = self._whiten(y)
+        largest = float(library.to_host(xp.max(xp.abs(z))))
+        if not math.isfinite(largest):
+            raise ValueError(
+                'y contains NaN or infinity. Pass nan_policy="omit" to drop the points '
+                "that are NaN, or give the bad points the weight zero."
+            )
+        #: The weighted data is divided by this, so that its squares stay in range.
+        self.unit = 2.0 ** math.frexp(largest)[1]
+        self.z = z / self.unit
+
+    def host(self, x: Array) -> Array:
+        """Return a small array of the data's library as a NumPy array."""
+        return self.library.to_host(x)
+
+    def _read_weights(self, operands: Operands, kept: Array | None) -> Array:
+        library, xp, shape = self.library, self.library.xp, tuple(operands["weights"].shape)
+        allowed = (), (self.m,), (self.m, 1), (self.m, self.s)
+        if shape not in allowed or operands.is_complex("weights"):
+            raise ValueError(
+                f"weights has shape {shape} and type {operands['weights'].dtype}. Pass "
+                f"real numbers: {self.m} of them, or an array shaped like y."
+            )
+        weights = library.constant(operands.get("weights", False))
+        weights = weights if len(shape) == 2 else xp.reshape(weights, (-1, 1))
+        if kept is not None:
+            alike = xp.any(kept, axis=1, keepdims=True)
+            kept = alike if library.all_true(kept == alike) else kept
+            weights = xp.where(kept, weights, 0.0)
+        valid = (weights >= 0) & xp.isfinite(weights)
+        if not library.all_true(valid):
+            what = (
+                "negative" if library.all_true(xp.isfinite(weights)) else "NaN or infinite"
+            )
+            curve = np.argmin(self.host(xp.all(valid, axis=0)))
+            raise ValueError(
+                f"weights has a {what} entry"
+                + (f" for curve {curve}" if weights.shape[1] > 1 else "")
+                + ". Pass 1 / standard deviation for each point, or zero to drop it."
+            )
+        return weights
+
+    def _refuse_sigma(
+        self, operands: Operands, allowed: tuple[tuple[int, ...], ...]
+    ) -> None:
+        m, sigma = self.m, operands["sigma"]
+        if tuple(sigma.shape) not in allowed or operands.is_complex("sigma"):
+            raise ValueError(
+                f"sigma has shape {tuple(sigma.shape)} and type {sigma.dtype}. Pass one "
+                f"real number, {m} of them, or a real {m} x {m} covariance matrix. For "
+                "errors that differ from curve to curve, pass weights=1 / sigma."
+            )
+
+    def _read_deviations(self, operands: Operands, kept: Array | None) -> Array:
+        self._refuse_sigma(operands, ((), (1,), (self.m,)))
+        library, xp = self.library, self.library.xp
+        sigma = xp.reshape(library.constant(operands.get("sigma", False)), (-1, 1))
+        if kept is not None:
+            sigma = xp.where(xp.any(kept, axis=1, keepdims=True), sigma, 1.0)
+        if not library.all_true((sigma > 0) & xp.isfinite(sigma)):
+            raise ValueError(
+                "sigma must be positive and finite. To drop points, pass weights that are "
+                "zero there."
+            )
+        return sigma
+
+    def _read_covariance(
+        self, operands: Operands, is_complex: bool, kept: Array | None
+    ) -> Array:
+        """Return the inverse Cholesky factor for the points of each column of `kept`."""
+        self._refuse_sigma(operands, ((self.m, self.m),))
+        library = self.library
+        sigma = self.host(library.constant(operands.get("sigma", False)))
+        patterns = np.ones((1, self.m), bool) if kept is None else self.host(kept).T
+        whiteners = np.zeros((len(patterns), self.m, self.m), sigma.dtype)
+        invert = scipy.linalg.get_lapack_funcs("trtri", (sigma,))
+        for whitener, rows in zip(whiteners, patterns, strict=True):
+            block = np.ix_(rows, rows)
+            try:
+                factor = scipy.linalg.cholesky(sigma[block], lower=True)
+            except ValueError as error:
+                raise ValueError(
+                    "sigma is a matrix, so it must be a finite, positive definite "
+                    "covariance. For independent errors, pass their standard deviations "
+                    "as a vector."
+                ) from error
+            if rows.any():
+                whitener[block] = invert(factor, lower=True)[0]
+        whiteners = whiteners[0] if len(whiteners) == 1 else whiteners
+        return library.local.from_host(whiteners, operands.dtype(is_complex))
+
+    def keep(self, x: Array) -> Array:
+        """Return the m-row matrix `x` with zeros in the rows that no curve uses."""
+        return x if self._used is None else self.library.xp.where(self._used, x, 0.0)
+
+    def _whiten(self, x: Array) -> Array:
+        if self.whitener is not None:
+            return self.library.finish(self.whitener @ self.library.compute(x))
+        return x if self.weights is None else x * self.weights
+
+    def weigh(self, x: Array) -> Array:
+        """Return the m-row matrix `x`, weighted. The curves must share their weights."""
+        return self._whiten(self.keep(x))

@@ -1,0 +1,117 @@
+"""The small arguments of `varpro`, checked and on the host."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._api.operands import Operands
+from ..._types import Array
+
+
+class Box(NamedTuple):
+    """Lower and upper bounds, with infinity for none."""
+
+    low: Array
+    high: Array
+
+    def is_finite_anywhere(self) -> bool:
+        """Return whether there is any bound at all."""
+        return any(map(math.isfinite, self.low.tolist() + self.high.tolist()))
+
+
+class Tolerances(NamedTuple):
+    """When to end the search. Zero turns a test off."""
+
+    ftol: float
+    xtol: float
+    gtol: float
+    max_nfev: int
+
+
+def read_functions(**functions: Any) -> dict[str, Any]:
+    """Return the functions that are given. A constant offset becomes one."""
+    offset = functions["offset"]
+    if offset is None and functions["offset_jac"] is not None:
+        raise ValueError("offset_jac is given without offset. Pass both, or neither.")
+    if offset is not None and not callable(offset):
+        functions |= {"offset": lambda x: offset, "offset_jac": lambda x: [0] * x.shape[0]}
+    for name, function in functions.items():
+        if not callable(function) and (function is not None or name == "basis"):
+            raise TypeError(f"{name} is a {type(function).__name__}. Pass a function.")
+    return {name: function for name, function in functions.items() if function is not None}
+
+
+def _host_vector(name: str, value: Any) -> Array:
+    operands = Operands({name: value})
+    if operands.is_complex(name):
+        raise TypeError(f"{name} is complex. Use two real parameters for a complex one.")
+    library = operands.library
+    with library.context():
+        host = library.to_host(library.constant(operands.get(name, False)))
+    return np.array(host, dtype=float, ndmin=1)
+
+
+def read_start(x0: Any) -> Array:
+    """Return the start as a vector."""
+    x0 = _host_vector("x0", x0)
+    if x0.ndim != 1 or not x0.size or not np.isfinite(x0).all():
+        raise ValueError(f"x0 is {x0!r}. Pass a vector of one or more finite numbers.")
+    return x0
+
+
+def _side(name: str, side: Any, absent: float, size: int) -> Array:
+    if side is None:
+        return np.full(size, absent)
+    if isinstance(side, list | tuple) or getattr(side, "dtype", None) == np.dtype(object):
+        side = [absent if entry is None else entry for entry in side]
+    return np.full(size, _host_vector(name, side))
+
+
+def read_box(name: str, bounds: Any, size: int) -> Box:
+    """Return the argument `name`, which bounds `size` numbers."""
+    if bounds is None:
+        bounds = None, None
+    elif hasattr(bounds, "lb"):
+        bounds = bounds.lb, bounds.ub
+    try:
+        lower, upper = bounds
+        low, high = _side(name, lower, -np.inf, size), _side(name, upper, np.inf, size)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a pair (lower, upper), each None, a real number or {size} "
+            "of those."
+        ) from error
+    for i, (a, b) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
+        if not (a < b or (a == b and math.isfinite(a))):
+            raise ValueError(
+                f"{name} has the lower bound {a} and the upper bound {b} for entry {i}. "
+                "Put each lower bound below its upper bound, or give both the same finite "
+                "value to hold that entry fixed."
+            )
+    return Box(low, high)
+
+
+def read_bounds(bounds: Any, x0: Array) -> Box:
+    """Return the bounds on x, which must hold the start."""
+    low, high = box = read_box("bounds", bounds, len(x0))
+    for i in ((x0 < low) | (x0 > high)).nonzero()[0]:
+        raise ValueError(
+            f"x0[{i}] is {x0[i]}, outside the bounds {low[i]} and {high[i]}. Start within "
+            "them, and start a fixed parameter at its value."
+        )
+    return box
+
+
+def read_tolerances(
+    eps: float, dof: int, max_nfev: int, **given: float | None
+) -> Tolerances:
+    """Return the tolerances for a model of precision `eps`."""
+    if not max_nfev >= 1:
+        raise ValueError(f"max_nfev is {max_nfev}. Allow at least one evaluation.")
+    chosen = {"ftol": 0.0, "xtol": 0.0, "gtol": math.sqrt(min(eps, 1e-4 / max(dof, 1)))}
+    for name, value in given.items():
+        if value is not None and not 0 <= value < 1:
+            raise ValueError(f"{name} is {value}. Pass a relative tolerance in [0, 1).")
+        chosen[name] = chosen[name] if value is None else value
+    return Tolerances(**chosen, max_nfev=max_nfev)

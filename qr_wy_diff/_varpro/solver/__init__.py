@@ -1,0 +1,1 @@
+"""The search for x, and the test of where it ended."""
