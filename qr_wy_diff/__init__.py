@@ -17,7 +17,7 @@ from ._api.reflections import (
     qr_wy_vjp,
 )
 from ._types import QR, CompactWY, Factored, LeastSquares, PivotedQR, RankDeficientError
-from ._varpro import VarProResult, varpro
+from ._varpro import FitStatus, VarProResult, varpro
 
 __version__ = "0.1.0"
 
@@ -25,6 +25,7 @@ __all__ = [
     "QR",
     "CompactWY",
     "Factored",
+    "FitStatus",
     "LeastSquares",
     "PivotedQR",
     "RankDeficientError",
@@ -55,6 +56,7 @@ for _public in (
     QR,
     CompactWY,
     Factored,
+    FitStatus,
     LeastSquares,
     PivotedQR,
     RankDeficientError,

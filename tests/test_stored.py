@@ -27,6 +27,7 @@ def test_pickles(release):
     assert type(fit) is qd.VarProResult
     assert_close((fit.x, fit.coef), (np.array([0.5]), np.array([2.0])), 1e-8)
     assert "success" in repr(fit)
+    assert fit.status is qd.FitStatus.CONVERGED
     if release != "b6f6e1f":
         assert fit.stderr_fit().shape == fit.residual.shape
         assert np.sqrt(fit.cov[0, 0]) == pytest.approx(fit.stderr_x[0])

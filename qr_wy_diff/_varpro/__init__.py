@@ -2,5 +2,6 @@
 
 from .fit import varpro
 from .result.fit import VarProResult
+from .status import FitStatus
 
-__all__ = ["VarProResult", "varpro"]
+__all__ = ["FitStatus", "VarProResult", "varpro"]

@@ -3,53 +3,66 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
 from .._api.arguments import check_choice
 from .._api.operands import Operands
 from .._types import Array
-from .linear.projection import Separable
+from .linear.projection import Projection, Separable
+from .objectives.single import Jacobian, SingleFit
 from .problem.curves import map_curves
-from .problem.intake import from_table
-from .problem.model import Function, Model, Parameters
+from .problem.intake import plain, split_mask
+from .problem.model import Function, Model
 from .problem.options import read_bounds, read_functions, read_start, read_tolerances
 from .result.fit import VarProResult
+from .result.messages import message
 from .result.uncertainty import curves_in_rows, estimate
-from .solver.search import Search
-from .solver.trust_region import Jacobian
-from .solver.verdict import announce
+from .solver.descent import last_step
+from .solver.search import Outcome
+from .solver.solve import solve
+from .status import USABLE, FitStatus
 
 
 def _subtract(coef: Array, values: Array, y: Array, curves: slice) -> Array:
     return y - values @ coef[:, curves]
 
 
-def _result(search: Search, failure: str | None, absolute_sigma: bool) -> VarProResult:
-    projection, model, data = search.projection, search.problem.model, search.problem.data
-    library, parameters = model.library, model.parameters
-    unit = data.unit if projection.obstacle is None else math.nan
-    coef, size = curves_in_rows(projection).T * unit, projection.norm * unit
-    subtract = partial(_subtract, library.local.from_host(coef, model.dtype))
+def _result(fit: SingleFit, outcome: Outcome, absolute_sigma: bool) -> VarProResult:
+    state, model, data = outcome.state, fit.problem.model, fit.problem.data
+    text, status, local = (
+        message(fit, outcome),
+        FitStatus(state.status),
+        model.library.local,
+    )
+    success = status in (FitStatus.CONVERGED, FitStatus.LOST_TERM)
+    last, nfev = last_step(fit, state) if success else (state.point.projection, state.nfev)
+    projection = cast(Projection, last)
+    unit = data.unit if projection.obstacle == USABLE else math.nan
+    coef, size = curves_in_rows(projection).T * unit, float(projection.norm) * unit
+    if data.empty is not None:
+        coef[:, data.empty] = np.nan
+    subtract = partial(_subtract, local.from_host(coef, model.dtype))
     residual = map_curves(subtract, projection.values, data.y)
-    uncertainty = estimate(search.problem, search.point, absolute_sigma)
+    uncertainty = estimate(fit, state, absolute_sigma)
     stderr_x, stderr_coef = uncertainty.errors()
     coef = coef[: model.n]
     if data.single_curve:
         coef, stderr_coef, residual = coef[:, 0], stderr_coef[:, 0], residual[:, 0]
     return VarProResult(
-        x=parameters(projection.x),
-        coef=library.local.from_host(coef, model.dtype),
-        rss=size * size,
+        x=model.argument(projection.x),
+        coef=local.from_host(coef, model.dtype),
         residual=residual,
-        stderr_x=parameters.export(stderr_x),
-        stderr_coef=library.local.from_host(stderr_coef, model.operands.dtype(False)),
-        cov_x=parameters.export(uncertainty.covariance_of_x()),
-        success=failure is None,
-        message=failure or announce(search.point),
-        nfev=search.nfev,
-        njev=search.njev,
+        stderr_x=model.export(stderr_x),
+        stderr_coef=local.from_host(stderr_coef, model.operands.dtype(False)),
+        cov_x=model.export(uncertainty.covariance_of_x()),
+        rss=size * size,
+        success=success,
+        status=status,
+        message=text,
+        nfev=int(nfev),
+        njev=fit.njev,
         _errors=uncertainty._asdict(),
     )
 
@@ -87,12 +100,14 @@ def varpro(
         of `y`, or of the chunks of a Dask `y`.
     y : array_like, shape (m,) or (m, s)
         The data, real or complex. The s curves share x and have their own coefficients.
+        Masked points are dropped. A curve with too few points left has NaN for results.
     x0 : array_like, shape () or (k,)
         The start for the real, non-linear parameters.
     basis_jac : callable, optional
         ``basis_jac(x)`` returns a k x m x n array, or a mapping from (parameter, column)
-        to a vector of m entries for the derivatives that are not zero. The default is
-        autodiff for JAX and PyTorch, and otherwise differences with adaptive steps.
+        to a vector of m entries for the derivatives that are not zero. It is verified at
+        the end. The default is autodiff for JAX and PyTorch, and differences with adaptive
+        steps where that fails and for other libraries.
     offset : callable or array_like, optional
         ``offset(x)`` returns m entries or one: a term with no coefficient, shared by all
         curves. One that does not depend on x may be given by its value.
@@ -140,8 +155,10 @@ def varpro(
     Raises
     ------
     ValueError
-        If the data, the weights, the bounds or a shape are invalid, a curve has too few
-        points, or the model is not finite at `x0`.
+        If the data, the weights, the bounds or a shape are invalid, all curves have too
+        few points, or the model is not finite at `x0`.
+    TypeError
+        If the fit is to be differentiated, compiled or mapped by a framework.
 
     Examples
     --------
@@ -169,19 +186,23 @@ def varpro(
     box = read_bounds(bounds, x0)
     errors = {"sigma": sigma, "weights": weights}
     given = {"y": y} | {name: value for name, value in errors.items() if value is not None}
-    arrays = Operands({name: from_table(value) for name, value in given.items()})
+    masks = {
+        name: mask for name, x in given.items() if (mask := split_mask(x)[1]) is not None
+    }
+    arrays = Operands({name: plain(value) for name, value in given.items()})
 
     with arrays.library.context(), np.errstate(all="ignore"):
-        parameters = Parameters(arrays, x0, box)
-        model = Model(functions, arrays, parameters)
-        problem = Separable(model, coef_bounds, nan_policy == "omit")
+        model = Model(functions, arrays, x0, box)
+        problem = Separable(model, coef_bounds, nan_policy == "omit", masks)
         tolerances = read_tolerances(
             model.eps, problem.dof, max_nfev, ftol=ftol, xtol=xtol, gtol=gtol
         )
 
         def observe(x: Array, norm: float) -> bool:
-            size = norm * problem.data.unit
-            return callback is not None and bool(callback(parameters(x), size * size))
+            size = float(norm) * problem.data.unit
+            return bool(functions["callback"](model.argument(x), size * size))
 
-        search = Search(problem, jacobian, tolerances, observe)
-        return _result(search, search.run(), absolute_sigma)
+        fit = SingleFit(
+            problem, jacobian, tolerances, None if callback is None else observe
+        )
+        return _result(fit, solve(fit, fit.first_projection()), absolute_sigma)

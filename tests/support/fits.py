@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.optimize import curve_fit
 
+import qr_wy_diff as qd
+
 from .common import assert_close, random
 from .nist_models import complex_step
 
@@ -40,8 +42,17 @@ def wave_data(s):
     return clean + 0.02 * random((60, s), complex, 1)
 
 
+def assert_status(fit, name):
+    assert fit.status is qd.FitStatus[name], fit.message
+    assert fit.success is (name in ("CONVERGED", "LOST_TERM"))
+
+
+def assert_converged(fit):
+    assert_status(fit, "CONVERGED")
+
+
 def assert_same_fit(fit, expected, tolerance):
-    assert fit.success
+    assert_converged(fit)
     assert (np.abs(fit.x - expected.x) <= tolerance * expected.stderr_x).all()
     np.testing.assert_allclose(fit.stderr_x, expected.stderr_x, tolerance)
 
@@ -95,7 +106,7 @@ def assert_as_curve_fit(fit, y, x0, sigma, bounds, coef_bounds, absolute=False, 
     errors, J = np.sqrt(whole_cov.diagonal()), jacobian(p)
     own = [np.r_[:k, k + n * j : k + n * (j + 1)] for j in range(s)]
 
-    assert fit.success
+    assert_converged(fit)
     assert_close(np.r_[fit.x, fit.coef.T.ravel()], best, 1e-6)
     found = np.r_[fit.stderr_x, fit.stderr_coef.T.ravel()]
     np.testing.assert_allclose(found, errors, 1e-5)

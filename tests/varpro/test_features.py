@@ -18,6 +18,8 @@ from ..support.fits import (
     T,
     Y,
     assert_as_curve_fit,
+    assert_converged,
+    assert_status,
     basis,
     covariance,
     decays,
@@ -109,7 +111,7 @@ def test_weights_over_twelve_decades_lose_no_accuracy():
     weights[0, 0] = weights[1, 1] = 1e6
     weights[30:] = 1e-6
     fit = qd.varpro(decays, y, START, weights=weights)
-    assert fit.success
+    assert_converged(fit)
     assert_close(fit.x, RATES, 1e-9)
 
 
@@ -121,14 +123,14 @@ def test_nothing_at_a_dropped_point_matters(how):
     policy = "raise" if how == "weights" else "omit"
     fit = qd.varpro(lambda x: decays(x, t), y, START, weights=weights, nan_policy=policy)
     short = qd.varpro(lambda x: decays(x, np.delete(T, 7)), np.delete(Y, 7), START)
-    assert fit.success
+    assert_converged(fit)
     assert_close((fit.x, fit.cov), (short.x, short.cov), 1e-7)
 
 
 def test_with_every_parameter_fixed_the_fit_is_linear():
     fit = qd.varpro(decays, Y, RATES, bounds=(RATES, RATES))
     coef, (rss,), *_ = np.linalg.lstsq(decays(RATES), Y)
-    assert fit.success
+    assert_converged(fit)
     assert_close((fit.x, fit.coef), (RATES, coef))
     cov = np.linalg.inv(decays(RATES).T @ decays(RATES)) * rss / 58
     assert_close(fit.cov, np.pad(cov, (2, 0)))
@@ -146,9 +148,9 @@ def test_fixing_a_parameter_cures_a_redundancy():
     def redundant(x):
         return decays(x[:2]) * x[2]
 
-    assert not qd.varpro(redundant, Y, [1, 2, 3]).success
+    assert_status(qd.varpro(redundant, Y, [1, 2, 3]), "UNDETERMINED")
     fit = qd.varpro(redundant, Y, [1, 2, 3], bounds=([None, None, 3], [None, None, 3]))
-    assert fit.success
+    assert_converged(fit)
     assert_close(fit.stderr_x, np.r_[qd.varpro(decays, Y, START).stderr_x, 0], 1e-7)
 
 
@@ -176,7 +178,7 @@ def test_the_place_of_an_absent_peak_is_named_and_spoils_nothing_else():
     fit = qd.varpro(lambda x: peaks(x, 0.3), THREE_PEAKS, [1.05, 2, 2.95], **options)
     held = ([None, fit.x[1], None],) * 2
     fixed = qd.varpro(lambda x: peaks(x, 0.3), THREE_PEAKS, fit.x, bounds=held, **options)
-    assert fit.success
+    assert_status(fit, "LOST_TERM")
     assert "does not determine x[1]:" in fit.message
     assert fit.stderr_x[1] == fit.cov[1, 1] == np.inf
     assert_close(fit.stderr_x[::2], fixed.stderr_x[::2], 1e-6)
@@ -185,7 +187,7 @@ def test_the_place_of_an_absent_peak_is_named_and_spoils_nothing_else():
 
 def test_a_fit_with_every_term_absent_is_no_success():
     fit = qd.varpro(decays, -Y, START, coef_bounds=(0, None))
-    assert not fit.success
+    assert_status(fit, "NO_SIGNAL")
     assert "x[0] and x[1]" in fit.message
     assert "coef_bounds" in fit.message
 
@@ -201,7 +203,7 @@ def test_errors_match_the_scatter_of_poisson_counts():
         y = np.where(gaps, np.nan, rng.poisson(mean))
         options = {"weights": mean**-0.5, "nan_policy": "omit", "coef_bounds": (0, None)}
         fit = qd.varpro(decays, y, RATES, **options)
-        assert fit.success
+        assert_converged(fit)
         values.append(np.r_[fit.x, fit.coef.ravel(), (decays(fit.x) @ fit.coef).ravel()])
         errors.append(
             np.r_[fit.stderr_x, fit.stderr_coef.ravel(), fit.stderr_fit().ravel()]

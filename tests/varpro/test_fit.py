@@ -15,6 +15,7 @@ from ..support.fits import (
     START,
     T,
     Y,
+    assert_converged,
     covariance,
     decays,
     decays_jac,
@@ -37,7 +38,7 @@ def test_agrees_with_curve_fit(sigma, absolute):
         full_output=True,
         **options,
     )
-    assert fit.success
+    assert_converged(fit)
     assert_close(np.r_[fit.x, fit.coef], best, 1e-6)
     assert_close(np.r_[fit.stderr_x, fit.stderr_coef], np.sqrt(cov.diagonal()), 1e-4)
     assert_close((fit.cov_x, fit.cov), (cov[:2, :2], cov), 1e-4)
@@ -59,7 +60,7 @@ def test_complex_curves_with_an_offset_agree_with_the_full_problem(s, jacobian):
     full = least_squares(residual, found * 1.001, "3-point", ftol=1e-15, xtol=1e-15)
     cov = np.linalg.inv(full.jac.T @ full.jac) * 2 * full.cost / (120 * s - len(found))
     variance = cov.diagonal()
-    assert fit.success
+    assert_converged(fit)
     assert_close(found, full.x, 1e-7)
     assert_close(fit.stderr_x, np.sqrt(variance[:3]), 1e-6)
     assert_close(fit.stderr_coef, np.sqrt(variance[3:].reshape(2, s, 2).sum(-1)), 1e-6)
@@ -87,7 +88,7 @@ def test_bounds_hold_for_every_evaluation(form, x0):
     full = least_squares(
         lambda p: decays(p[:2]) @ p[2:] - Y, [0.8, 2, 1, 1], bounds=limits, ftol=1e-14
     )
-    assert fit.success
+    assert_converged(fit)
     assert_close(np.r_[fit.x, fit.coef], full.x, 1e-6)
 
 
@@ -105,8 +106,8 @@ def test_differences_find_the_scale_of_a_parameter(centre, width):
 
     y, x0 = np.exp(-((u - 0.3) ** 2)) + 0.01 * random((60,)), [centre, 1.5 * width]
     fit, exact = qd.varpro(peak, y, x0), qd.varpro(peak, y, x0, basis_jac=peak_jac)
-    assert fit.success
-    assert exact.success
+    assert_converged(fit)
+    assert_converged(exact)
     assert np.abs(fit.x - exact.x).max() < 1e-7 * width
     assert_close(fit.stderr_x, exact.stderr_x, 1e-6)
 
@@ -115,7 +116,7 @@ def test_a_model_with_no_linear_part():
     fit = qd.varpro(
         lambda x: np.empty((60, 0)), np.sin(T), [1.2], offset=lambda x: np.sin(x * T)
     )
-    assert fit.success
+    assert_converged(fit)
     assert fit.x == pytest.approx([1])
 
 
@@ -129,13 +130,14 @@ def test_a_step_that_overflows_is_rejected():
 
     fit = qd.varpro(basis, decays([0.5])[:, 0], [5.0])
     assert any(overflows)
-    assert fit.success
+    assert_converged(fit)
     assert fit.x == pytest.approx([0.5])
 
 
 def test_the_callback_sees_a_falling_rss():
     seen = []
     fit = qd.varpro(decays, Y, START, callback=lambda x, rss: seen.append(rss))
+    assert_converged(fit)
     assert 2 < len(seen) <= fit.njev
     assert seen[-1] == pytest.approx(fit.rss)
     assert (np.diff(seen) <= 1e-12).all()
@@ -145,7 +147,7 @@ def test_loose_tolerances_end_sooner():
     tight = qd.varpro(decays, Y, START)
     for name in "ftol", "xtol", "gtol":
         loose = qd.varpro(decays, Y, START, **{name: 1e-2})
-        assert loose.success
+        assert_converged(loose)
         assert loose.nfev < tight.nfev
 
 
@@ -172,6 +174,7 @@ def test_fifty_peaks_with_two_almost_on_top_of_each_other():
     )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    assert fit.status in (qd.FitStatus.CONVERGED, qd.FitStatus.MAX_NFEV)
     assert fit.rss <= noise @ noise
     assert np.abs(np.delete(fit.x[:50] - centres, [24, 25])).max() < 1e-3
     assert peak < 100 * 2000 * 50 * 8, "as large as the dense derivative"
@@ -184,7 +187,7 @@ def test_ten_thousand_curves_never_form_their_jacobian():
     fit = qd.varpro(lambda x: decays(x, t), y, START)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert fit.success
+    assert_converged(fit)
     assert (np.abs(fit.x - RATES) < 4 * fit.stderr_x).all()
     assert peak < 3.5 * y.nbytes
 
@@ -199,7 +202,7 @@ def test_memory_is_linear_in_the_curves_that_have_their_own_weights(coef_bounds)
         fit = qd.varpro(lambda x: decays(x, t), y, [0.6, 2.8], **options)
         peaks.append(tracemalloc.get_traced_memory()[1] / y.nbytes)
         tracemalloc.stop()
-        assert fit.success
+        assert_converged(fit)
         assert fit.x == pytest.approx(RATES, 0.01)
     assert peaks[1] <= peaks[0] < 8
 
@@ -210,4 +213,4 @@ def test_a_bound_is_not_touched_unless_the_minimum_is_there():
         return decays(x)
 
     fit = qd.varpro(basis, decays([0.05])[:, 0] + Y / 100, 8, bounds=(0, None))
-    assert fit.success
+    assert_converged(fit)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+from operator import attrgetter, methodcaller
 
 import numpy as np
 import pytest
@@ -10,7 +11,16 @@ from scipy.optimize import Bounds
 import qr_wy_diff as qd
 
 from ..support.common import assert_close
-from ..support.fits import START, T, Y, decays, decays_jac
+from ..support.fits import (
+    START,
+    T,
+    Y,
+    assert_converged,
+    assert_status,
+    covariance,
+    decays,
+    decays_jac,
+)
 
 
 def with_constant(x):
@@ -66,7 +76,7 @@ def fit_with(options):
 
 
 def assert_same(fit, expected):
-    assert fit.success
+    assert_converged(fit)
     for name in "x", "coef", "cov":
         assert type(getattr(fit, name)) is np.ndarray
         assert_close(getattr(fit, name), getattr(expected, name), 1e-6)
@@ -104,7 +114,7 @@ def test_a_pandas_axis_in_single_precision():
     fit = qd.varpro(
         lambda x: np.column_stack([*(np.exp(-r * t) for r in x), T * 0 + 1]), Y, START
     )
-    assert fit.success
+    assert_converged(fit)
     assert_close(fit.x, qd.varpro(with_constant, Y, START).x, 1e-4)
 
 
@@ -127,8 +137,9 @@ BAD = [
     ("too few rows: 3", {"basis": lambda x: decays(x)[:3], "y": Y[:3]}),
     ("too few rows that are not dropped: 2", {"weights": T < 0.1}),
     ("too few rows that are not dropped: 0", {"y": Y * np.nan, "nan_policy": "omit"}),
-    ("Curve 1 of y has too few points: 1", {"y": GAPS, "nan_policy": "omit"}),
-    ("Curve 1 of y has too few points: 1", {"y": GAPS, "weights": ~np.isnan(GAPS)}),
+    ("y contains NaN.*nan_policy", {"y": GAPS}),
+    ("y contains NaN.*nan_policy", {"y": np.ma.array(GAPS, mask=GAPS > 6)}),
+    ("too few rows that are not dropped: 0", {"y": np.ma.masked_all(60)}),
     ("sigma must be positive", {"sigma": T}),
     ("sigma has shape", {"sigma": T[1:]}),
     ("pass weights=1 / sigma", {"y": ROWS.T, "sigma": ROWS.T}),
@@ -186,6 +197,7 @@ def test_a_result_survives_pickling_and_replacing():
     assert b"_varpro" not in stored, "a private module may move"
     for copy in pickle.loads(stored), dataclasses.replace(fit, rss=fit.rss):
         assert str(copy) == str(fit)
+        assert_converged(copy)
         assert_close((copy.cov, copy.stderr_fit()), (fit.cov, fit.stderr_fit()), 0)
 
 
@@ -207,15 +219,98 @@ FIELDS = [
 def test_a_result_of_the_first_release_still_loads():
     """Its pickle holds the class by name, and a dictionary of these fields alone."""
     fit = qd.varpro(decays, Y, START)
-    assert list(dataclasses.asdict(fit)) == FIELDS
+    fields = {name: getattr(fit, name) for name in FIELDS}
     old = object.__new__(qd.VarProResult)
-    vars(old).update(dataclasses.asdict(fit))
+    vars(old).update(fields)
     for result in (
         pickle.loads(pickle.dumps(old)),
-        qd.VarProResult(**dataclasses.asdict(fit)),
+        qd.VarProResult(**fields),
     ):
         assert str(result) == str(fit)
+        assert_converged(result)
         with pytest.raises(ValueError, match=r"cov needs.*Fit again"):
             _ = result.cov
         with pytest.raises(ValueError, match=r"stderr_fit\(\) needs"):
             result.stderr_fit()
+
+
+# The openings of the messages of version 0.1.0.
+OLD_MESSAGES = [
+    ("CONVERGED", "Converged to a local minimum."),
+    (
+        "LOST_TERM",
+        "Converged to a local minimum. The data does not determine x[1]: coef_bounds "
+        "holds at zero every term that would show the effect.",
+    ),
+    ("MAX_NFEV", "The limit of 2 evaluations was reached."),
+    ("CALLBACK", "The callback stopped the fit."),
+    ("UNDETERMINED", "The data does not determine x here: a parameter has no effect"),
+    (
+        "NO_SIGNAL",
+        "The data does not determine x[0] here: coef_bounds holds the terms at zero",
+    ),
+    (
+        "DEPENDENT_COLUMNS",
+        "At the start, column 1 of the basis is zero or depends on the earlier",
+    ),
+    ("STALLED", "The search stalled away from a minimum. Two terms may be merging"),
+    ("DOMAIN_EDGE", "The search stalled at the edge of the model's domain: just beyond x"),
+    ("ROUNDING", "Rounding in the model hides the minimum."),
+    ("OUT_OF_RANGE", "The Jacobian overflows."),
+]
+
+
+@pytest.mark.parametrize(("status", "message"), OLD_MESSAGES)
+def test_a_released_pickle_gets_the_status_of_its_message(status, message):
+    old = object.__new__(qd.VarProResult)
+    vars(old).update(success=message.startswith("Converged"), message=message)
+    assert_status(pickle.loads(pickle.dumps(old)), status)
+
+
+@pytest.mark.parametrize("masked", ["y", "weights", "sigma"])
+@pytest.mark.parametrize("s", [1, 3])
+def test_masked_points_are_dropped(masked, s):
+    y = Y if s == 1 else ROWS.T
+    mask = (np.sin(9 * T) > 0.7) if masked == "sigma" else np.sin(99 * y) > 0.7
+    weights = (1 + T + 0 * y.T).T
+    options = {"y": y} | (
+        {"sigma": 1 / (1 + T)} if masked == "sigma" else {"weights": weights}
+    )
+    given = np.ma.array(np.where(mask, -1e9, options[masked]), mask=mask)
+    fit = fit_with(options | {masked: given})
+    assert_same(fit, fit_with({"y": y, "weights": (weights.T * ~mask.T).T}))
+    assert (given.data[mask] == -1e9).all()
+
+
+def test_masked_counts_on_an_axis_with_the_same_mask():
+    counts, mask = np.round(100 * Y).astype(int), T > 3
+    t = np.ma.array(T, mask=mask)
+    fit = qd.varpro(
+        lambda x: [np.exp(-r * t) for r in x], np.ma.array(counts, mask=mask), START
+    )
+    assert_same(fit, fit_with({"y": counts, "weights": ~mask}))
+
+
+@pytest.mark.parametrize("left", [0, 1])
+@pytest.mark.parametrize(
+    "options", [{}, {"coef_bounds": (0.1, 9)}, {"sigma": covariance()}]
+)
+def test_a_curve_with_too_few_points_is_nan_and_changes_no_other(left, options):
+    y = np.column_stack([Y, Y, Y[::-1] / 99 + 2 * Y])
+    y[left:, 1] = np.nan
+    fit = fit_with({"y": y, "nan_policy": "omit"} | options)
+    others = fit_with({"y": y[:, ::2]} | options)
+    assert_converged(fit)
+    assert "NaN for 1 of the curves" in fit.message
+    assert_close((fit.x, fit.cov_x), (others.x, others.cov_x), 1e-6)
+    assert fit.rss == pytest.approx(others.rss)
+    for get in (
+        attrgetter("coef"),
+        attrgetter("stderr_coef"),
+        attrgetter("residual"),
+        methodcaller("stderr_fit"),
+    ):
+        assert np.isnan(get(fit)[:, 1]).all()
+        assert_close(get(fit)[:, ::2], get(others), 1e-5)
+    assert np.isnan(fit.cov[1, 2:]).all()
+    assert_close(fit.cov[::2], others.cov, 1e-5)

@@ -8,24 +8,29 @@ from qr_wy_diff._api.operands import Operands
 from qr_wy_diff._varpro.derivatives.jacobian import Derivatives
 from qr_wy_diff._varpro.linear import coefficients
 from qr_wy_diff._varpro.linear.projection import Projection, Separable
-from qr_wy_diff._varpro.problem.model import Model, Parameters
+from qr_wy_diff._varpro.problem.model import Model
 from qr_wy_diff._varpro.problem.options import read_box
 
 from ..support.common import assert_close, random
-from ..support.fits import T, decays, drift, wave_data, waves
+from ..support.fits import (
+    T,
+    decays,
+    drift,
+    wave_data,
+    waves,
+)
 
 every_kind = pytest.mark.parametrize("kind", ["exact", "kaufman", "golub-pereyra"])
 
 
 def project(functions, arrays, x, coef_bounds=None):
-    operands = Operands(arrays)
-    parameters = Parameters(operands, x, read_box("bounds", None, len(x)))
-    problem = Separable(Model(functions, operands, parameters), coef_bounds, omit=False)
-    return Projection(problem, x)
+    model = Model(functions, Operands(arrays), x, read_box("bounds", None, len(x)))
+    problem = Separable(model, coef_bounds, omit=False, masks={})
+    return Projection(problem, x, problem.coefficients.box)
 
 
 def normal_equations(projection, kind):
-    linear = Derivatives(projection.problem).linearise(projection, check=True)
+    linear = Derivatives(projection.problem).linearise(projection, True, False)
     J, r = linear.K, linear.r
     if kind != "kaufman":
         J, r = linear.exact() if kind == "exact" else linear.golub_pereyra()

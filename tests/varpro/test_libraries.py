@@ -11,7 +11,16 @@ import qr_wy_diff as qd
 from qr_wy_diff._varpro.linear import reduction
 
 from ..support.common import assert_close, random
-from ..support.fits import RATES, START, T, Y, assert_same_fit, covariance, decays
+from ..support.fits import (
+    RATES,
+    START,
+    T,
+    Y,
+    assert_converged,
+    assert_same_fit,
+    covariance,
+    decays,
+)
 from ..support.libraries import Dask
 
 MANY = decays(RATES) @ random((2, 12)) + 0.01 * random((60, 12))
@@ -31,7 +40,7 @@ def put(xp, monkeypatch):
 
 
 def assert_same(xp, fit, expected, tolerance=1e-6):
-    assert fit.success
+    assert_converged(fit)
     assert "x[0]" in str(fit)
     for name in "x", "coef", "stderr_x", "stderr_coef", "cov_x", "cov":
         found = getattr(xp, "chunks", xp).get(getattr(fit, name))
@@ -103,7 +112,7 @@ def test_julian_dates(xp, put):
     lib = array_namespace(t)
     fit = qd.varpro(lambda x: [lib.sin(t * x), lib.cos(t * x)], put(y), 7, gtol=1e-4)
     centred = qd.varpro(lambda x: [np.sin(x * T), np.cos(x * T)], y, 7)
-    assert fit.success
+    assert_converged(fit)
     get = getattr(xp, "chunks", xp).get
     assert abs(get(fit.x) - centred.x) < 1e-2 * centred.stderr_x
     assert_close(xp.get(fit.stderr_fit()), centred.stderr_fit(), 1e-3)
@@ -143,7 +152,7 @@ def test_single_precision():
         qd.varpro(basis, y, START, **options),
         qd.varpro(decays, Y, START, **options),
     )
-    assert fit.success
+    assert_converged(fit)
     assert fit.x.dtype == fit.coef.dtype == fit.cov.dtype == torch.float32
     assert_close(fit.x.numpy(), expected.x, 1e-4)
     assert_close(fit.stderr_fit().numpy(), expected.stderr_fit(), 1e-3)
@@ -187,7 +196,7 @@ def test_dask_stays_out_of_core(own_weights, monkeypatch):
             gtol=1e-2,
         )
         widest, scatter = dask.compute(fit.stderr_fit().max(), da.nanstd(fit.residual))
-    assert fit.success
+    assert_converged(fit)
     assert abs(fit.x - 0.5) < 5 * fit.stderr_x
     assert 0 < widest < 2e-3
     assert scatter == pytest.approx(0.01, 0.05)

@@ -5,6 +5,7 @@ import pytest
 
 import qr_wy_diff as qd
 
+from ..support.fits import assert_converged
 from ..support.nist_models import MODELS, Fit
 
 every_start = pytest.mark.parametrize("start", [0, 1])
@@ -19,7 +20,7 @@ def test_certified_values(name, start, derivatives):
     given = fit.derivatives if derivatives == "given" else {}
     result = qd.varpro(fit.basis, fit.y, fit.x0, offset=fit.offset, **given)
     parameters, errors = fit.digits(result)
-    assert result.success
+    assert_converged(result)
     assert parameters >= 6
     assert errors >= 4 or name == "Lanczos1"
     assert result.rss == pytest.approx(fit.data.rss, rel=1e-8, abs=1e-22)
@@ -35,6 +36,7 @@ def test_other_jacobians_succeed_only_at_the_minimum(name, start, jacobian):
     assert result.success == (
         result.rss == pytest.approx(fit.data.rss, rel=1e-8, abs=1e-22)
     )
+    assert result.success == (result.status is qd.FitStatus.CONVERGED)
     assert result.success or ((name, start) == ("MGH09", 0) and jacobian != "exact")
 
 
@@ -48,7 +50,7 @@ def test_units_do_not_matter(name, y_unit):
     scaled = qd.varpro(
         lambda x: fit.basis(x / x_unit), y_unit * fit.y, x_unit * fit.x0, offset=offset
     )
-    assert scaled.success
+    assert_converged(scaled)
     for field, unit in ("x", x_unit), ("coef", y_unit):
         for name in field, f"stderr_{field}":
             np.testing.assert_allclose(

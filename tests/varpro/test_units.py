@@ -8,7 +8,7 @@ import pytest
 import qr_wy_diff as qd
 
 from ..support.common import random
-from ..support.fits import assert_same_fit
+from ..support.fits import assert_converged, assert_same_fit, assert_status
 from ..support.nist_models import complex_step
 
 DAYS = np.linspace(0, 24, 46)
@@ -51,7 +51,7 @@ def test_a_phase_that_is_a_parameter(origin):
         return qd.varpro(lambda x: np.sin(x[0] * t + x[1]), LIGHT, [2.85, 1 - 2.85 * t0])
 
     fit, centred = fit_from(origin), fit_from(0)
-    assert fit.success
+    assert_converged(fit)
     assert abs(fit.x[0] - centred.x[0]) < 1e-4 * centred.stderr_x[0]
     for found, expected in (
         (fit.stderr_x[0], centred.stderr_x[0]),
@@ -81,8 +81,8 @@ def test_dates_with_two_periods_a_trend_and_every_feature(origin):
 
 
 def test_the_exact_jacobian_fails_honestly_where_it_crawls():
-    fit = qd.varpro(periodic(2454294.5 + DAYS), LIGHT, 2.2, jacobian="exact")
-    assert not fit.success
+    fit = qd.varpro(periodic(54294.5 + DAYS), LIGHT, 2.2, jacobian="exact", max_nfev=30)
+    assert_status(fit, "MAX_NFEV")
     assert "leave jacobian at its default" in fit.message
 
 
@@ -96,8 +96,7 @@ def test_fifty_hertz(origin):
     if origin < 1e10:
         assert_same_fit(fit, centred, 0.05)
     else:
-        assert not fit.success
-        assert "centre it" in fit.message
+        assert_status(fit, "ROUNDING")
         assert np.isinf(fit.stderr_x).all()
 
 
@@ -162,14 +161,18 @@ def shifted_and_scaled(seed):
         max(abs(origin), 1) * zero.max(initial=1) * 2e-16 / noise + y_zero * 2e-16 / noise
     )
     if not fit.success:
-        assert "centre it" in fit.message
+        # Or the columns 1 and t are the same to working precision.
+        assert_status(
+            fit, "DEPENDENT_COLUMNS" if "At the start" in fit.message else "ROUNDING"
+        )
         assert spoilt > 1e-4
         return "failure"
+    assert_converged(fit)
     # The centred problem has the axis and the data as they are after rounding.
     u = (t - stretch * origin) / stretch
     centred = qd.varpro(lambda x: matrix(u, x), moved_y / y_unit - y_zero, start)
     x, errors = (fit.x / unit - place) / factor - zero, fit.stderr_x / unit / factor
-    assert centred.success
+    assert_converged(centred)
     assert (np.abs(x - centred.x) <= (0.05 if spoilt < 1e-3 else 5) * errors).all()
     assert (errors >= 0.6 * centred.stderr_x).all()
     assert spoilt > 1e-3 or errors == pytest.approx(centred.stderr_x, 0.02, 0)
@@ -185,5 +188,31 @@ def test_the_centred_fit_or_an_honest_failure():
         except AssertionError as error:
             error.add_note(f"seed {seed}")
             raise
-    assert outcomes["success"] > 170
-    assert outcomes["failure"] > 10
+    assert outcomes["success"] > 230
+
+
+@pytest.mark.parametrize("m", [50, 1000])
+@pytest.mark.parametrize("library", ["numpy", "torch", "jax.numpy"])
+def test_a_line_whose_place_single_precision_barely_resolves(library, m):
+    """An ulp of 6562.8 is up to three standard errors."""
+    lib = pytest.importorskip(library)
+    t = np.linspace(6560, 6566, m, dtype="f4")
+
+    def line(lib, t, x):
+        return [lib.exp(-(((t - x[0]) / x[1]) ** 2)), 1]
+
+    y = (line(np, t.astype(float), [6562.8, 0.5])[0] + random((m,)) / 300).astype("f4")
+    best = qd.varpro(lambda x: line(np, t, x), y, [6562.7, 0.6])
+    axis = lib.asarray(t)
+    fit = qd.varpro(
+        lambda x: line(lib, axis, lib.asarray(x, dtype=lib.float32)),
+        lib.asarray(y),
+        [6562.7, 0.6],
+    )
+    assert_converged(fit)
+    errors = np.asarray(fit.stderr_x)
+    assert (
+        np.abs(np.asarray(fit.x) - best.x) <= np.maximum(errors, [np.spacing(t[0]), 0])
+    ).all()
+    assert (errors < np.maximum(1.05 * best.stderr_x, [np.spacing(t[0]), 0])).all()
+    assert (errors > 0.95 * best.stderr_x).all()

@@ -6,18 +6,21 @@ part may have been computed in float32, or from a phase of millions of radians.
 
 So a parabola through three points gives the derivative, and its misfit at a fourth point
 gives the error. If the curvature cannot explain that misfit, it is noise and the step
-must grow. Otherwise the step must shrink. The search ends where the two balance.
+must grow. Otherwise the step must shrink. The search ends where the two balance. A kink
+looks like noise too, but only from one side.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._types import Array
-from ..problem.model import Model
-from ..problem.observations import Observations
+from ..algebra import Number, Ops
+from ..problem.options import Box
+from ..problem.parameters import Parameters
 
 _MOST_TRIES = 16
 # A function that does not change over this many first steps is taken to be constant.
@@ -26,155 +29,248 @@ _FARTHEST = 1e40
 _FOURTH = (3 - math.sqrt(5)) / 2
 #: A derivative with a larger relative error says nothing.
 UNUSABLE = 0.1
+# The error that stands for a function which does not change at all.
+_NO_CHANGE = 1.0
 
 
-class Line(NamedTuple):
-    """The points ``x + t * direction``, where entry `pivot` of the direction is one."""
+class Function(NamedTuple):
+    """A matrix of m rows that depends on x. `fits` says which fits of a block are meant."""
+
+    ops: Ops
+    parameters: Parameters
+    #: The precision of the type of its values.
+    eps: float
+    #: ``values(x, fits)`` returns it.
+    values: Callable[[Array, Any], Array]
+    #: ``largest(matrices, fits)`` returns the largest magnitude in each column of each
+    #: matrix, on the points that the fit uses, with a row for each matrix.
+    largest: Callable[[list[Array], Any], Array]
+
+
+class Sample(NamedTuple):
+    """The value of a `Function` at x."""
 
     x: Array
-    direction: Array
-    pivot: int
+    value: Array
+    fits: Any = None
 
 
 class Estimate(NamedTuple):
-    """The derivative of an m-row matrix along a line."""
+    """The derivative of a `Function` along a line."""
 
     derivative: Array
-    #: The columns of the derivative that are not zero.
-    columns: list[int]
-    step: float
+    #: Which columns of the derivative are not zero.
+    moves: Array
+    step: Number
     #: The relative error of the derivative.
-    error: float
-    #: The largest relative change of a column over one step: of first, and of second order.
-    slope: float
-    bend: float
+    error: Number
+    #: The largest relative first and second difference of a column.
+    first: Number
+    second: Number
     #: A bound on the relative noise in each column of the values.
     noise: Array
 
 
-class Differences:
-    """Takes differences within the bounds, judged on the points that the fit uses."""
+class _Bracket(NamedTuple):
+    """The state of the search for a step."""
 
-    def __init__(self, model: Model, data: Observations) -> None:
-        self._parameters, self._data, self._eps = model.parameters, data, model.eps
+    at: Sample
+    room: Box
+    best: Estimate
+    latest: Estimate
+    #: The factor for a better step than the latest.
+    factor: Number
+    first_step: Number
+    too_short: Number
+    too_long: Number
+    tries_left: Number
 
-    def _room(self, line: Line) -> tuple[float, float]:
-        """Return how far the line may be followed backwards and forwards."""
-        back = forth = math.inf
-        for i in line.direction.nonzero()[0] if self._parameters.bounded else ():
-            ends = [
-                (side[i] - line.x[i]) / line.direction[i] for side in self._parameters.box
-            ]
-            back, forth = min(back, -min(ends)), min(forth, max(ends))
-        return back, forth
 
-    def _node(self, line: Line, offset: float) -> tuple[float, Array]:
-        """Return a point of the line, with its offset as it is after rounding."""
-        point = self._parameters.nearest(line.x + offset * line.direction)
-        return float(point[line.pivot] - line.x[line.pivot]), point
+class Line:
+    """Takes differences at ``x + t * direction`` within the bounds.
 
-    def forward(
-        self, function: Callable[[Array], Array], line: Line, value: Array, step: float
-    ) -> Array | None:
-        """Return the derivative from one more value, if there is room for the step."""
-        back, forth = self._room(line)
-        offset, point = self._node(line, step if forth >= back else -step)
-        return (function(point) - value) / offset if abs(offset) > step / 2 else None
+    The direction is a NumPy vector whose entry `pivot` is one.
+    """
 
-    def calibrate(
-        self, function: Callable[[Array], Array], line: Line, value: Array, step: float = 0
-    ) -> Estimate:
-        """Return the best derivative of `function`, from a first guess of the step."""
-        step = step or self._eps ** (1 / 3) * (abs(float(line.x[line.pivot])) or 1)
-        # A change that makes no sense is noise if it is small, and else a step too long.
-        best = self._search(function, line, value, step, small=0.03)
-        if best.error >= UNUSABLE and best.step < step * _FARTHEST / 2:
-            # Unless the step went right over a small feature on a large background.
-            other = self._search(function, line, value, step, small=100 * self._eps)
-            best = other if other.error < UNUSABLE else best._replace(noise=0 * best.noise)
-        return best
-
-    def _search(
-        self,
-        function: Callable[[Array], Array],
-        line: Line,
-        value: Array,
-        step: float,
-        small: float,
-    ) -> Estimate:
-        back, forth = self._room(line)
-        shortest = 8 * self._parameters.eps * abs(float(line.x[line.pivot]))
-        first, longest = (
-            step,
-            min(max(min(back, forth), max(back, forth) / 2), step * _FARTHEST),
+    def __init__(self, function: Function, direction: Array, pivot: int) -> None:
+        self._function, self._ops, self._eps = function, function.ops, function.eps
+        self._parameters, self._direction = (
+            function.parameters,
+            self._ops.constant(direction),
         )
-        too_short, too_long, best = 0.0, math.inf, None
-        for _ in range(_MOST_TRIES):
-            step = min(max(step, shortest), longest)
-            ahead = step if step <= min(back, forth) or forth >= back else -step
-            other = -step if step <= min(back, forth) else 2 * ahead
-            found = self._estimate(function, line, value, ahead, other)
-            if best is None or found.error <= best.error:
-                best = found
-            factor = self._factor(found, small)
-            if 1 / 3 <= factor <= 3 or (
-                step >= longest if factor > 1 else step <= shortest
-            ):
-                break
-            too_short, too_long = (step, too_long) if factor > 1 else (too_short, step)
-            if too_long < 10 * too_short:
-                break
-            # While nothing changes the steps grow ever faster.
-            step *= (
-                factor
-                if found.slope + found.bend
-                else factor * math.sqrt(max(step / first, 1))
+        self.direction, self.pivot = direction, pivot
+        self._best_error = 10 * self._eps ** (2 / 3)
+
+    def room(self, x: Array) -> Box:
+        """Return how far the line may be followed backwards and forwards."""
+        ops, parameters = self._ops, self._parameters
+        back = forth = ops.full(ops.entry(x, self.pivot), math.inf)
+        for i in self.direction.nonzero()[0].tolist() if parameters.bounded else ():
+            rate = float(self.direction[i])
+            low, high = (
+                (ops.entry(side, i) - ops.entry(x, i)) / rate for side in parameters.box
             )
-            if not 2 * too_short < step < too_long / 2:
-                step = math.sqrt(too_short) * math.sqrt(too_long)
-        assert best is not None
-        return best
+            back = ops.minimum(back, -(low if rate > 0 else high))
+            forth = ops.minimum(forth, high if rate > 0 else low)
+        return Box(back, forth)
 
-    def _estimate(
-        self, function: Callable[[Array], Array], line: Line, value: Array, *offsets: float
-    ) -> Estimate:
-        data, xp = self._data, self._data.library.xp
-        nodes = [self._node(line, t) for t in (*offsets, _FOURTH * offsets[0])]
-        a, b, c = (offset for offset, _ in nodes)
-        if len({0.0, a, b, c}) < 4:
-            return Estimate(0 * value, [], abs(offsets[0]), 1.0, 0.0, 0.0, np.zeros(1))
-        at_a, at_b, at_c = (function(point) - value for _, point in nodes)
+    def node(self, x: Array, offset: Number) -> tuple[Number, Array]:
+        """Return a point of the line, after its offset as rounding leaves it."""
+        point = self._parameters.nearest(x + offset * self._direction)
+        entry = self._ops.entry
+        return entry(point, self.pivot) - entry(x, self.pivot), point
+
+    def inwards(self, x: Array, step: Number) -> tuple[Number, Array]:
+        """Return the `node` at a distance, on the side that has more room."""
+        if self._parameters.bounded:
+            back, forth = self.room(x)
+            step = self._ops.select(forth >= back, step, -step)
+        return self.node(x, step)
+
+    def calibrate(self, at: Sample, step: Number = None) -> Estimate:
+        """Return the best derivative, from a first guess of the step."""
+        ops, eps, room = self._ops, self._eps, self.room(at.x)
+        if step is None:
+            size = abs(ops.entry(at.x, self.pivot))
+            step = eps ** (1 / 3) * ops.select(size > 0, size, 1.0)
+        # A change that makes no sense is noise if it is small, and else a step too long.
+        best = self._search(at, room, step, small=0.03)
+        is_poor = (best.error > 10 * self._best_error) & (best.error != _NO_CHANGE)
+        return ops.branch(is_poor, self._retry, best, at, room, step)
+
+    def _retry(self, best: Estimate, at: Sample, room: Box, step: Number) -> Estimate:
+        ops, (back, forth) = self._ops, room
+        for side in Box(0 * step, forth), Box(back, 0 * step):
+            is_worth = (best.error > 10 * self._best_error) & (back > 0) & (forth > 0)
+            best = ops.branch(is_worth, self._on_one_side, best, at, side, step)
+        is_lost = (best.error >= UNUSABLE) & (best.step < step * _FARTHEST / 2)
+        return ops.branch(is_lost, self._more_finely, best, at, room, step)
+
+    def _on_one_side(self, best: Estimate, at: Sample, side: Box, step: Number) -> Estimate:
+        """Keep clear of a kink, or of the edge of the model's domain."""
+        ops, found = self._ops, self._estimate(at, side, step)
+        is_better = found.error < ops.minimum(best.error, 1.0) / 10
+        search = partial(self._search, small=0.03)
+        return ops.branch(is_better, lambda _, *rest: search(*rest), best, at, side, step)
+
+    def _more_finely(self, best: Estimate, at: Sample, room: Box, step: Number) -> Estimate:
+        """Look for a small feature on a large background, which the step went over."""
+        found = self._search(at, room, step, small=100 * self._eps)
+        unknown = best._replace(noise=0 * best.noise)
+        return self._ops.select(found.error < UNUSABLE, found, unknown)  # type: ignore[no-any-return]
+
+    def _search(self, at: Sample, room: Box, step: Number, small: float) -> Estimate:
+        ops, found = self._ops, self._estimate(at, room, step)
+        if not ops.some(found.error > self._best_error):
+            return found
+        limits = ops.full(step, 0.0), ops.full(step, math.inf), ops.full(step, _MOST_TRIES)
+        start = _Bracket(at, room, found, found, step, step, *limits)
+        return ops.iterate(
+            lambda bracket: bracket.tries_left > 0,
+            partial(self._try_again, small),
+            self._narrow(start, step, small),
+        ).best
+
+    def _try_again(self, small: float, bracket: _Bracket) -> _Bracket:
+        ops, xp = self._ops, self._ops.xp
+        at, room, best, latest, factor, first_step, too_short, too_long, _ = bracket
+        last = ops.select(factor > 1, too_short, too_long)
+        # While nothing changes the steps grow ever faster.
+        haste = xp.sqrt(ops.maximum(last / first_step, 1.0))
+        step = last * factor * ops.select(latest.first + latest.second == 0, haste, 1.0)
+        is_inside = (2 * too_short < step) & (step < too_long / 2)
+        step = ops.select(is_inside, step, xp.sqrt(too_short) * xp.sqrt(too_long))
+        step = ops.minimum(step, first_step * _FARTHEST)
+        found = self._estimate(at, room, step)
+        best = ops.select(found.error <= best.error, found, best)
+        return self._narrow(bracket._replace(best=best, latest=found), step, small)
+
+    def _narrow(self, bracket: _Bracket, step: Number, small: float) -> _Bracket:
+        """Take note of the latest estimate, for which `step` was asked."""
+        ops, factor = self._ops, self._factor(bracket.latest, small)
+        shortest, longest = self._limits(bracket.at, bracket.room)
+        longest = ops.minimum(longest, bracket.first_step * _FARTHEST)
+        step = ops.minimum(ops.maximum(step, shortest), longest)
+        too_short = ops.select(factor > 1, step, bracket.too_short)
+        too_long = ops.select(factor > 1, bracket.too_long, step)
+        may_change = ((factor > 3) & (step < longest)) | (
+            (factor < 1 / 3) & (step > shortest)
+        )
+        goes_on = may_change & (too_long >= 10 * too_short)
+        return bracket._replace(
+            factor=factor,
+            too_short=too_short,
+            too_long=too_long,
+            tries_left=ops.select(goes_on, bracket.tries_left - 1, 0),
+        )
+
+    def _limits(self, at: Sample, room: Box) -> tuple[Number, Number]:
+        """Return the shortest step that x resolves, and the longest within the bounds."""
+        ops = self._ops
+        shortest = 8 * self._parameters.eps * abs(ops.entry(at.x, self.pivot))
+        return shortest, ops.maximum(ops.minimum(*room), ops.maximum(*room) / 2)
+
+    def _estimate(self, at: Sample, room: Box, step: Number) -> Estimate:
+        ops, xp, function, (back, forth) = self._ops, self._ops.xp, self._function, room
+        shortest, longest = self._limits(at, room)
+        step = ops.minimum(ops.maximum(step, shortest), longest)
+        is_central = step <= ops.minimum(back, forth)
+        ahead = ops.select(is_central | (forth >= back), step, -step)
+        offsets = ahead, ops.select(is_central, -step, 2 * ahead), _FOURTH * ahead
+        (a, b, c), points = zip(*(self.node(at.x, t) for t in offsets), strict=True)
+        at_a, at_b, at_c = (function.values(x, at.fits) - at.value for x in points)
         # The parabola through the first three points, in units of the step a.
-        second = (at_a - at_b * (a / b)) * (a / (a - b))
+        second = (at_a - at_b * ops.factor(a / b)) * ops.factor(a / (a - b))
         first = at_a - second
-        misfit = at_c - (first + second * (c / a)) * (c / a)
-        parts = data.keep(xp.concat([value, first, second, misfit], axis=1))
-        sizes = data.host(xp.max(xp.abs(parts), axis=0)).astype(float).reshape(4, -1)
-        changes = sizes[1:] / (sizes[0] + sizes[1] + sizes[2] + math.ulp(0))
-        slope, bend, noise = changes.max(axis=1).tolist()
-        if not math.isfinite(slope + bend + noise):
-            error, changes[2] = math.inf, 0
-        elif slope + bend + noise == 0:
-            error = 1.0
-        else:
-            # Where a change cannot be made sense of, no change is the better estimate.
-            error = min((3 * noise + self._eps) / slope, 2.0) if slope else 2.0
-        columns = sizes[1].nonzero()[0].tolist()
-        return Estimate(first / a, columns, abs(a), error, slope, bend, changes[2])
+        misfit = at_c - (first + second * ops.factor(c / a)) * ops.factor(c / a)
+        sizes = function.largest([at.value, first, second, misfit], at.fits)
+        changes = sizes[1:, ...] / (
+            sizes[0, ...] + sizes[1, ...] + sizes[2, ...] + math.ulp(0)
+        )
+        noise, moves = changes[2, ...], sizes[1, ...] != 0
+        slope, bend, most = (ops.largest(changes[i, ...]) for i in range(3))
+        # Where a change cannot be made sense of, no change is the better estimate.
+        error = ops.minimum((3 * most + self._eps) / slope, 2.0)
+        error = ops.select(slope + bend + most == 0, _NO_CHANGE, error)
+        found = Estimate(first / ops.factor(a), moves, abs(a), error, slope, bend, noise)
+        if ops.some(is_broken := ops.no(slope + bend + most < math.inf)):
+            zeros, zero = xp.zeros_like(noise), ops.full(a, 0.0)
+            not_finite = found._replace(error=zero + math.inf, noise=zeros)
+            found = ops.select(is_broken, not_finite, found)
+            no_change = Estimate(
+                0 * at.value, zeros != 0, step, zero + _NO_CHANGE, zero, zero, zeros
+            )
+            found = ops.select((b == 0) | (c == 0) | (b == a), no_change, found)
+        return found
 
-    def _factor(self, found: Estimate, small: float) -> float:
-        """Return the factor for a better step."""
-        error, slope, bend, eps = found.error, found.slope, found.bend, self._eps
-        if error <= 10 * eps ** (2 / 3):
-            return 1.0
-        if error == math.inf:
-            return 1e-2
-        if slope + bend == 0:
-            return 1e3
-        if error >= UNUSABLE:
-            return 1e-2 if slope + bend > small else 1e2
-        truncation = max(bend / slope, slope) ** 2
-        if error > 10 * truncation:
-            return float(min((error / truncation) ** (1 / 3), 1e3))
+    def _factor(self, found: Estimate, small: float) -> Number:
+        """Return the factor for a better step. Each rule overrides those before it."""
+        ops, error, first, second = self._ops, found.error, found.first, found.second
+        truncation = ops.maximum(second / first, first) ** 2
+        longer = ops.minimum((error / truncation) ** (1 / 3), 1e3)
         # By stages, so as to meet the noise: over a few ulps, rounding can look smooth.
-        return float(max((eps / slope / error) ** (1 / 3), 0.05))
+        shorter = ops.maximum((self._eps / first / error) ** (1 / 3), 0.05)
+        factor = ops.select(error > 10 * truncation, longer, shorter)
+        blindly = ops.select(first + second > small, 1e-2, 1e2)
+        factor = ops.select(error >= UNUSABLE, blindly, factor)
+        factor = ops.select(first + second == 0, 1e3, factor)
+        factor = ops.select(error == math.inf, 1e-2, factor)
+        return ops.select(error <= self._best_error, 1.0, factor)
+
+
+def axes(function: Function) -> list[Line]:
+    """Return the line of each parameter."""
+    return [Line(function, axis, i) for i, axis in enumerate(np.eye(function.parameters.k))]
+
+
+def typical_sizes(function: Function, at: Sample) -> Array:
+    """Return about how far each parameter must move to change a function thoroughly."""
+    ops, xp, sizes = function.ops, function.ops.xp, []
+    for line in axes(function):
+        found, size = line.calibrate(at), abs(ops.entry(at.x, line.pivot))
+        measured = found.step / ops.maximum(found.first, xp.sqrt(found.second))
+        guess = ops.select(size > 0, size, 1.0)
+        # A column that is zero changes thoroughly over any step.
+        is_measured = (found.error < UNUSABLE) & (found.first < 0.5)
+        sizes.append(ops.select(is_measured, measured, guess))
+    return xp.stack(sizes)

@@ -23,8 +23,10 @@ import numpy as np
 
 from ..._formulas.complement import omega_pp_times
 from ..._types import Array
+from ..algebra import TINY
+from ..algebra.host import norm, norms, r_factor, svd
 from ..linear.coefficients import hold, one_per_curve
-from ..linear.elimination import TINY, Elimination, length, lengths, svd, triangle
+from ..linear.elimination import Elimination
 from ..linear.projection import Projection
 from ..linear.reduction import reduce
 
@@ -54,27 +56,37 @@ class Derivative(NamedTuple):
 
 
 def _over_curves(sizes: Array) -> Array:
-    return lengths(sizes) if sizes.ndim > 1 else sizes
+    return norms(sizes) if sizes.ndim > 1 else sizes
 
 
 def _real_columns(x: Array) -> Array:
     """Return a real matrix that has the last axis of `x`."""
-    x = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
+    x = x.reshape(-1 if x.size else math.prod(x.shape[:-1]), x.shape[-1])
     return np.vstack([x.real, x.imag]) if x.dtype.kind == "c" else x
 
 
 class Linearisation:
     """The residual `r` and Kaufman's Jacobian `K` at one x, as real arrays of few rows.
 
-    With `released`, the coefficients that are on a bound count as free.
+    With `for_errors`, the coefficients that are on a bound count as free where they can.
+    The attributes that the solver reads are described by `solver.objective.Linearisation`.
     """
+
+    #: Whether the steps of its differences and its weak directions were examined.
+    is_checked = False
+    #: Whether its error is too small to matter.
+    is_sharp = False
+    #: The relative noise in each column of the model.
+    noise: Array
+    #: The derivative as far as it is given or comes from autodiff.
+    analytic_entries: list[tuple[int, int, Array]]
 
     def __init__(
         self,
         projection: Projection,
         derivative: Derivative,
         *,
-        released: bool = False,
+        for_errors: bool = False,
     ) -> None:
         self.projection, self.derivative = projection, derivative
         problem, layout = projection.problem, derivative.layout
@@ -83,7 +95,7 @@ class Linearisation:
         M, _ = reduce(problem.data, derivative.matrix, n)
         self._values, self._columns = M[..., :width], layout.columns
         M, C = coefficients.without_fixed(M, M.shape[-1] - width - q), projection.coef
-        self._held = None if released else projection.held
+        self._held = projection.held_for_errors if for_errors else projection.held
         if self._held is not None:
             M = hold(one_per_curve(M, n + q), self._held)
         elif M.ndim < C.ndim:
@@ -93,23 +105,38 @@ class Linearisation:
         #: The share of each derivative column in the derivative by each parameter.
         self.shares = derivative.amounts.take(layout.directions, 0)
         self.K = _real_columns(self._times(outside, -C.take(layout.columns, -2)))
-        self.r = _real_columns(r[..., None])[:, 0]
+        self.r = r.ravel() if r.dtype.kind == "f" else _real_columns(r[..., None])[:, 0]
 
     def is_finite(self) -> bool:
         """Return whether the derivative is finite. If not, neither is anything else."""
-        return math.isfinite(length(self.solved.rotated))
+        return math.isfinite(norm(self.solved.rotated))
 
     @cached_property
     def sizes(self) -> Array:
         """The size of the terms of the model's derivative along each direction."""
-        moves = lengths(self.solved.rotated[..., : len(self._columns)], -2)
-        moves = _over_curves(moves * lengths(self._few, -1).take(self._columns, -1))
-        return lengths(self.derivative.layout.selector * moves[:, None])
+        moves = norms(self.solved.rotated[..., : len(self._columns)], -2)
+        moves = _over_curves(moves * norms(self._few, -1).take(self._columns, -1))
+        return norms(self.derivative.layout.selector * moves[:, None])
 
     @cached_property
-    def blur(self) -> Array:
-        """A matrix for which the error of K p is about the norm of ``blur @ p``."""
+    def full_error(self) -> Array:
+        """The same as `error`, however small it is."""
         return (self.sizes * self.derivative.errors)[:, None] * self.derivative.amounts
+
+    @property
+    def error(self) -> Array | None:
+        return None if self.is_sharp else self.full_error
+
+    @cached_property
+    def rounding(self) -> float:
+        terms = _over_curves(norms(self._values, -2) * norms(self._few, -1))
+        return norm(self.noise * terms)  # type: ignore[no-any-return]
+
+    @property
+    def moves(self) -> Array:
+        moves = np.zeros((self.K.shape[1], self._values.shape[-1]), bool)
+        np.logical_or.at(moves.T, self._columns, self.shares != 0)
+        return moves
 
     def _blocks(self, solved: Elimination) -> tuple[Array, Array, Array]:
         """Return Q_mp^H times the derivative columns, the coefficients, and r."""
@@ -117,7 +144,7 @@ class Linearisation:
         C, r = self._C, outside[..., q:]
         # Curves enter only through sums over them, so many curves can be rotated into few.
         if r.ndim == 2 and r.shape[1] > len(C) + len(r):
-            few = triangle(np.vstack([C, r]).conj().T).conj().T
+            few = r_factor(np.vstack([C, r]).conj().T).conj().T
             C, r = few[: len(C)], few[len(C) :]
         return outside[..., :q], C, r
 
@@ -126,6 +153,8 @@ class Linearisation:
 
         The q columns of `moves` and rows of C are those of the derivative columns.
         """
+        if C.shape[-1] == 1:  # One curve, or one for each matrix.
+            return (moves @ (C * self.shares))[..., None, :]
         weights = C[..., None] * self.shares[:, None, :]
         *batch, q, curves, k = weights.shape
         product = moves @ weights.reshape(*batch, q, curves * k)
@@ -140,9 +169,9 @@ class Linearisation:
 
     def golub_pereyra(self) -> tuple[Array, Array]:
         """Return that Jacobian, and the residual in the same rows."""
-        ops, rows = self.solved.ops, self._inverse_rows(self.solved)
+        rows = self._inverse_rows(self.solved)
         inside = _real_columns(
-            self._times(-ops.adjoint(rows), ops.adjoint(self._outside) @ self._r)
+            self._times(-rows.conj().mT, self._outside.conj().mT @ self._r)
         )
         return np.concat([self.K, inside]), np.concat([self.r, np.zeros(len(inside))])
 
@@ -156,10 +185,6 @@ class Linearisation:
         turn = omega_pp_times(ops, solved.Y, QB, padded)[..., n:, :]
         J = self._times(outside, -C.take(self._columns, -2)) - np.moveaxis(turn, 0, -1)
         return _real_columns(J), _real_columns(r[..., None])[:, 0]
-
-    def terms(self) -> Array:
-        """Return the size of each column's term of the fit, before they cancel."""
-        return _over_curves(lengths(self._values, -2) * lengths(self._few, -1))
 
     def weak_directions(self, below: float) -> list[tuple[float, Array]]:
         """Return the steps that change the projected model `below` times less than they

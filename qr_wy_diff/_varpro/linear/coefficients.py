@@ -1,11 +1,11 @@
 """Bounds on the coefficients: which are fixed, and which end on a bound."""
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from ..._types import Array
+from ..algebra.host import bounded_least_squares
 from ..problem.options import Box
-from .elimination import Elimination, length, lengths
+from .elimination import Elimination
 
 # The guesses of the active sets that are tried for all curves at once.
 _GUESSES = 5
@@ -21,10 +21,13 @@ class Coefficients:
         low, high = np.ones((2, width))
         low[: len(bounds.low)], high[: len(bounds.high)] = bounds
         is_free = low < high
-        self.free, self.fixed = is_free.nonzero()[0], (~is_free).nonzero()[0]
+        self.free: Array = is_free.nonzero()[0]
+        self.fixed: Array = (~is_free).nonzero()[0]
         self.fixed_values = low[self.fixed, None] / unit
-        self.low, self.high = low[self.free] / unit, high[self.free] / unit
-        self.bounded = Box(self.low, self.high).is_finite_anywhere()
+        #: The bounds of the free columns, or None if they have none.
+        self.box: Box | None = Box(low[self.free] / unit, high[self.free] / unit)
+        if not self.box.is_finite_anywhere():
+            self.box = None
 
     def without_fixed(self, M: Array, curves: int) -> Array:
         """Return [A X z] without its fixed columns, whose terms are taken from z."""
@@ -43,52 +46,38 @@ class Coefficients:
         whole[..., self.free, :], whole[..., self.fixed, :] = C, values
         return whole
 
-    def active_set(self, R: Array, C: Array) -> Array | None:
-        """Minimise ||R (c - C)|| within the bounds, for each curve's unbounded C.
 
-        Return an s x n array that has the bound where a coefficient is on one and NaN
-        elsewhere, or None if no bound is active.
-        """
-        low, high, n = self.low, self.high, len(self.free)
-        c = C.mT.reshape(-1, n)
-        held = np.where(c < low, low, np.where(c > high, high, np.nan))
+def active_set(systems: Array, box: Box, unbounded: Array | None) -> Array | None:
+    """Minimise ||R c - b|| within bounds, for the [R b] of each curve.
+
+    `unbounded` has each solution without the bounds, unless R is singular. Return an
+    s x n array that has the bound where a coefficient is on one and NaN elsewhere, or
+    None if no bound is active.
+    """
+    (low, high), n = box, len(box.low)
+    if unbounded is None:
+        held, open_curves = np.empty((len(systems), n)), np.arange(len(systems))
+    else:
+        held = np.where(unbounded < low, low, np.where(unbounded > high, high, np.nan))
         open_curves = np.flatnonzero(~np.isnan(held).all(axis=1))
+    # SciPy takes one curve at a time. Most are settled before, by holding the
+    # coefficients that leave their bounds and freeing those that pull inwards.
+    for _ in range(0 if unbounded is None else _GUESSES):
         if not len(open_curves):
-            return None
-        systems = one_per_curve(np.concatenate([R, R @ C], axis=-1), n)
-        # SciPy takes one curve at a time. Most are settled before, by holding the
-        # coefficients that leave their bounds and freeing those that pull inwards.
-        for _ in range(_GUESSES):
-            M, guess = systems[open_curves], held[open_curves]
-            c = Elimination(hold(M, guess), n).solve()[..., 0]
-            c = np.where(np.isnan(guess), c, guess)
-            pull = (M[..., :n].mT @ (M[..., n:] - M[..., :n] @ c[..., None]))[..., 0]
-            at_low, at_high = (c <= low) & (pull <= 0), (c >= high) & (pull >= 0)
-            at_low |= c < low
-            at_high |= c > high
-            held[open_curves] = np.where(at_low, low, np.where(at_high, high, np.nan))
-            same = (held[open_curves] == guess) | (np.isnan(guess) & ~at_low & ~at_high)
-            open_curves = open_curves[~same.all(axis=1)]
-            if not len(open_curves):
-                break
-        for i in open_curves:
-            side = bounded_least_squares(systems[i, :, :n], systems[i, :, n], low, high)[1]
-            held[i] = np.where(side < 0, low, np.where(side > 0, high, np.nan))
-        return held
-
-
-def bounded_least_squares(
-    A: Array, b: Array, low: Array, high: Array
-) -> tuple[Array, Array]:
-    """Return the solution, and -1 or 1 for each entry on its lower or upper bound."""
-    # SciPy's tolerances are absolute.
-    sizes = lengths(A)
-    unit = length(b) + length(np.clip(0, low, high) * sizes) or 1.0
-    scale = unit / sizes
-    box = low / scale, high / scale
-    found = lsq_linear(A / sizes, b / unit, box, "bvls", 1e-15, max_iter=10 * len(sizes))
-    side = found.active_mask
-    return np.where(side < 0, low, np.where(side > 0, high, found.x * scale)), side
+            break
+        M, guess = systems[open_curves], held[open_curves]
+        c = Elimination(hold(M, guess), n).solve()[..., 0]
+        c = np.where(np.isnan(guess), c, guess)
+        descent = (M[..., :n].mT @ (M[..., n:] - M[..., :n] @ c[..., None]))[..., 0]
+        at_low = (c < low) | ((c == low) & (descent <= 0))
+        at_high = (c > high) | ((c == high) & (descent >= 0))
+        held[open_curves] = np.where(at_low, low, np.where(at_high, high, np.nan))
+        same = (held[open_curves] == guess) | (np.isnan(guess) & ~at_low & ~at_high)
+        open_curves = open_curves[~same.all(axis=1)]
+    for i in open_curves:
+        c = bounded_least_squares(systems[i, :, :n], systems[i, :, n], low, high)
+        held[i] = np.where((c == low) | (c == high), c, np.nan)
+    return None if np.isnan(held).all() else held
 
 
 def one_per_curve(M: Array, width: int) -> Array:

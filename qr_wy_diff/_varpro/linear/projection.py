@@ -1,126 +1,170 @@
 """The best coefficients at one x, and the residual that they leave."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 
-from ..._checks import Fault, rank_faults
+from ..._checks import Fault
 from ..._libraries import NUMPY
-from ..._protocol.library import Plan
 from ..._types import Array
+from ..algebra.host import norm, norms
 from ..problem.model import Model
 from ..problem.observations import Observations
-from ..problem.options import read_box
-from .coefficients import Coefficients, hold, one_per_curve
-from .elimination import Elimination, length, lengths
+from ..problem.options import Box, read_coef_bounds
+from ..status import USABLE, FitStatus
+from .coefficients import Coefficients, active_set, hold, one_per_curve
+from .elimination import Elimination
+from .rank import VANISHED, doubtful_sine, faults
 from .reduction import reduce
-
-# Added to the norm of a column, so that one close to underflow does not look independent.
-_UNDERFLOW = {32: 1e-25, 64: 1e-290}
-
-
-class Obstacle(NamedTuple):
-    """Why a point cannot be used."""
-
-    cause: str
-    non_finite: bool
 
 
 class Separable:
     """The whole problem: a model, the data, and bounds on the coefficients."""
 
-    def __init__(self, model: Model, coef_bounds: object, omit: bool) -> None:
+    def __init__(
+        self, model: Model, coef_bounds: object, omit: bool, masks: Mapping[str, Array]
+    ) -> None:
         self.model = model
-        self.data = data = Observations(model.operands, model.is_complex, omit)
-        box = read_box("coef_bounds", coef_bounds, model.n)
-        if model.is_complex and box.is_finite_anywhere():
-            raise TypeError(
-                "coef_bounds is given, but the fit is complex, and so are its "
-                "coefficients. For real ones, stack the real and the imaginary parts of y, "
-                "and of the basis."
-            )
+        box = read_coef_bounds(coef_bounds, model.n, model.is_complex)
+        n = int(np.count_nonzero(box.low < box.high))
+        self.data = data = Observations(model.operands, model.is_complex, omit, masks, n)
         self.coefficients = Coefficients(box, model.width, data.unit)
-        n, points, curve = len(self.coefficients.free), data.counts, data.counts.argmin()
+        points = data.counts if data.empty is None else data.counts[~data.empty]
         #: The number of real residuals, less the number of real parameters.
-        self.dof = int((1 + model.is_complex) * (points.sum() - n * data.s) - model.k)
-        if points[curve] < n and data.s > 1 and points[curve] < data.m:
-            raise ValueError(
-                f"Curve {curve} of y has too few points: {points[curve]} are left after "
-                f"dropping NaN and zero weights, for {n} coefficients. Leave it out."
-            )
-        if self.dof < 0:
-            dropped = " that are not dropped" if points[curve] < data.m else ""
+        self.dof = int((1 + model.is_complex) * (points.sum() - n * len(points)) - model.k)
+        if self.dof < 0 and points.sum() <= model.k + box.count_unbounded() * len(points):
+            dropped = " that are not dropped" if points.min() < data.m else ""
             raise ValueError(
                 f"y has too few rows{dropped}: {points.max()}, for {n} linear and "
                 f"{model.k} non-linear parameters. Add data or simplify the model."
             )
 
 
+def _leaves(C: Array, box: Box) -> bool:
+    return bool(((C.mT < box.low) | (C.mT > box.high)).any())
+
+
 class Projection:
     """The solution of the linear problem, for the model's `values` at `x`.
+
+    The attributes that the solver reads are described by `solver.objective.Projection`.
+    Those with an entry for each column leave out the columns whose coefficient is fixed.
 
     Matrices on the host have a batch axis of length one per curve if the curves differ in
     their weights or their active bounds. Otherwise the curves are their last columns.
     """
 
-    def __init__(self, problem: Separable, x: Array, values: Array | None = None) -> None:
-        self.problem, self.x = problem, x
-        self.values = problem.model.values(x) if values is None else values
-        model, coefficients, width = (
-            problem.model,
-            problem.coefficients,
-            problem.model.width,
-        )
+    obstacle = np.int64(USABLE)
+    #: What the obstacle is, in words.
+    cause = ""
+    #: The first column that depends on the earlier ones, if that is the obstacle.
+    dependent = 0
+    vanished: Array = None
+    #: The s x n values of the coefficients that are not solved for, with NaN for the
+    #: others. They are on a bound, or of a vanished column or an empty curve.
+    held: Array = None
+    #: Those that stay held when the errors are estimated.
+    held_for_errors: Array = None
+
+    def __init__(
+        self, problem: Separable, x: Array, coef_box: Box | None, values: Array = None
+    ) -> None:
+        self.problem, self.x, self.coef_box = problem, x, coef_box
+        model, coefficients = problem.model, problem.coefficients
+        self.values = model.values(x) if values is None else values
         M, remainder = reduce(problem.data, self.values, with_remainder=True)
-        M, n = coefficients.without_fixed(M, M.shape[-1] - width), len(coefficients.free)
+        M = coefficients.without_fixed(M, M.shape[-1] - model.width)
+        n = len(coefficients.free)
+        if M.shape[-2] < n:  # More columns than points, as bounds allow.
+            M = np.pad(M, [(0, 0)] * (M.ndim - 2) + [(0, n - M.shape[-2]), (0, 0)])
         solved = Elimination(M, n)
+        self._sizes = norms(solved.R, -2)
+        self.independence = self._least_sine(solved.R, self._sizes)
+        self.norm = np.float64(math.hypot(norm(solved.rotated[..., n:, :]), remainder))
+        is_clear = self.independence > doubtful_sine(model.m, model.eps)
         C = solved.solve()
-        pivots = solved.R.diagonal(0, -2, -1)
-        #: The least sine of the angle between a column and the earlier ones.
-        self.independence = np.minimum.reduce(
-            abs(pivots) / (lengths(solved.R, -2) + _UNDERFLOW[model.operands.bits]),
-            None,
-            initial=1,
-        )
-        #: The norm of the residual, in the unit of the data.
-        self.norm = math.hypot(length(solved.rotated[..., n:, :]), remainder)
-        self.obstacle = self._find_obstacle(solved)
-        #: The values of the coefficients that are on a bound, as `active_set` gives them.
-        self.held = None
-        if coefficients.bounded and self.obstacle is None:
-            self.held = coefficients.active_set(solved.R, C)
+        if not math.isfinite(self.norm) or not (is_clear or math.isfinite(norm(M))):
+            self._blame_the_model()
+        elif not is_clear or (coef_box is not None and _leaves(C, coef_box)):
+            solved = self._hold(M, solved)
         if self.held is not None:
-            solved = Elimination(hold(one_per_curve(M, n), self.held), n)
             C = np.where(np.isnan(self.held), solved.solve()[..., 0], self.held)[..., None]
-            C = C.clip(coefficients.low[:, None], coefficients.high[:, None])
-            self.norm = math.hypot(length(solved.rotated[:, n:]), remainder)
+            if coef_box is not None:
+                C = C.clip(coef_box.low[:, None], coef_box.high[:, None])
+            self.norm = np.float64(math.hypot(norm(solved.rotated[:, n:]), remainder))
         #: The coefficients of all the columns, the offset's included.
         self.coef = coefficients.with_fixed(C, coefficients.fixed_values)
 
-    def _find_obstacle(self, solved: Elimination) -> Obstacle | None:
-        model, R = self.problem.model, solved.R
-        if self.independence > math.sqrt(model.m * model.eps) and math.isfinite(self.norm):
-            return None
-        if model.operands.bits == 32:
-            R = R.astype(np.complex64 if model.is_complex else np.float32)
-        # R stands for all the rows of the basis, however few it came from.
-        faults = rank_faults(Plan(NUMPY, solved.plan.shape._replace(m=model.m)), R)
-        if faults is None or not faults.any():
-            return None if math.isfinite(self.norm) else self._not_finite()
-        curve = int(np.argmax(faults != 0))
-        fault = int(faults.flat[curve])
-        if fault == Fault.NOT_FINITE:
-            return self._not_finite()
-        if fault == Fault.TOO_SMALL:
-            return Obstacle("a column of the basis underflows", False)
-        column = self.problem.coefficients.free[fault - Fault.DEPENDENT]
-        where = f" on the points of curve {curve}" if faults.ndim else ""
-        cause = f"column {column} of the basis is zero or depends on the earlier ones"
-        return Obstacle(cause + where, False)
+    @property
+    def column_norms(self) -> Array:
+        return norms(np.atleast_2d(self._sizes))
 
-    def _not_finite(self) -> Obstacle:
+    @property
+    def dof(self) -> int:
+        problem, held = self.problem, self.held_for_errors
+        if held is None:
+            return problem.dof
+        held = held if problem.data.empty is None else held[~problem.data.empty]
+        return problem.dof + (1 + problem.model.is_complex) * int((~np.isnan(held)).sum())
+
+    def _least_sine(self, R: Array, sizes: Array) -> Array:
+        """Return `independence`, which is zero if a column has vanished."""
+        sines = abs(R.diagonal(0, -2, -1)) / sizes
+        least = VANISHED[self.problem.model.operands.bits]
+        if sines.ndim == 1:  # A small fit notices the cost of NumPy's reductions.
+            is_regular = min(sizes.tolist(), default=1) > least and sum(sines.tolist()) >= 0
+            return np.float64(min(sines.tolist(), default=1) if is_regular else 0)
+        return np.minimum.reduce(np.where(sizes > least, sines, 0), None, initial=1.0)
+
+    def _hold(self, M: Array, solved: Elimination) -> Elimination:
+        """Find the coefficients to hold, and return the problem for the others."""
+        model, box, n = self.problem.model, self.coef_box, solved.n
+        systems, least = one_per_curve(M, n), doubtful_sine(model.m, model.eps)
+        if not self.independence > least and (absent := self._absent()) is not None:
+            self.held = self.held_for_errors = absent
+            solved = Elimination(hold(systems, absent), n)
+            self.independence = self._least_sine(solved.R, norms(solved.R, -2))
+        is_clear = self.independence > least
+        if box is not None:
+            top = np.concatenate([solved.R, solved.rotated[..., :n, :]], axis=-1)
+            unbounded = solved.solve().mT.reshape(-1, n) if is_clear else None
+            if (on_bounds := active_set(one_per_curve(top, n), box, unbounded)) is not None:
+                earlier = on_bounds if self.held is None else self.held
+                self.held = np.where(np.isnan(earlier), on_bounds, earlier)
+                self.held_for_errors = self.held_for_errors if is_clear else self.held
+                solved = Elimination(hold(systems, self.held), n)
+        if not is_clear:
+            self._test_rank(solved.R)
+        return solved
+
+    def _absent(self) -> Array | None:
+        """Return `held` for the vanished columns and the empty curves, if there are any."""
+        data, box = self.problem.data, self.coef_box
+        is_small = self._sizes <= VANISHED[self.problem.model.operands.bits]
+        is_absent = np.atleast_2d(is_small).all(axis=0)
+        self.vanished = is_absent if is_absent.any() else None
+        if data.empty is not None:
+            is_absent = is_absent | data.empty[:, None]
+        held = np.where(is_absent, 0.0 if box is None else np.clip(0, *box), np.nan)
+        return np.broadcast_to(held, (data.s, held.shape[-1])) if is_absent.any() else None
+
+    def _test_rank(self, R: Array) -> None:
+        model = self.problem.model
+        found = faults(NUMPY, R, model.m, model.operands.bits)
+        if found is None or not found.any():
+            return
+        curve = int(np.argmax(found != 0))
+        place = max(int(found.flat[curve]) - Fault.DEPENDENT, 0)
+        self.dependent = column = int(self.problem.coefficients.free[place])
+        self.obstacle = np.int64(FitStatus.DEPENDENT_COLUMNS)
+        self.cause = f"column {column} of the basis is zero or depends on the earlier ones"
+        if not self.problem.data.shared:
+            self.cause += f" on the points of curve {curve}"
+
+    def _blame_the_model(self) -> None:
         model, library = self.problem.model, self.problem.model.library
         offset = self.problem.data.keep(self.values[:, model.n :])
         fine = model.width == model.n or library.all_true(library.xp.isfinite(offset))
-        return Obstacle(f"the {'basis' if fine else 'offset'} is not finite", True)
+        self.obstacle = np.int64(FitStatus.NOT_FINITE)
+        self.cause = f"the {'basis' if fine else 'offset'} is not finite"

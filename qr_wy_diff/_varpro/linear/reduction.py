@@ -15,9 +15,9 @@ from ..._api.problem import Problem
 from ..._libraries import library_for
 from ..._protocol.library import Library
 from ..._types import Array
-from ..problem.curves import r_factor, r_factors, squared_norm
+from ..algebra.host import r_factor
+from ..problem.curves import r_factors, squared_norm, tall_r_factor
 from ..problem.observations import Observations
-from .elimination import triangle
 
 # Up to this many curves are factorised along with the basis, which saves a pass.
 _FEW_CURVES = 8
@@ -47,7 +47,8 @@ def reduce(
         M, remainder = _project(D[top:, :], z[top:, :], with_remainder)
         if top:
             M = np.vstack([np.hstack([data.host(D[:top, :]), data.host(z[:top, :])]), M])
-    return M.astype(np.promote_types(M.dtype, np.float64), copy=False), remainder
+    is_double = M.dtype.char in "dD"
+    return M if is_double else M.astype(np.promote_types(M.dtype, np.float64)), remainder
 
 
 def few_rows(library: Library, M: Array, top: int = 0) -> Array:
@@ -57,8 +58,8 @@ def few_rows(library: Library, M: Array, top: int = 0) -> Array:
         M = library.to_host(M)
         if m * width <= _TINY or m <= top + width:
             return M
-        return np.concatenate([M[:top], triangle(M[top:])])
-    R = library.to_host(r_factor(M[top:, :]))
+        return np.concatenate([M[:top], r_factor(M[top:])])
+    R = library.to_host(tall_r_factor(M[top:, :]))
     return np.concatenate([library.to_host(M[:top, :]), R]) if top else R
 
 
@@ -69,7 +70,7 @@ def _each_curve(data: Observations, D: Array, top: int) -> Array:
         local, z = library.local, library.compute(data.z).T[:, :, None]
         batch = local.xp.concat([data.whitener @ library.compute(D), z], axis=2)
         M = library.to_host(batch)
-        return np.concatenate([M[:, :top], triangle(M[:, top:])], axis=1)
+        return np.concatenate([M[:, :top], r_factor(M[:, top:])], axis=1)
     # Each batch of a lazy array would cost a pass of its own.
     size = max(_BATCH // (data.m * width), 1) if library.local is library else data.s
     top, parts = top if data.m > top + width else data.m, []

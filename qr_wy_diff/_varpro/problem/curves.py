@@ -4,7 +4,6 @@ An m x s array holds s curves, each with its own use for one `matrix` of m rows.
 the functions here work on each block of the curves, with those rows of `matrix`.
 """
 
-import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -12,14 +11,6 @@ import numpy as np
 from ..._libraries import library_for, library_name
 from ..._rules import WY
 from ..._types import Array
-
-
-def pushforward(function: Callable[[Array], Array], x: Array, dx: Array) -> Array:
-    """Differentiate the caller's `function` by the forward mode of its library."""
-    if library_name(x) == "mlx.core":
-        return sys.modules["mlx.core"].jvp(function, [x], [dx])[1][0]
-    jvp = sys.modules["torch.func" if library_name(x) == "torch" else "jax"].jvp
-    return jvp(function, (x,), (dx,))[1]
 
 
 def squared_norm(x: Array) -> float:
@@ -30,6 +21,14 @@ def squared_norm(x: Array) -> float:
     xp = library_for(x).xp
     size = xp.abs(x)
     return float(xp.sum(size * size))
+
+
+def largest_entries(x: Array) -> Array:
+    """Return the largest magnitude in each column."""
+    if isinstance(x, np.ndarray):  # Along a short last axis, NumPy is ten times slower.
+        return np.maximum.reduce(np.abs(x.T, order="C"), 1)
+    xp = library_for(x).xp
+    return xp.max(xp.abs(x), axis=0)
 
 
 def map_curves(
@@ -46,13 +45,13 @@ def map_curves(
 def r_factors(build: Callable[..., Array], matrix: Array, *curves: Array) -> Array:
     """Return, as a small array, R of the batch ``build(matrix, *curves)``."""
     if library_name(matrix) != "dask":
-        return r_factor(build(matrix, *curves))
+        return tall_r_factor(build(matrix, *curves))
     from . import lazy_curves
 
-    return lazy_curves.r_factors(r_factor, build, matrix, *curves)
+    return lazy_curves.r_factors(tall_r_factor, build, matrix, *curves)
 
 
-def r_factor(a: Array) -> Array:
+def tall_r_factor(a: Array) -> Array:
     """Return, as a small array, R of a matrix or a batch."""
     plan = library_for(a).plan(a)
     if plan.library.has_autodiff:  # It runs a route inside a rule alone.

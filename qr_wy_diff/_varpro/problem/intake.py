@@ -1,5 +1,6 @@
-"""From what people write to plain arrays: tables, lists of columns and scalars."""
+"""From what people write to plain arrays: tables, masks, lists and scalars."""
 
+import operator
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,12 @@ from ..._api.operands import Operands
 from ..._types import Array
 
 
-def from_table(value: Any) -> Any:
-    """Return a pandas object as a NumPy array, with NaN for what is missing."""
+def plain(value: Any) -> Any:
+    """Return a pandas object or a masked array as a NumPy array, with NaN in its gaps."""
+    if type(value) is np.ndarray:
+        return value
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
     if not (hasattr(value, "to_numpy") and hasattr(value, "isna")):
         return value
     array = value.to_numpy()
@@ -19,6 +24,27 @@ def from_table(value: Any) -> Any:
         return value.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError):
         return array  # Not numbers, for which `Operands` has the message.
+
+
+def split_mask(value: Any) -> tuple[Any, Array | None]:
+    """Return the data of `value`, and which entries are masked if it is a masked array."""
+    if type(value) is np.ndarray or not isinstance(value, np.ma.MaskedArray):
+        return plain(value), None
+    return value.data, None if value.mask is np.ma.nomask else value.mask
+
+
+def read_key(key: Any, k: int, n: int) -> tuple[int, int]:
+    """Return the parameter and the column of an entry of a sparse ``basis_jac``."""
+    try:
+        i, j = map(operator.index, key)
+    except (TypeError, ValueError):
+        i = j = -1
+    if not (0 <= i < k and 0 <= j < n):
+        raise ValueError(
+            f"basis_jac(x) has the key {key!r}. Use pairs (parameter, column), from "
+            f"(0, 0) to ({k - 1}, {n - 1})."
+        )
+    return i, j
 
 
 def pieces(name: str, value: Any, m: int) -> dict[str, Any]:
@@ -32,8 +58,8 @@ def pieces(name: str, value: Any, m: int) -> dict[str, Any]:
         if len(value) != m or (
             len(numbers) > 1 and any(getattr(x, "ndim", 0) for x in value)
         ):
-            return {f"basis(x)[{j}]": from_table(column) for j, column in enumerate(value)}
-    return {f"{name}(x)": from_table(value)}
+            return {f"basis(x)[{j}]": plain(column) for j, column in enumerate(value)}
+    return {f"{name}(x)": plain(value)}
 
 
 def data_shape(y: Array) -> tuple[int, int]:
@@ -58,3 +84,9 @@ def count_columns(operands: Operands, names: list[str]) -> int:
             "to be in rows. Transpose y: each curve must be a column."
         )
     return int(shapes[0][1]) if whole else len(names)
+
+
+def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    """Return whether `shape` broadcasts to `target`."""
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)

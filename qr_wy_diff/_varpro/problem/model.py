@@ -1,97 +1,51 @@
 """The caller's functions: checked, and of the data's library and type.
 
 The offset counts as one more column of the basis, column n, whose coefficient is one.
-Fixed parameters are hidden here: elsewhere, x is the vector of the free ones.
 """
 
 import math
-import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..._api.operands import Operands
-from ..._libraries import home
+from ..._libraries import NUMPY, home
 from ..._tolerances import epsilon
 from ..._types import Array
-from .curves import pushforward
-from .intake import count_columns, data_shape, from_table, pieces
+from ..algebra import ONE_FIT
+from .autodiff import pushforward, refuse_tracing
+from .intake import count_columns, data_shape, pieces, plain, read_key
 from .options import Box
+from .parameters import Parameters
 
 Function = Callable[[Array], Any]
 _SEQUENCES = list, tuple
-
-
-class Parameters:
-    """The passage from the free parameters on the host to the x of the caller."""
-
-    def __init__(self, data: Operands, x0: Array, bounds: Box) -> None:
-        self._library = data.library.local
-        # NumPy promotes a float32 model to the type of x, which only helps.
-        double = home(data["y"])[0] == "numpy" or data.bits == 64
-        self.type = np.float64 if double else np.float32
-        self.eps = epsilon(64 if double else 32)
-        self._dtype = self._library.xp.float64 if double else self._library.xp.float32
-        self._x0 = x0
-        #: The place in the caller's x of each free parameter.
-        self.free = (bounds.low < bounds.high).nonzero()[0]
-        self.count = len(x0)
-        low, high = self.box = Box(bounds.low[self.free], bounds.high[self.free])
-        if not double:
-            self.box = Box(self._inside(low, np.inf), self._inside(high, -np.inf))
-        self.bounded = self.box.is_finite_anywhere()
-        self.start = self.nearest(x0[self.free])
-
-    def _inside(self, bound: Array, inwards: float) -> Array:
-        """Return bounds that the type of x can hold, and that are no wider."""
-        rounded = bound.astype(self.type)
-        outside = rounded < bound if inwards > 0 else rounded > bound
-        return np.where(outside, np.nextafter(rounded, inwards), rounded).astype(float)
-
-    def nearest(self, x: Array) -> Array:
-        """Return the point nearest to `x` at which the model can be evaluated."""
-        x = x if self.type is np.float64 else x.astype(self.type).astype(float)
-        return x.clip(*self.box) if self.bounded else x
-
-    def export(self, array: Array) -> Array:
-        """Return a host array in the library and the type of the caller's x."""
-        return self._library.from_host(array, self._dtype)
-
-    def __call__(self, x: Array) -> Array:
-        """Return a new vector for the caller's functions, with the fixed parameters too."""
-        whole = self._x0.copy()
-        whole[self.free] = x
-        return self.export(whole)
-
-    def names(self, indices: Sequence[int] | Array) -> str:
-        """Return some free parameters as a message names them."""
-        *others, last = (f"x[{i}]" for i in self.free[indices])
-        return f"{', '.join(others)} and {last}" if others else last
 
 
 class Model:
     """Evaluates ``basis`` and ``offset``, and the derivatives that need no differences."""
 
     def __init__(
-        self,
-        functions: Mapping[str, Function],
-        data: Operands,
-        parameters: Parameters,
+        self, functions: Mapping[str, Function], data: Operands, x0: Array, bounds: Box
     ) -> None:
-        self._functions = functions
-        self.parameters, self.k = parameters, len(parameters.free)
+        self._functions, self._local = functions, data.library.local
+        # NumPy promotes a float32 model to the type of x, which only helps.
+        double = home(data["y"])[0] == "numpy" or data.bits == 64
+        self._real = self._local.xp.float64 if double else self._local.xp.float32
+        self.parameters = parameters = Parameters(ONE_FIT, bounds, 64 if double else 32)
+        self.k, self.start = parameters.k, parameters.nearest(x0[parameters.free])
         self.names = tuple(name for name in ("basis", "offset") if name in self._functions)
         self.m = data_shape(data["y"])[0]
 
-        x0 = parameters.start
-        first = {name: self._functions[name](parameters(x0)) for name in self.names}
+        first = {name: functions[name](self.argument(self.start)) for name in self.names}
         parts = {name: pieces(name, value, self.m) for name, value in first.items()}
         returned = {what: x for part in parts.values() for what, x in part.items()}
         given = {name: data[name] for name in ("y", "sigma", "weights") if name in data}
         #: The data and the first values, which together decide the library and the type.
         self.operands = operands = Operands(given | returned)
         self.library = operands.library
+        refuse_tracing(operands)
         self.is_complex = operands.is_complex("y", *returned)
         self.dtype = operands.dtype(self.is_complex)
         #: The precision of the type of the values. They may well be less accurate.
@@ -100,25 +54,32 @@ class Model:
         self.n = count_columns(operands, list(parts["basis"]))
         self.width = self.n + ("offset" in first)
         self._widths = {"basis": self.n, "offset": 1}
-        #: The functions whose derivatives must come from differences.
-        self.differenced = tuple(
-            name
-            for name in self.names
-            if f"{name}_jac" not in self._functions and not self.library.has_autodiff
-        )
+        #: The functions whose derivatives the caller gives.
+        self.supplied = tuple(name for name in self.names if f"{name}_jac" in functions)
         #: The type of an array that needs no conversion, given its shape and dtype.
         self._array_type = type(operands.get("y", self.is_complex))
         self.first_values = self._join([self._matrix(n, first[n]) for n in self.names])
 
+    def export(self, array: Array) -> Array:
+        """Return a host array in the library and the type of the caller's x."""
+        return self._local.from_host(array, self._real)
+
+    def argument(self, x: Array) -> Array:
+        """Return a new vector for the caller's functions, with the fixed parameters too."""
+        x = self.parameters.whole(x)
+        return x if self._local is NUMPY else self.export(x)
+
     def _convert(self, what: str, value: Any, shape: tuple[int, ...]) -> Array:
         """Return `value` in `shape`, whose axis of m rows it may lack if it is constant."""
-        if (
-            type(value) is self._array_type
-            and value.shape == shape
-            and value.dtype == self.dtype
-        ):
-            return value
-        operands, xp = self.operands.later({what: from_table(value)}), self.library.xp
+        if type(value) is self._array_type and value.dtype == self.dtype:
+            if value.shape == shape:
+                return value
+            if (*value.shape, 1) == shape:
+                return value[..., None]
+        is_constant = type(value) in (int, float) and what != "basis(x)"
+        if is_constant and self.library is NUMPY and shape == (self.m, 1):
+            return np.full(shape, value, self.dtype)
+        operands, xp = self.operands.later({what: plain(value)}), self.library.xp
         if operands.is_complex(what) and not self.is_complex:
             raise TypeError(
                 f"{what} is complex, but the fit began as real. Make y complex."
@@ -168,7 +129,7 @@ class Model:
 
     def values(self, x: Array, names: Sequence[str] | None = None) -> Array:
         """Return the basis with the offset beside it, or only the functions `names`."""
-        point = self.parameters
+        point = self.argument
         blocks = [
             self._matrix(n, self._functions[n](point(x))) for n in names or self.names
         ]
@@ -181,11 +142,11 @@ class Model:
     def derivative(self, name: str, x: Array) -> list[tuple[int, int, Array]]:
         """Return (parameter, column, m x 1 derivative) for what may not be zero."""
         library, parameters, first = self.library, self.parameters, self.span([name]).start
-        places = {place: i for i, place in enumerate(parameters.free.tolist())}
+        places = parameters.places
         if f"{name}_jac" not in self._functions:
             blocks = (self._autodiff(name, x, place) for place in places)
         else:
-            given = self._functions[f"{name}_jac"](parameters(x))
+            given = self._functions[f"{name}_jac"](self.argument(x))
             if name == "basis" and isinstance(given, Mapping):
                 found = [self._entry(key, vector) for key, vector in given.items()]
                 return [(places[i], j, column) for i, j, column in found if i in places]
@@ -202,8 +163,8 @@ class Model:
         def function(point: Array) -> Array:
             return self._matrix(name, self._functions[name](point))
 
-        direction = self.parameters.export(np.eye(self.parameters.count)[place])
-        tangent = pushforward(function, self.parameters(x), direction)
+        direction = self.export(np.eye(self.parameters.count)[place])
+        tangent = pushforward(function, self.argument(x), direction)
         return self.library.constant(tangent)
 
     def _moving(self, block: Array) -> Sequence[int]:
@@ -217,20 +178,6 @@ class Model:
         )
 
     def _entry(self, key: Any, vector: Any) -> tuple[int, int, Array]:
-        k = self.parameters.count
-        try:
-            i, j = map(operator.index, key)
-        except (TypeError, ValueError):
-            i = j = -1
-        if not (0 <= i < k and 0 <= j < self.n):
-            raise ValueError(
-                f"basis_jac(x) has the key {key!r}. Use pairs (parameter, column), from "
-                f"(0, 0) to ({k - 1}, {self.n - 1})."
-            )
-        if (
-            type(vector) is self._array_type
-            and vector.ndim == 1 < vector.shape[0] == self.m
-        ):
-            vector = vector[:, None]
+        i, j = read_key(key, self.parameters.count, self.n)
         column = self._convert(f"basis_jac(x)[{key}]", vector, (self.m, 1))
         return i, j, self.library.constant(column)

@@ -1,6 +1,7 @@
 """The data with its weights and its gaps."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import scipy.linalg
@@ -14,10 +15,18 @@ class Observations:
     """The s curves of m points, and the map that makes their errors independent and equal.
 
     A dropped point keeps its row, with the weight zero. Whatever y or the model holds
-    there is ignored, be it NaN.
+    there is ignored, be it NaN. A curve with fewer than `fewest` points is *empty*: all
+    its points are dropped, unless that would leave no curve.
     """
 
-    def __init__(self, operands: Operands, is_complex: bool, omit: bool) -> None:
+    def __init__(
+        self,
+        operands: Operands,
+        is_complex: bool,
+        omit: bool,
+        masks: Mapping[str, Array],
+        fewest: int,
+    ) -> None:
         self.library = library = operands.library
         xp = library.xp
         self.m, self.s = data_shape(operands["y"])
@@ -26,6 +35,9 @@ class Observations:
         self.y = y = y[:, None] if self.single_curve else y
 
         kept = ~xp.isnan(y) if omit else None
+        for name, mask in masks.items():
+            unmasked = self._unmasked(name, mask)
+            kept = unmasked if kept is None else kept & unmasked
         if kept is not None and library.all_true(kept):
             kept = None
         #: The weights as one column or as s, if there are any.
@@ -41,10 +53,15 @@ class Observations:
 
         #: The number of points that each curve keeps.
         self.counts = np.full(self.s, self.m)
+        #: Which curves are empty, if any is.
+        self.empty: Array = None
         self._used = None
         if kept is not None:
             kept = xp.broadcast_to(kept, (self.m, kept.shape[1]))
             self.counts[:] = self.host(xp.sum(xp.astype(kept, xp.int32), axis=0))
+            if 0 < (empty := self.counts < fewest).sum() < self.s:
+                self.empty = empty
+                kept = kept & library.from_host(~empty, xp.bool)
             self._used = xp.any(kept, axis=1, keepdims=True)
             y = xp.where(kept, y, 0.0)
             if library.all_true(kept == self._used):
@@ -76,6 +93,14 @@ class Observations:
     def host(self, x: Array) -> Array:
         """Return a small array of the data's library as a NumPy array."""
         return self.library.to_host(x)
+
+    def _unmasked(self, name: str, mask: Array) -> Array:
+        """Return which points the `mask` of an argument leaves, for one curve or each."""
+        if name == "sigma" and mask.ndim == 2:
+            mask = mask.diagonal()
+        if mask.shape not in ((self.m,), (self.m, 1), (self.m, self.s)):
+            mask = np.full(self.m, mask.all())  # One number, or a shape that is refused.
+        return self.library.from_host(~mask.reshape(self.m, -1), self.library.xp.bool)
 
     def _read_weights(self, operands: Operands, kept: Array | None) -> Array:
         library, xp, shape = self.library, self.library.xp, tuple(operands["weights"].shape)

@@ -1,4 +1,4 @@
-"""The small arguments of `varpro`, checked and on the host."""
+"""The small arguments of a fit, checked and on the host."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._api.operands import Operands
 from ..._types import Array
+from .autodiff import TracedError, refuse_tracing
 
 
 class Box(NamedTuple):
@@ -18,6 +19,10 @@ class Box(NamedTuple):
     def is_finite_anywhere(self) -> bool:
         """Return whether there is any bound at all."""
         return any(map(math.isfinite, self.low.tolist() + self.high.tolist()))
+
+    def count_unbounded(self) -> int:
+        """Return the number of entries that have neither bound."""
+        return int(np.count_nonzero(np.isinf(self.low) & np.isinf(self.high)))
 
 
 class Tolerances(NamedTuple):
@@ -32,10 +37,13 @@ class Tolerances(NamedTuple):
 def read_functions(**functions: Any) -> dict[str, Any]:
     """Return the functions that are given. A constant offset becomes one."""
     offset = functions["offset"]
-    if offset is None and functions["offset_jac"] is not None:
+    if offset is None and functions.get("offset_jac") is not None:
         raise ValueError("offset_jac is given without offset. Pass both, or neither.")
     if offset is not None and not callable(offset):
-        functions |= {"offset": lambda x: offset, "offset_jac": lambda x: [0] * x.shape[0]}
+        functions |= {
+            "offset": lambda x, *args: offset,
+            "offset_jac": lambda x, *args: [0] * x.shape[0],
+        }
     for name, function in functions.items():
         if not callable(function) and (function is not None or name == "basis"):
             raise TypeError(f"{name} is a {type(function).__name__}. Pass a function.")
@@ -43,7 +51,12 @@ def read_functions(**functions: Any) -> dict[str, Any]:
 
 
 def _host_vector(name: str, value: Any) -> Array:
+    entries = value if type(value) in (list, tuple) else [value]
+    if all(type(entry) in (int, float) for entry in entries):
+        return np.array(entries, float)
     operands = Operands({name: value})
+    if name != "x0":  # A minimum does not depend on the start.
+        refuse_tracing(operands)
     if operands.is_complex(name):
         raise TypeError(f"{name} is complex. Use two real parameters for a complex one.")
     library = operands.library
@@ -71,12 +84,14 @@ def _side(name: str, side: Any, absent: float, size: int) -> Array:
 def read_box(name: str, bounds: Any, size: int) -> Box:
     """Return the argument `name`, which bounds `size` numbers."""
     if bounds is None:
-        bounds = None, None
-    elif hasattr(bounds, "lb"):
+        return Box(np.array([-np.inf] * size), np.array([np.inf] * size))
+    if hasattr(bounds, "lb"):
         bounds = bounds.lb, bounds.ub
     try:
         lower, upper = bounds
         low, high = _side(name, lower, -np.inf, size), _side(name, upper, np.inf, size)
+    except TracedError:
+        raise
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must be a pair (lower, upper), each None, a real number or {size} "
@@ -90,6 +105,17 @@ def read_box(name: str, bounds: Any, size: int) -> Box:
                 "value to hold that entry fixed."
             )
     return Box(low, high)
+
+
+def read_coef_bounds(bounds: Any, n: int, is_complex: bool) -> Box:
+    """Return the bounds on the n coefficients."""
+    box = read_box("coef_bounds", bounds, n)
+    if is_complex and box.is_finite_anywhere():
+        raise TypeError(
+            "coef_bounds is given, but the fit is complex, and so are its coefficients. "
+            "For real ones, stack the real and the imaginary parts of y, and of the basis."
+        )
+    return box
 
 
 def read_bounds(bounds: Any, x0: Array) -> Box:

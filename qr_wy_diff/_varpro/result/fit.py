@@ -1,4 +1,4 @@
-"""The outcome of a fit."""
+"""The result of `varpro`."""
 
 from dataclasses import InitVar, dataclass
 from functools import cached_property
@@ -8,9 +8,30 @@ import numpy as np
 
 from ..._libraries import library_for
 from ..._types import Array
+from ..status import FitStatus
 from .uncertainty import Uncertainty
 
 _MOST_ROWS_SHOWN = 20
+# Version 0.1.0 told the outcomes apart by these words of the message, the first that fit.
+_STATUS_BY_MESSAGE = {
+    "would show the effect": FitStatus.LOST_TERM,
+    "evaluations was reached": FitStatus.MAX_NFEV,
+    "callback stopped": FitStatus.CALLBACK,
+    "holds the terms at zero": FitStatus.NO_SIGNAL,
+    "does not determine": FitStatus.UNDETERMINED,
+    "edge of the model's domain": FitStatus.DOMAIN_EDGE,
+    "is not finite": FitStatus.DOMAIN_EDGE,
+    "depends on the earlier": FitStatus.DEPENDENT_COLUMNS,
+    "Rounding": FitStatus.ROUNDING,
+    "overflows": FitStatus.OUT_OF_RANGE,
+    "underflows": FitStatus.OUT_OF_RANGE,
+}
+
+
+def _infer_status(success: bool, message: str) -> FitStatus:
+    found = (status for words, status in _STATUS_BY_MESSAGE.items() if words in message)
+    fitting = (status for status in found if (status == FitStatus.LOST_TERM) == success)
+    return next(fitting, FitStatus.CONVERGED if success else FitStatus.STALLED)
 
 
 def _table(name: str, values: Array, errors: Array) -> list[str]:
@@ -36,11 +57,11 @@ class VarProResult:
     x : array, shape (k,)
         The non-linear parameters.
     coef : array, shape (n,), or (n, s) for s curves
-        The linear coefficients.
+        The linear coefficients. They are NaN for a curve that has too few points.
     rss : float
         The sum of the squared residuals, weighted by `sigma` or `weights`.
     residual : array, shaped like y
-        The data minus the fit, not weighted. It is NaN where `y` is.
+        The data minus the fit, not weighted. It is NaN where `y` is NaN or masked.
     stderr_x : array, shape (k,)
         The standard errors of `x`. Zero for a fixed parameter.
     stderr_coef : array, shaped like coef
@@ -53,13 +74,15 @@ class VarProResult:
         For a complex fit it is Hermitian.
     success : bool
         Whether `x` passed the test for a local minimum with meaningful standard errors.
+    status : FitStatus
+        Why the fit ended, for a program.
     message : str
-        Why the fit ended.
+        The same in words, with advice.
     nfev : int
         The points at which the basis was evaluated, aside from those for differences and
         for the test of the minimum.
     njev : int
-        The evaluations of the Jacobian.
+        The points at which the Jacobian was evaluated.
     """
 
     x: Array
@@ -73,11 +96,17 @@ class VarProResult:
     message: str
     nfev: int
     njev: int
+    status: FitStatus = None  # type: ignore[assignment]
     # Not a field, and not a class of ours, which a pickle would have to name.
     _errors: InitVar[dict[str, Any] | None] = None
 
     def __post_init__(self, _errors: dict[str, Any] | None) -> None:
-        object.__setattr__(self, "_errors", _errors)
+        self.__setstate__({"_errors": _errors})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.status is None:
+            vars(self)["status"] = _infer_status(self.success, self.message)
 
     def _uncertainty(self, what: str) -> Uncertainty:
         if (errors := vars(self).get("_errors")) is None:

@@ -1,4 +1,4 @@
-"""The errors of a fit, as factors from which any covariance follows.
+"""The errors of one fit, as factors from which any covariance follows.
 
 To first order the error of x is ``root @ u``, and that of one curve's coefficients is
 
@@ -9,16 +9,19 @@ within the span of the basis. All errors then are sums of squares, which cannot 
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..._libraries import library_for
 from ..._types import Array
-from ..linear.elimination import lengths
-from ..linear.projection import Projection, Separable
+from ..algebra.host import norms
+from ..linear.projection import Projection
+from ..objectives.single import SingleFit
 from ..problem.curves import map_curves
-from ..solver.point import Point
+from ..solver.descent import State
+from ..status import USABLE
+from .covariance import covariance
 
 
 class Uncertainty(NamedTuple):
@@ -33,6 +36,13 @@ class Uncertainty(NamedTuple):
     matrix: Array | None
     #: Which of the k + n parameters have an infinite error.
     unknown: Array
+    #: The coefficients of each curve that have one too, as s x n, if there are any.
+    unknown_coef: Array | None = None
+
+    def _unknown_by_curve(self) -> Array:
+        if self.unknown_coef is None:
+            return self.unknown[None]
+        return self.unknown | np.pad(self.unknown_coef, ((0, 0), (len(self.root), 0)))
 
     def _moves(self) -> Array:
         """Return the multiple of each derivative column that u adds to each curve."""
@@ -45,10 +55,10 @@ class Uncertainty(NamedTuple):
         for rate in self.rates.T:
             slope = (self.within @ (self.amounts * rate)[:, :, None])[..., 0]
             inherited = np.hypot(inherited, np.abs(slope))
-        coef = np.hypot(lengths(self.own, -1), inherited).T
+        coef = np.hypot(norms(self.own, -1), inherited).T
         return (
-            np.where(self.unknown[:k], np.inf, lengths(self.root, -1)),
-            np.where(self.unknown[k:, None], np.inf, coef),
+            np.where(self.unknown[:k], np.inf, norms(self.root, -1)),
+            np.where(self._unknown_by_curve().T[k:], np.inf, coef),
         )
 
     def covariance_of_x(self) -> Array:
@@ -62,8 +72,10 @@ class Uncertainty(NamedTuple):
         factor = np.zeros((len(self.amounts), k + n, used + n), self.amounts.dtype)
         factor[:, :k, :used] = self.root
         factor[:, k:, :used], factor[:, k:, used:] = -self.within @ self._moves(), self.own
-        infinite = self.unknown[:, None] & self.unknown
-        return np.where(infinite, np.inf, factor @ factor.mT.conj())
+        unknown = self._unknown_by_curve()
+        return np.where(
+            unknown[:, :, None] & unknown[:, None, :], np.inf, factor @ factor.mT.conj()
+        )
 
     def of_curves(self, like: Array) -> Array:
         """Return the standard error of the fit, in the library and the shape of `like`."""
@@ -100,33 +112,39 @@ def curves_in_rows(projection: Projection) -> Array:
     return projection.coef.mT.reshape(projection.problem.data.s, -1)
 
 
-def estimate(problem: Separable, point: Point | None, absolute: bool) -> Uncertainty:
-    """Return the errors at the end of a search, from its last `point` if it has one."""
+def estimate(fit: SingleFit, state: State, absolute: bool) -> Uncertainty:
+    """Return the errors at the end of a search."""
+    problem, projection = fit.problem, cast(Projection, state.point.projection)
     model, data, free = problem.model, problem.data, problem.coefficients.free
     parameters, k, n = model.parameters, model.parameters.count, model.n
     unknown = np.zeros(k + n, bool)
-    if point is None or point.undetermined or not (absolute or problem.dof):
+    found = None
+    if state.point.obstacle == USABLE:
+        found = covariance(fit, state, np.float64(1 / data.unit) if absolute else None)
+    if found is None or not found.is_valid:
         unknown[parameters.free] = unknown[k + free] = True
         shapes = (k, 0), (1, n, n), (1, n, 0), (data.s, 0), (0, 0)
         root, own, within, amounts, rates = map(np.zeros, shapes)
         return Uncertainty(root, own, within, amounts, rates, None, unknown)
 
-    noise = 1 / data.unit if absolute else point.sigma
-    # Rounding may keep x this far from the minimum, however good the data is.
-    left = point.gain if point.gain <= point.resolution else 0
-    noise = math.hypot(noise, left, point.coarseness)
-    linear, axes = point.released, point.spread.axes.T * noise
+    linear, unknown_coef = fit.for_errors(state.point), None
     derivative, inverse = linear.derivative, linear.solved.inverse()
+    if (held := projection.held_for_errors) is not None:
+        inverse = inverse * np.isnan(held)[..., None]
+        unknown_coef = np.zeros((data.s, n), bool)
+        unknown_coef[:, free] = ~np.isnan(held)
     q, batch = len(derivative.layout.columns), len(inverse) if inverse.ndim > 2 else 1
-    root = np.zeros((k, axes.shape[1]))
-    root[parameters.free], unknown[parameters.free[point.idle]] = axes, True
+    unknown[parameters.free[found.idle]] = True
     own, within = (np.zeros((batch, n, size), inverse.dtype) for size in (n, q))
-    own[:, free[:, None], free] = inverse * (
-        noise * data.unit * math.sqrt(1 + model.is_complex)
-    )
+    noise = found.noise * data.unit * math.sqrt(1 + model.is_complex)
+    own[:, free[:, None], free] = inverse * noise
     within[:, free] = inverse @ linear.solved.rotated[..., : len(free), :q]
-    amounts = curves_in_rows(point.projection)[:, derivative.layout.columns] * data.unit
+    amounts = curves_in_rows(projection)[:, derivative.layout.columns] * data.unit
+    if data.empty is not None:
+        own[data.empty], amounts[data.empty] = np.nan, np.nan
+        cast(Array, unknown_coef)[data.empty] = False
     matrix = derivative.matrix
     if model.width > n:
         matrix = model.library.xp.concat([matrix[:, :n], matrix[:, n + 1 :]], axis=1)
-    return Uncertainty(root, own, within, amounts, linear.shares @ axes, matrix, unknown)
+    root, rates = parameters.with_zeros(found.root), linear.shares @ found.root
+    return Uncertainty(root, own, within, amounts, rates, matrix, unknown, unknown_coef)

@@ -1,102 +1,93 @@
-"""All that is known at one x."""
+"""A point of the search, and what follows from its linearisation."""
 
-import math
-from functools import cached_property
-
-import numpy as np
-
-from ..derivatives.jacobian import Derivatives
-from ..derivatives.linearisation import Linearisation
-from ..linear.elimination import length
-from ..linear.projection import Projection
+from ..._types import Array
+from ..algebra import TINY, Flag, Number
 from ..problem.options import Box
-from .quadratic import Quadratic
+from ..status import USABLE, FitStatus
+from .objective import Objective, Point, Projection
+from .quadratic import Quadratic, gauss_newton, quadratic
 
 # A direction is determined if the Jacobian along it is this many times its own error.
 _MARGIN = 10
+#: A fit is exact if it leaves less than this share of the variation of the data.
+_EXACT = 1e-6
 
 
-class Point:
-    """A projection with its linearisation, and what that promises.
+def linearised(fit: Objective, projection: Projection, check: Flag = True) -> Point:
+    """Return the point of a projection. With an obstacle, it predicts nothing."""
+    ops, xp, frozen = fit.ops, fit.ops.xp, None
+    projection, linear, obstacle = fit.linearise(projection, check)
+    limits = step_bounds(fit, projection.x)
+    if limits is not None:
+        # The active set: the parameters that the gradient holds against a bound.
+        frozen = xp.where(ops.vecmat(linear.r, linear.K) > 0, *limits) == 0
+    model = quadratic(ops, linear.K, linear.r, linear.error, frozen)
+    sigma = projection.norm / ops.maximum(projection.dof, 1.0) ** 0.5
+    point = Point(
+        projection, linear, obstacle, model, *gauss_newton(ops, model, limits), sigma
+    )
+    if projection.vanished is not None and ops.some(ops.any(projection.vanished)):
+        # No search could bring back a column whose own parameter has lost all effect.
+        others = (
+            fit.in_box(ops.transpose(linear.moves)) & ~projection.vanished[:, None, ...]
+        )
+        is_dead = (model.column_norms <= TINY) & ~ops.any(others)
+        is_lost = ops.any(projection.vanished) & ops.any(is_dead) & (obstacle == USABLE)
+        obstacle = ops.select(is_lost, FitStatus.OUT_OF_RANGE.value, obstacle)
+        point = point._replace(obstacle=obstacle)
+    return point
 
-    The promise is always that of Kaufman's Jacobian, whichever one makes the steps. The
-    others add curvature, which would let them understate what a step can gain.
+
+def step_bounds(fit: Objective, x: Array) -> Box | None:
+    """Return the steps from x that the bounds allow, or None if there are no bounds."""
+    low, high = fit.parameters.box
+    return Box(low - x, high - x) if fit.parameters.bounded else None
+
+
+def granularity(fit: Objective, point: Point) -> Number:
+    """Return the change in the residual from a change in the last digits of x."""
+    return fit.parameters.eps * fit.ops.norm(point.quadratic.column_norms * point.x)
+
+
+def rounding(fit: Objective, point: Point) -> Number:
+    """Return the norm of the rounding error in the residual."""
+    return point.linearisation.rounding + fit.eps * point.norm + granularity(fit, point)
+
+
+def resolution(fit: Objective, point: Point) -> Number:
+    """Return the root of the least change in the rss that rounding is sure not to hide."""
+    error = rounding(fit, point)
+    return 4 * (error * (point.norm + error)) ** 0.5
+
+
+def is_exact(fit: Objective, point: Point) -> Flag:
+    """Return whether the data has so little noise that rounding may set the errors."""
+    size, variation = fit.data_norms(point.projection)
+    share = max(_EXACT, 1000 * fit.eps)
+    return (point.norm <= 100 * fit.eps * size) | (point.norm <= share * variation)
+
+
+def spread(fit: Objective, point: Point) -> Quadratic:
+    """Return the quadratic whose axes are the errors of x for unit noise.
+
+    Eliminating the coefficients from the normal matrix of all the parameters leaves that
+    of Kaufman's Jacobian, whichever Jacobian led here.
     """
+    linear = fit.for_errors(point)
+    if (
+        linear is point.linearisation
+        and linear.error is None
+        and not fit.parameters.bounded
+    ):
+        return point.quadratic
+    return quadratic(fit.ops, linear.K, linear.r, linear.error, margin=_MARGIN)
 
-    def __init__(
-        self, projection: Projection, derivatives: Derivatives, check: bool
-    ) -> None:
-        self.projection, self.x, self.norm = projection, projection.x, projection.norm
-        self.linearisation = linear = derivatives.linearise(projection, check)
-        self.is_checked, self.noise = derivatives.is_checked, derivatives.noise
-        self.finite = math.isfinite(length(linear.K) + length(linear.r))
-        if not self.finite:
-            return
-        problem = projection.problem
-        #: The steps that the bounds allow, and the parameters that press against one.
-        self.room, self.frozen = None, None
-        if problem.model.parameters.bounded:
-            low, high = self.room = Box(*(b - self.x for b in problem.model.parameters.box))
-            gradient = linear.r @ linear.K
-            pressing = np.where(gradient > 0, low == 0, high == 0)
-            self.frozen = pressing if pressing.any() else None
-        #: The error of the Jacobian, or None if it is too small to matter.
-        self.blur = None if derivatives.is_sharp else linear.blur
-        self.quadratic = Quadratic(linear.K, linear.r, self.blur, self.frozen)
-        #: The Gauss-Newton step, and the root of the fall in the rss that it promises.
-        self.step, self.gain = self.quadratic.best(self.room)
-        #: The noise of one point of the data. A gain of that size is one standard error.
-        self.sigma = self.norm / math.sqrt(max(problem.dof, 1))
 
-    @cached_property
-    def coarseness(self) -> float:
-        """The change in the residual from a change in the last digits of x."""
-        eps = self.projection.problem.model.parameters.eps
-        return eps * length(self.quadratic.sizes * self.x)
-
-    @cached_property
-    def rounding(self) -> float:
-        """The norm of the rounding error in the residual."""
-        of_terms = length(self.noise * self.linearisation.terms())
-        return of_terms + self.projection.problem.model.eps * self.norm + self.coarseness
-
-    @property
-    def resolution(self) -> float:
-        """The root of the smallest change in the rss that rounding is sure not to hide."""
-        return 4 * math.sqrt(self.rounding * (self.norm + self.rounding))
-
-    @cached_property
-    def released(self) -> Linearisation:
-        """The linearisation that takes no account of active bounds."""
-        if self.projection.held is None:
-            return self.linearisation
-        return Linearisation(self.projection, self.linearisation.derivative, released=True)
-
-    @cached_property
-    def spread(self) -> Quadratic:
-        """The quadratic whose axes are the errors of x for unit noise.
-
-        Eliminating the coefficients from the normal matrix of all the parameters leaves
-        that of Kaufman's Jacobian, whichever Jacobian led here.
-        """
-        linear = self.released
-        if self.blur is None and self.frozen is None and linear is self.linearisation:
-            return self.quadratic
-        return Quadratic(linear.K, linear.r, linear.blur, margin=_MARGIN)
-
-    @cached_property
-    def idle(self) -> list[int]:
-        """The parameters that move only columns which a bound has switched off."""
-        projection, linear = self.projection, self.linearisation
-        if projection.held is None:
-            return []
-        off = np.zeros(projection.problem.model.width, bool)
-        off[projection.problem.coefficients.free] = (projection.held == 0).all(axis=0)
-        moves = linear.shares != 0
-        matters = moves[~off[linear.derivative.layout.columns]].any(axis=0)
-        return [int(i) for i in np.flatnonzero(moves.any(axis=0) & ~matters)]
-
-    @cached_property
-    def undetermined(self) -> list[int]:
-        """The other parameters that the data does not determine."""
-        return [i for i in self.spread.undetermined() if i not in self.idle]
+def lost_terms(fit: Objective, point: Point) -> tuple[Array, Array]:
+    """Return the *idle* parameters, which move only terms at zero, and those terms."""
+    ops, is_zero = fit.ops, fit.amplitudes(point.projection) == 0
+    if not ops.some(ops.any(is_zero)):
+        return point.x != point.x, is_zero
+    moves = ops.transpose(point.linearisation.moves)
+    idle = ops.any(moves) & ~ops.any(moves & ~is_zero[:, None, ...])
+    return idle, ops.any(ops.transpose(moves & idle))

@@ -1,106 +1,126 @@
 """The linearised sum of squares ||r + J p||^2, and its minima within limits on p."""
 
-import math
+from typing import NamedTuple
 
-import numpy as np
-
+from ..._tolerances import epsilon
 from ..._types import Array
-from ..linear.coefficients import bounded_least_squares
-from ..linear.elimination import TINY, length, lengths, svd
+from ..algebra import TINY, Flag, Number, Ops
 from ..problem.options import Box
 
-_EPS = float(np.finfo(float).eps)
+_EPS = epsilon(64)
+# A parameter with a larger share in a direction that is left out is undetermined.
+_SHARE = 1e-4
 
 
-class Quadratic:
-    """The sum of squares as a function of the step p, less what no step can change.
+class Quadratic(NamedTuple):
+    """The rss as a function of the step p, less what no step can change: ||B p - b||^2."""
 
-    That is ||B p - pull||^2. The error of J p is about the norm of ``blur @ p``, and
-    directions in which J p is less than `margin` times that are left out: there the
-    Jacobian is noise. None says that there are no such directions. Also left out are the
-    parameters that are `frozen`.
+    B: Array
+    b: Array
+    #: Steps, in rows, whose effects on the residual are orthonormal. For a direction that
+    #: is left out, this row and that of B are zero.
+    axes: Array
+    #: The norms of the columns of J, and which parameters may move.
+    column_norms: Array
+    is_free: Array
+
+
+def quadratic(
+    ops: Ops, J: Array, r: Array, error: Array, frozen: Array = None, margin: float = 1
+) -> Quadratic:
+    """Return the quadratic for the parameters that are not `frozen`.
+
+    The error of J p is about the norm of ``error @ p``. Directions in which J p is less
+    than `margin` times that are left out: there the Jacobian is noise. None says that
+    there are no such directions.
     """
+    sizes = ops.norms(J)
+    is_free = sizes > (TINY if error is None else margin * ops.norms(error) + TINY)
+    if frozen is not None:
+        is_free = is_free & ~frozen
+    weights = ops.keep(is_free, 1 / (sizes + TINY))
+    U, singular, V_T = ops.svd(J * weights)
+    steps, noise = V_T * weights, 4 * _EPS
+    if error is not None:
+        noise = noise + margin * ops.norms(ops.matmul(error, ops.transpose(steps)))
+    b, inverse = -ops.vecmat(r, U), 1 / singular
+    if ops.some(ops.any(is_noise := singular <= noise)):
+        b, singular, inverse = (ops.keep(~is_noise, x) for x in (b, singular, inverse))
+    B = singular[:, None, ...] * V_T * ops.keep(is_free, sizes)
+    return Quadratic(B, b, steps * inverse[:, None, ...], sizes, is_free)
 
-    def __init__(
-        self,
-        J: Array,
-        r: Array,
-        blur: Array | None,
-        frozen: Array | None = None,
-        margin: float = 1,
-    ) -> None:
-        #: The effect of each parameter on the residual.
-        self.sizes = sizes = lengths(J)
-        #: The parameters that may move.
-        self.live = sizes > (TINY if blur is None else margin * lengths(blur) + TINY)
-        if frozen is not None:
-            self.live &= ~frozen
-        weights = self.live / (sizes + TINY)
-        U, singular, V_T = svd(J * weights)
-        steps = V_T * weights
-        noise = 0 if blur is None else margin * lengths(blur @ steps.T)
-        known = singular > noise + 4 * _EPS
-        if False in known.tolist():
-            U, singular, V_T, steps = U[:, known], singular[known], V_T[known], steps[known]
-        singular = singular[:, None]
-        self._V_T, self._pull, self._B = (
-            V_T,
-            -r.dot(U),
-            singular * V_T * (sizes * self.live),
-        )
-        #: Steps, in rows, whose effects on the residual are orthonormal.
-        self.axes = steps / singular
-        self._newton = self._pull.dot(self.axes)
 
-    def undetermined(self) -> list[int]:
-        """Return the parameters that take part in a direction that was left out."""
-        if len(self.axes) == len(self.live):
-            return []
-        outside = 1 - (self._V_T**2).sum(axis=0)
-        return [int(i) for i in np.flatnonzero(~self.live | (outside > 1e-4))]
+def undetermined(ops: Ops, model: Quadratic) -> Array:
+    """Return which parameters take part in a direction that was left out."""
+    return ops.sum(model.axes * model.B) < 1 - _SHARE
 
-    def effect(self, step: Array) -> float:
-        """Return the norm of the change that a step makes in the residual."""
-        return length(self._B @ step)
 
-    def fall(self, step: Array) -> float:
-        """Return by how much a step lowers the sum of squares."""
-        change = self._B.dot(step)
-        return float(change.dot(2 * self._pull - change))
+def effect(ops: Ops, model: Quadratic, step: Array) -> Number:
+    """Return the norm of the change that a step makes in the residual."""
+    return ops.norm(ops.matvec(model.B, step))
 
-    def best(self, room: Box | None) -> tuple[Array, float]:
-        """Return the Gauss-Newton step within `room`, and the root of its fall."""
-        step = self._newton
-        if _fits(step, room):
-            return step, length(self._pull)
-        step = self._bounded(np.zeros_like(step), room)
-        return step, math.sqrt(max(self.fall(step), 0))
 
-    def damped(self, room: Box | None, scale: Array, radius: float) -> Array:
-        """Return the best step within `room` for which ||scale * p|| is about `radius`."""
-        step, damping = self._newton, 0.0
-        if length(scale * step) > 1.1 * radius:
-            U, singular, V_T = svd(self._B / scale)
-            gradient, squares = singular * (self._pull @ U), singular**2
-            # Newton's method on 1 / ||step||, which is concave and so never overshoots.
-            damping = max(float((np.abs(gradient) / radius - squares).max()), 1e-300)
-            while (size := length(parts := gradient / (squares + damping))) > 1.01 * radius:
-                rate = length(parts / size / np.sqrt(squares + damping))
-                damping += (size / radius - 1) / rate / rate
-            step = parts @ V_T / scale * self.live
-        return (
-            step if _fits(step, room) else self._bounded(math.sqrt(damping) * scale, room)
-        )
+def predicted_reduction(ops: Ops, model: Quadratic, step: Array) -> Number:
+    """Return by how much a step lowers the sum of squares."""
+    change = ops.matvec(model.B, step)
+    return ops.dot(change, 2 * model.b - change)
 
-    def _bounded(self, penalty: Array, room: Box | None) -> Array:
-        assert room is not None
-        step = np.zeros_like(penalty)
-        live = self.live & self._B.any(axis=0)
-        A = np.vstack([self._B, np.diag(penalty)])[:, live]
-        b = np.r_[self._pull, step]
-        step[live] = bounded_least_squares(A, b, room.low[live], room.high[live])[0]
+
+def gauss_newton(ops: Ops, model: Quadratic, limits: Box | None) -> tuple[Array, Number]:
+    """Return the best step within `limits`, and the root of its predicted reduction."""
+    found = ops.vecmat(model.b, model.axes), ops.norm(model.b)
+    if limits is None:
+        return found
+
+    def bounded(
+        found: tuple[Array, Number], model: Quadratic, limits: Box
+    ) -> tuple[Array, Number]:
+        step = ops.bounded_least_squares(model.B, model.b, *limits)
+        return step, ops.xp.sqrt(ops.maximum(predicted_reduction(ops, model, step), 0.0))
+
+    return ops.branch(_exceeds(ops, found[0], limits), bounded, found, model, limits)
+
+
+def levenberg_marquardt(
+    ops: Ops, model: Quadratic, scale: Array, radius: Number, limits: Box | None
+) -> Array:
+    """Return the best step within `limits` for which ||scale * p|| is about `radius`."""
+    xp, step = ops.xp, ops.vecmat(model.b, model.axes)
+    is_long = ops.norm(scale * step) > 1.1 * radius
+    undamped = step, ops.full(radius, 0.0)
+    step, damping = ops.branch(
+        is_long, lambda _, *rest: _damped(ops, *rest), undamped, model, scale, radius
+    )
+    if limits is None:
         return step
 
+    def bounded(step: Array, model: Quadratic, penalty: Array, limits: Box) -> Array:
+        A = xp.concat([model.B, ops.diagonal_matrix(penalty)], axis=0)
+        b = xp.concat([model.b, xp.zeros_like(step)], axis=0)
+        return ops.bounded_least_squares(A, b, *limits)
 
-def _fits(step: Array, room: Box | None) -> bool:
-    return room is None or bool(((room.low <= step) & (step <= room.high)).all())
+    penalty = xp.sqrt(damping) * scale
+    return ops.branch(_exceeds(ops, step, limits), bounded, step, model, penalty, limits)
+
+
+def _damped(
+    ops: Ops, model: Quadratic, scale: Array, radius: Number
+) -> tuple[Array, Number]:
+    """Return the step that ends on the boundary of the region, and its damping."""
+    xp = ops.xp
+    U, singular, V_T = ops.svd(model.B / scale)
+    gradient, squares = singular * ops.vecmat(model.b, U), singular * singular
+    least = ops.largest(squares) * _EPS**2 + 1e-300
+    damping = ops.maximum(ops.largest(xp.abs(gradient) / radius - squares), least)
+    # Newton's method on 1 / ||step||, which is concave and so never overshoots.
+    while True:
+        parts = gradient / (squares + damping)
+        size = ops.norm(parts)
+        if not ops.some(is_long := size > 1.01 * radius):
+            return ops.keep(model.is_free, ops.vecmat(parts, V_T) / scale), damping
+        rate = ops.norm(parts / size / xp.sqrt(squares + damping))
+        damping = damping + ops.select(is_long, (size / radius - 1) / rate / rate, 0.0)
+
+
+def _exceeds(ops: Ops, step: Array, limits: Box) -> Flag:
+    return ops.any((step < limits.low) | (step > limits.high))

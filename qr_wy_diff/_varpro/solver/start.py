@@ -1,40 +1,70 @@
-"""A usable start, where equal parameters make columns of the basis equal."""
+"""A usable start, where equal or zero parameters make columns equal or zero."""
 
-from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._types import Array
-from ..linear.projection import Projection
+from ..algebra import Flag, Number
+from ..derivatives.differences import typical_sizes
+from ..status import USABLE, FitStatus
+from .objective import Objective, Projection
 
-# The sine of the angle at which such columns are far enough apart.
-_APART = 0.03
-
-
-def separate(first: Projection, reach: Array, most: int) -> tuple[Projection | None, int]:
-    """Move equal parameters apart, as far as it takes to tell their columns apart.
-
-    `reach` is the scale of each parameter. Return the new start, if one was found among
-    at `most` that many points, and the number of points tried.
-    """
-    best, independence, tried = None, 0.0, 0
-    for x in _candidates(first, reach):
-        if tried >= most or independence > _APART:
-            break
-        trial, tried = Projection(first.problem, x), tried + 1
-        if trial.obstacle is None and trial.independence > 3 * independence:
-            best, independence = trial, trial.independence
-        elif best is not None:
-            break
-    return best, tried
+# The sines of the angles at which columns are far enough apart, and can be told apart.
+_APART, _DISTINCT = 0.03, 1e-7
+# The moves to try, in typical sizes of a parameter. A longer one would choose the start
+# for the caller.
+_MOVES = 0.01, 0.1, 1.0
 
 
-def _candidates(first: Projection, reach: Array) -> Iterator[Array]:
-    x0, parameters = first.x, first.problem.model.parameters
-    low, high = parameters.box
-    tied = (x0 == 0) | ((x0 == x0[:, None]).sum(axis=0) > 1)
-    shift = np.linspace(1, 0, len(x0), endpoint=False) * np.where(x0 < 0, -reach, reach)
-    shift *= tied if tied.any() else 1
-    for size in np.logspace(-2, 6, 9) if len(x0) else ():
-        ahead, back = x0 + size * shift, x0 - size * shift
-        yield parameters.nearest(np.where((low < ahead) & (ahead < high), ahead, back))
+class Start(NamedTuple):
+    """The best start so far, and the evaluations that it took."""
+
+    projection: Projection
+    nfev: Number
+    goes_on: Flag
+
+
+def usable_start(fit: Objective, first: Projection) -> Start:
+    """Move tied parameters apart, as far as it takes to tell their columns apart."""
+    ops, x = fit.ops, first.x
+    start = Start(first, ops.full(first.norm, 1), ops.full(first.norm, True))
+    is_dependent = first.obstacle == FitStatus.DEPENDENT_COLUMNS.value
+    is_poor = (first.independence < _DISTINCT) | _has_vanished(fit, first)
+    if not x.shape[0] or not ops.some(is_dependent | is_poor):
+        return start
+    others = ops.constant(~np.eye(x.shape[0], dtype=bool))
+    tied = (x == 0) | ops.any((x == x[:, None, ...]) & others)
+    is_curable = is_poor & (first.obstacle == USABLE) & ops.any(tied)
+    moving = tied | ops.no(ops.any(tied))
+    return ops.branch(is_dependent | is_curable, partial(_separate, fit), start, moving)
+
+
+def _separate(fit: Objective, start: Start, moving: Array) -> Start:
+    ops, x = fit.ops, start.projection.x
+    sizes = typical_sizes(*fit.model(start.projection))
+    shares = ops.constant(np.linspace(1, 0, x.shape[0], endpoint=False))
+    shift = ops.keep(moving, shares * ops.xp.where(x < 0, -sizes, sizes))
+    for move in _MOVES:
+        goes_on = start.goes_on & (start.nfev < fit.tolerances.max_nfev)
+        start = ops.branch(goes_on, partial(_try, fit), start, x, move * shift)
+    return start
+
+
+def _try(fit: Objective, start: Start, x: Array, shift: Array) -> Start:
+    ops, best, (low, high) = fit.ops, start.projection, fit.parameters.box
+    x = ops.xp.where((low < x + shift) & (x + shift < high), x + shift, x - shift)
+    trial = fit.project(best, fit.parameters.nearest(x))
+    was_unusable = best.obstacle != USABLE
+    is_apart = trial.independence > ops.maximum(3 * best.independence, _DISTINCT)
+    has_revived = _has_vanished(fit, best) & ops.no(_has_vanished(fit, trial))
+    is_better = (trial.obstacle == USABLE) & (was_unusable | is_apart | has_revived)
+    goes_on = ops.select(is_better, trial.independence <= _APART, was_unusable)
+    return Start(ops.select(is_better, trial, best), start.nfev + 1, goes_on)
+
+
+def _has_vanished(fit: Objective, projection: Projection) -> Flag:
+    if projection.vanished is None:
+        return fit.ops.full(projection.norm, False)
+    return fit.ops.any(projection.vanished)

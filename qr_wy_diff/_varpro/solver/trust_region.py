@@ -1,98 +1,86 @@
-"""The trust region, and the choice of the Jacobian that makes each step in it.
-
-The default uses each Jacobian where the benchmark shows it to be best:
-
-kaufman
-    Near the minimum, where the three hardly differ, and after a step that went well.
-    It costs nothing more.
-golub-pereyra
-    Otherwise. It needs the fewest steps, and depends on the span of the basis alone.
-exact
-    Where the linear model is not to be trusted. It is the least apt to jump across two
-    terms that merge, or to run off. But Omega_pp grows with any rotation of the basis
-    within its span, which would make it crawl, and then it is passed over.
-"""
+"""The trust region, scaled and resized much as in MINPACK."""
 
 import math
-from typing import Literal, TypeAlias
-
-import numpy as np
+from typing import NamedTuple
 
 from ..._types import Array
-from ..linear.elimination import TINY, length, lengths
+from ..algebra import TINY, Flag, Number, Ops
 from ..problem.options import Box
-from .point import Point
-from .quadratic import Quadratic
-
-Jacobian: TypeAlias = Literal["exact", "kaufman", "golub-pereyra"]
+from .objective import Objective, Point, Region
+from .point import step_bounds
+from .quadratic import levenberg_marquardt, predicted_reduction
 
 # The most that the first step may change the model, in norms of the residual.
 _FIRST_RADIUS = 10
+# Gain ratios below which the region shrinks, and above which it grows.
+_POOR, _GOOD = 0.25, 0.75
+# A step is slow if it predicts less than this share of the rss. With a gain ratio between
+# those two, it leaves that share of the scale.
+_SLOW, _FADING = 1e-4, 0.5
 # The Gauss-Newton step is trusted if the region holds this share of it.
 _TRUSTED = 0.1
-# If Omega_pp makes a column of the Jacobian this much longer, it is mostly rotation.
-_ROTATION = 10
-# The minimum is far if a step promises to remove this share of the residual's norm.
+# The minimum is far if a step predicts to remove this share of the residual's norm.
 _FAR = 0.5
-# A step went well if it got this share of the fall that it promised.
-_WELL = 0.75
 
 
-class Region:
-    """The steps p with ``||scale * p|| <= radius``, scaled and resized as in MINPACK."""
+class Proposal(NamedTuple):
+    """The next x to try."""
 
-    def __init__(self, point: Point, kind: Jacobian | None) -> None:
-        self._kind = kind
-        self._scale = np.maximum(point.quadratic.sizes * point.quadratic.live, TINY)
-        # A step as large as x itself is seldom wise, unless x is close to zero.
-        radius = length(self._scale * point.x) or math.inf
-        self._radius = min(max(radius, point.norm / 100), _FIRST_RADIUS * point.norm)
-        self._last_size, self._went_well = 0.0, False
+    x: Array
+    predicted_reduction: Number
+    #: The scale of the region now, and the norm of the step in it.
+    scale: Array
+    size: Number
+    is_slow: Flag
 
-    def propose(self, point: Point) -> tuple[Array, float]:
-        """Return the next x to try, and the fall in the rss that is expected there."""
-        model = self._quadratic(point)
-        self._scale = scale = np.maximum(self._scale, model.sizes * model.live)
-        step = model.damped(self._room(point), scale, self._radius)
-        self._last_size = length(scale * step)
-        x = point.projection.problem.model.parameters.nearest(point.x + step)
-        return x, model.fall(x - point.x)
 
-    def resize(self, ratio: float) -> None:
-        """Take note of what share of the expected fall the last step got."""
-        self._went_well = ratio > _WELL
-        if ratio < 0.25:
-            self._radius = self._last_size / 4
-        elif self._went_well:
-            self._radius = max(self._radius, 2 * self._last_size)
+def initial_region(ops: Ops, point: Point) -> Region:
+    """Return the region for the first step from a point."""
+    model = point.quadratic
+    scale = ops.keep(model.is_free, model.column_norms) + TINY
+    # A step as large as x itself is seldom wise, unless x is close to zero.
+    size = ops.norm(scale * point.x)
+    radius = ops.maximum(ops.select(size > 0, size, math.inf), point.norm / 100)
+    radius = ops.minimum(radius, _FIRST_RADIUS * point.norm)
+    return Region(scale, radius, ops.full(radius, False))
 
-    def _choose(self, point: Point) -> Jacobian:
-        if self._kind is not None:
-            return self._kind
-        if _TRUSTED * length(self._scale * point.step) > self._radius:
-            return "exact"
-        is_far = point.gain > _FAR * point.norm
-        return "golub-pereyra" if is_far and not self._went_well else "kaufman"
 
-    def _quadratic(self, point: Point) -> Quadratic:
-        """Return the linearised rss of the Jacobian that is to make the step."""
-        kind, plain, linear = self._choose(point), point.quadratic, point.linearisation
-        if kind == "kaufman":
-            return plain
-        J, r = linear.exact() if kind == "exact" else linear.golub_pereyra()
-        if kind == "exact" and self._kind is None:
-            rotates = plain.live & (lengths(J) > _ROTATION * plain.sizes)
-            J, r = linear.golub_pereyra() if rotates.any() else (J, r)
-        return (
-            Quadratic(J, r, point.blur, ~plain.live) if math.isfinite(length(J)) else plain
+def is_untrusted(ops: Ops, point: Point, region: Region) -> Flag:
+    """Return whether the region is far smaller than the Gauss-Newton step."""
+    return _TRUSTED * ops.norm(region.scale * point.step) > region.radius
+
+
+def is_far(ops: Ops, point: Point, region: Region) -> Flag:
+    """Return whether the minimum is far, and no step has just gone well."""
+    return (point.decrement > _FAR * point.norm) & ops.no(region.went_well)
+
+
+def propose(fit: Objective, point: Point, region: Region) -> Proposal:
+    """Return the best step within the region and the bounds."""
+    ops, model = fit.ops, fit.for_step(point, region)
+    scale = ops.xp.maximum(region.scale, ops.keep(model.is_free, model.column_norms))
+    if (limits := step_bounds(fit, point.x)) is not None:
+        # Models are often singular on their bounds, at a rate or a width of zero. So a
+        # far bound is approached before it is touched.
+        near = 1e-2 * point.norm / scale
+        limits = Box(
+            *(ops.xp.where(abs(side) > near, 0.995 * side, side) for side in limits)
         )
+    step = levenberg_marquardt(ops, model, scale, region.radius, limits)
+    x = fit.parameters.nearest(point.x + step)
+    predicted = predicted_reduction(ops, model, x - point.x)
+    return Proposal(
+        x, predicted, scale, ops.norm(scale * step), predicted < _SLOW * point.norm**2
+    )
 
-    def _room(self, point: Point) -> Box | None:
-        """Return the limits of a step. A far bound is approached before it is touched.
 
-        Models are often singular on their bounds, at a rate or a width of zero.
-        """
-        if point.room is None:
-            return None
-        near = 1e-2 * point.norm / self._scale
-        return Box(*(r * (1 - 0.005 * (abs(r) > near)) for r in point.room))
+def resize(ops: Ops, region: Region, proposal: Proposal, gain_ratio: Number) -> Region:
+    """Return the region after a step that got this share of its predicted reduction."""
+    went_well, size = gain_ratio > _GOOD, proposal.size
+    radius = ops.select(went_well, ops.maximum(region.radius, 2 * size), region.radius)
+    radius = ops.select(gain_ratio >= _POOR, radius, size / 4)
+    # MINPACK's scale never falls. Then a parameter whose effect has faded can only creep,
+    # while another zigzags with a middling gain ratio and keeps the radius as it is.
+    zigzags = proposal.is_slow & (gain_ratio >= _POOR) & ops.no(went_well)
+    scale = proposal.scale * ops.select(zigzags, _FADING, 1.0)
+    return Region(scale, radius, went_well)

@@ -1,146 +1,154 @@
-"""The test of where the search ended.
+"""The test of where a descent ended.
 
-A search also stops on a plateau, on a saddle, at the edge of the model's domain, where
-two terms merge and where rounding drowns the derivative. So a point counts as a minimum
-only if the Jacobian determines x, the linear model promises no gain, and the rss itself
-rises on every side much as that model says.
+It also stops on a plateau, on a saddle, at the edge of the model's domain, where two
+terms merge and where rounding drowns the derivative. So a point counts as a minimum only
+if the Jacobian determines x, the quadratic model predicts no reduction, and the rss itself
+rises on every side much as that model says. On a kink, `kinks` has the last word.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from ..._types import Array
-from ..linear.elimination import triangle
-from ..linear.projection import Projection
-from ..problem.curves import squared_norm
-from .point import Point
+from ..algebra import Flag, Number
+from ..status import RUNNING, USABLE, FitStatus
+from .objective import Objective, Point
+from .point import is_exact, lost_terms, resolution, rounding, spread
+from .quadratic import effect, predicted_reduction, undetermined
 
-#: The gain, as a share of the norm of the residual, that is not worth a failure.
-_NEGLIGIBLE = 1e-5
-#: The most that a gain may be, in standard errors, if no step can get it.
-_MOST_LEFT = 0.1
-#: A fit is exact if it leaves less than this share of the variation of the data.
-_EXACT = 1e-6
+#: A decrement that is not worth a failure: this share of the norm of the residual, and
+#: no more than that share of a standard error.
+_NEGLIGIBLE, _MOST_LEFT = 1e-5, 0.1
 #: How far to look for a rise, as a share of the norm of the residual.
 _PROBE = 1e-3
 #: With less than this share of the predicted curvature, standard errors mean nothing.
 _FLAT = 0.05
+#: Curvatures agree if they differ by less than this share of the predicted one.
+_AGREEMENT = 0.25
 
-CENTRE = "If an axis is far from zero, centre it: use t - t.mean() for t."
-_ROUNDING = (
-    f"Rounding in the model hides the minimum. {CENTRE} Otherwise compute the model in a "
-    "higher precision, or try another start."
-)
+_CONVERGED, _UNDETERMINED = FitStatus.CONVERGED.value, FitStatus.UNDETERMINED.value
+_ROUNDING = FitStatus.ROUNDING.value
 
 
 class Verdict(NamedTuple):
-    """Why a point is no minimum, or a lower point to go on from, or neither."""
+    """What a point is. The status `RUNNING` says that the rss is lower at `x`."""
 
-    failure: str | None = None
-    lower: Projection | None = None
-    #: Whether the Jacobian gives standard errors, even if the point is no minimum.
-    has_errors: bool = False
-    #: Whether the verdict would stand whatever noise the model turned out to have.
-    is_firm: bool = False
-
-
-def judge(point: Point, settled: bool) -> Verdict:
-    """Test a checked point. It is `settled` if it meets the caller's tolerances."""
-    names = point.projection.problem.model.parameters.names
-    if 0 < len(point.idle) == len(point.x):
-        return Verdict(
-            f"The data does not determine {names(point.idle)} here: coef_bounds holds "
-            "the terms at zero. Try another start."
-        )
-    if point.undetermined:
-        return _undetermined(point, point.undetermined)
-    least = min(_NEGLIGIBLE * point.norm, _MOST_LEFT * point.sigma)
-    is_minimum = settled or point.gain <= least
-    if not is_minimum and point.gain > point.resolution:
-        return Verdict(
-            "The search stalled away from a minimum. Two terms may be merging, a parameter "
-            "may be running off, or a derivative may be wrong. Try another start. "
-            + CENTRE,
-            has_errors=True,
-        )
-    is_near = is_minimum or point.gain <= _MOST_LEFT * point.sigma
-    if not (is_near and point.coarseness <= point.sigma / 2) and not _is_exact(point):
-        return Verdict(_ROUNDING)
-    verdict = _probe(point)
-    return verdict if is_minimum else verdict._replace(is_firm=False)
+    status: Number
+    x: Array
+    #: The parameters that the status concerns.
+    suspects: Array
+    #: Whether a success would stand whatever noise the model turned out to have.
+    is_firm: Flag
 
 
-def _is_exact(point: Point) -> bool:
-    """Return whether the data has so little noise that rounding may set the errors."""
-    problem = point.projection.problem
-    eps, z, xp = problem.model.eps, problem.data.z, problem.data.library.xp
-    size, variation = (
-        math.sqrt(squared_norm(part))
-        for part in (z, z - xp.sum(z, axis=0) / problem.data.m)
-    )
-    return point.norm <= max(100 * eps * size, max(_EXACT, 1000 * eps) * variation)
+class _Look(NamedTuple):
+    x: Array
+    #: The curvature of the rss, as a share of the predicted one, or NaN if none was found.
+    curvature: Number
+    is_lower: Flag
 
 
-def _undetermined(point: Point, which: Array) -> Verdict:
-    names = point.projection.problem.model.parameters.names(which)
-    return Verdict(
-        f"The data does not determine {names} here: a parameter has no effect, or the same "
-        "effect as a coefficient or as other parameters. Hold it fixed with equal bounds, "
-        f"or try another start. {CENTRE}"
+def probe_distance(fit: Objective, point: Point) -> Number:
+    """Return the effect of a step that is short, but whose rise rounding cannot hide."""
+    return fit.ops.maximum(_PROBE * point.norm, 2 * resolution(fit, point))
+
+
+def judge(fit: Objective, point: Point, has_converged: Flag) -> Verdict:
+    """Test a checked point, which may meet the caller's tolerances."""
+    ops, decrement = fit.ops, point.decrement
+    idle = lost_terms(fit, point)[0]
+    suspects = undetermined(ops, spread(fit, point)) & ~idle
+    negligible = ops.minimum(_NEGLIGIBLE * point.norm, _MOST_LEFT * point.sigma)
+    is_minimum = has_converged | (decrement <= negligible)
+    status = ops.full(decrement, _CONVERGED)
+    if ops.some(ops.no(is_minimum)):
+        is_stalled = ops.no(is_minimum) & (decrement > resolution(fit, point))
+        status = ops.select(is_stalled, FitStatus.STALLED.value, status)
+    status = ops.select(ops.any(suspects), _UNDETERMINED, status)
+    status = ops.select(
+        ops.any(idle) & ops.no(ops.any(~idle)), FitStatus.NO_SIGNAL.value, status
     )
 
+    distance = probe_distance(fit, point)
+    verdict = Verdict(
+        status, point.x, suspects, is_minimum & (distance <= _PROBE * point.norm)
+    )
+    verdict = ops.branch(
+        status == _CONVERGED, partial(_probe, fit), verdict, point, distance
+    )
+    is_undetermined = verdict.status == _UNDETERMINED
+    return ops.branch(is_undetermined, partial(_blame_rounding, fit), verdict, point)
 
-def _probe(point: Point) -> Verdict:
-    """Compare the rss with its linear model, a little way along k independent axes."""
-    distance = max(_PROBE * point.norm, 2 * point.resolution)
-    is_firm = distance <= _PROBE * point.norm
+
+def _blame_rounding(fit: Objective, verdict: Verdict, point: Point) -> Verdict:
+    """Tell a parameter that has no effect from one whose effect drowns in rounding."""
+    ops, (function, at) = fit.ops, fit.model(point.projection)
+    drowns = (rounding(fit, point) > point.sigma / 10) & ops.no(is_exact(fit, point))
+    # So it does if the last digits of x change half the digits of the model.
+    x = fit.parameters.nearest(at.x * (1 + 16 * fit.parameters.eps))
+    sizes = function.largest([at.value, function.values(x, at.fits) - at.value], at.fits)
+    drowns = drowns | ops.any(sizes[1, ...] > math.sqrt(fit.eps) * sizes[0, ...])
+    return verdict._replace(status=ops.select(drowns, _ROUNDING, verdict.status))
+
+
+def _probe(fit: Objective, verdict: Verdict, point: Point, distance: Number) -> Verdict:
+    """Compare the rss with its quadratic model, a little way along k independent axes."""
     # Triangular axes mix the parameters least, so a flat one cannot hide behind another.
-    for axis in triangle(point.quadratic.axes):
-        curvatures = []
-        for step in distance * axis, -distance * axis:
-            curvature, trial = _curvature(point, step)
-            if trial is None:
-                continue
-            lower = math.hypot(trial.norm, point.resolution, point.gain) < point.norm
-            if lower:
-                return Verdict(lower=trial, has_errors=True, is_firm=True)
-            curvatures.append(curvature)
-            if abs(curvature - 1) < 0.25:
-                break
-            is_firm = False
-        if curvatures and sum(curvatures) < _FLAT * len(curvatures):
-            effects = np.abs(axis) * point.quadratic.sizes
-            return _undetermined(point, effects >= 0.1 * effects.max())
-        # So long a way was needed only because of rounding, and the model does not hold.
-        is_far = distance > max(point.sigma, 10 * _PROBE * point.norm)
-        if is_far and not min(curvatures, default=math.inf) < 4 and not _is_exact(point):
-            return Verdict(_ROUNDING)
-    return Verdict(is_firm=is_firm)
+    axes, along = fit.ops.r_factor(point.quadratic.axes), partial(_probe_axis, fit)
+    for i in range(axes.shape[0]):
+        is_open = verdict.status == _CONVERGED
+        verdict = fit.ops.branch(is_open, along, verdict, point, axes[i, ...], distance)
+    return verdict
 
 
-def _curvature(point: Point, step: Array) -> tuple[float, Projection | None]:
-    """Return the curvature of the rss along a step, as a share of what is predicted."""
-    problem, quadratic = point.projection.problem, point.quadratic
-    x = problem.model.parameters.nearest(point.x + step)
-    effect = quadratic.effect(x - point.x)
-    if (
-        not effect > quadratic.effect(step) / 2
-        or (trial := Projection(problem, x)).obstacle
-    ):
-        return math.nan, None
+def _probe_axis(
+    fit: Objective, verdict: Verdict, point: Point, axis: Array, distance: Number
+) -> Verdict:
+    ops, step = fit.ops, distance * axis
+    ahead = _look(fit, point, step)
+    is_plain = abs(ahead.curvature - 1) < _AGREEMENT
+    is_doubtful = ops.no(is_plain) & ops.any(axis != 0)
+    both_sides = partial(_probe_both_sides, fit)
+    return ops.branch(is_doubtful, both_sides, verdict, point, step, distance, ahead)
+
+
+def _probe_both_sides(
+    fit: Objective,
+    verdict: Verdict,
+    point: Point,
+    step: Array,
+    distance: Number,
+    ahead: _Look,
+) -> Verdict:
+    ops, xp = fit.ops, fit.ops.xp
+    back = _look(fit, point, -step)
+    # Beyond a bound or the model's domain, one side must stand for both.
+    first = ops.select(xp.isnan(ahead.curvature), back.curvature, ahead.curvature)
+    second = ops.select(xp.isnan(back.curvature), first, back.curvature)
+    # If the two sides agree, the gradient is right, and the curvature is no noise.
+    expected = ops.select(xp.isnan(ahead.curvature + back.curvature), 1.0, first)
+    is_firm = verdict.is_firm & ops.no(abs(second - expected) >= _AGREEMENT)
+
+    status, is_flat = verdict.status, first + second < 2 * _FLAT
+    is_far = distance > ops.maximum(point.sigma, 10 * _PROBE * point.norm)
+    # So long a way was needed only because of rounding, and the model does not hold.
+    if ops.some(is_vague := is_far & ops.no(ops.minimum(first, second) < 4)):
+        status = ops.select(is_vague & ops.no(is_exact(fit, point)), _ROUNDING, status)
+    effects = xp.abs(step) * point.quadratic.column_norms
+    suspects = ops.select(is_flat, effects >= 0.1 * ops.largest(effects), verdict.suspects)
+    status = ops.select(is_flat, _UNDETERMINED, status)
+    status = ops.select(ahead.is_lower | back.is_lower, RUNNING, status)
+    return Verdict(status, ops.select(ahead.is_lower, ahead.x, back.x), suspects, is_firm)
+
+
+def _look(fit: Objective, point: Point, step: Array) -> _Look:
+    ops, model = fit.ops, point.quadratic
+    x = fit.parameters.nearest(point.x + step)
+    trial, size = fit.project(point.projection, x), effect(ops, model, x - point.x)
+    is_valid = (size > effect(ops, model, step) / 2) & (trial.obstacle == USABLE)
     rise = (trial.norm - point.norm) * (trial.norm + point.norm)
-    return 1 + (rise + quadratic.fall(x - point.x)) / effect / effect, trial
-
-
-def announce(point: Point | None) -> str:
-    """Return the message for a minimum."""
-    message = "Converged to a local minimum."
-    if point is not None and point.idle:
-        names = point.projection.problem.model.parameters.names(point.idle)
-        message += (
-            f" The data does not determine {names}: coef_bounds holds at zero every term "
-            "that would show the effect."
-        )
-    return message
+    excess = (rise + predicted_reduction(ops, model, x - point.x)) / size / size
+    if ops.some(is_lower := is_valid & (rise < 0)):
+        is_lower = is_lower & (-rise > resolution(fit, point) ** 2 + point.decrement**2)
+    return _Look(x, ops.select(is_valid, 1 + excess, math.nan), is_lower)

@@ -1,0 +1,138 @@
+"""The algebra of one fit: NumPy's scalars, plain control flow, and LAPACK."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ..._libraries import NUMPY
+from ..._types import Array
+from .protocol import Flag, Number, Ops, State
+
+# To add to these is quicker than to make a scalar.
+_ZERO, _INTEGER_ZERO = np.float64(0), np.int64(0)
+
+
+def norm(x: Array) -> Number:
+    """Return the norm of all entries, without overflow or underflow."""
+    nrm2 = blas.dznrm2 if x.dtype.kind == "c" else blas.dnrm2
+    return _ZERO + nrm2(x if x.ndim == 1 else x.ravel("K")) if x.size else _ZERO
+
+
+def norms(x: Array, axis: int = 0) -> Array:
+    """Return the norms along one axis, without overflow or underflow."""
+    return np.hypot.reduce(np.abs(x) if x.dtype.kind == "c" else x, axis, initial=0.0)
+
+
+@cache
+def _below_diagonal(rows: int, columns: int) -> Array:
+    return np.flatnonzero(np.tri(rows, columns, -1))
+
+
+def r_factor(M: Array) -> Array:
+    """Return the triangular factor of a matrix in double precision, or of a batch."""
+    if M.ndim > 2 or not M.size:
+        return np.linalg.qr(M, "r")
+    is_complex, k = M.dtype.kind == "c", min(M.shape)
+    if k < 16:
+        h = (lapack.zgeqrf if is_complex else lapack.dgeqrf)(M)[0]
+        if M.shape[1] < 16:
+            R = h[:k].copy()
+            R.put(_below_diagonal(*R.shape), 0)
+            return R
+    else:
+        h = (lapack.zgeqrt if is_complex else lapack.dgeqrt)(min(k, 32), M)[0]
+    return NUMPY.ops.triu(h[:k])
+
+
+def svd(M: Array) -> tuple[Array, Array, Array]:
+    """Return the thin SVD of a real matrix, at less cost per call than NumPy's."""
+    if M.size:
+        U, singular, V_T, info = lapack.dgesdd(M, True, False)
+        if not info:
+            return U, singular, V_T
+    return np.linalg.svd(M, full_matrices=False)
+
+
+def bounded_least_squares(A: Array, b: Array, low: Array, high: Array) -> Array:
+    """See `Ops.bounded_least_squares`."""
+    # It is slow to import, and only bounded fits need it.
+    from scipy.optimize import lsq_linear
+
+    x, sizes = np.clip(0, low, high), norms(A)
+    if not (used := (sizes > 0) & (low < high)).any():
+        return x
+    b = b - A[:, ~used] @ x[~used]
+    A, sizes, low, high = A[:, used], sizes[used], low[used], high[used]
+    # SciPy's tolerances are absolute.
+    unit = norm(b) + norm(x[used] * sizes) or 1.0
+    scale = unit / sizes
+    box = low / scale, high / scale
+    found = lsq_linear(A / sizes, b / unit, box, "bvls", 1e-15, max_iter=10 * len(sizes))
+    side = found.active_mask
+    x[used] = np.where(side < 0, low, np.where(side > 0, high, found.x * scale))
+    return x
+
+
+class _OneFit:
+    """Numbers are NumPy's and not Python's, which would raise on a division by zero."""
+
+    xp = np
+    some, factor, maximum, minimum = bool, float, max, min
+    norm, norms, svd = staticmethod(norm), staticmethod(norms), staticmethod(svd)
+    dot = matvec = vecmat = matmul = staticmethod(np.ndarray.dot)
+    sum, diagonal_matrix = staticmethod(np.add.reduce), staticmethod(np.diag)
+    bounded_least_squares = staticmethod(bounded_least_squares)
+
+    def no(self, flag: Flag) -> Flag:
+        return np.False_ if flag else np.True_
+
+    def select(self, flag: Flag, a: Any, b: Any) -> Any:
+        return a if flag else b
+
+    def branch(
+        self, flag: Flag, function: Callable[..., State], state: State, *others: Any
+    ) -> State:
+        return function(state, *others) if flag else state
+
+    def iterate(
+        self, goes_on: Callable[[State], Flag], step: Callable[[State], State], state: State
+    ) -> State:
+        while goes_on(state):
+            state = step(state)
+        return state
+
+    def full(self, like: Number, value: Any) -> Number:
+        if isinstance(value, bool):
+            return np.True_ if value else np.False_
+        return _ZERO + value if isinstance(value, float) else _INTEGER_ZERO + value
+
+    def constant(self, x: Array) -> Array:
+        return x
+
+    def keep(self, which: Array, x: Array) -> Array:
+        return np.where(which, x, 0.0) if False in which.tolist() else x
+
+    def entry(self, v: Array, i: int) -> Number:
+        return v[i]
+
+    def any(self, x: Array) -> Flag:
+        if x.ndim > 1:
+            return x.any(axis=0)
+        return np.True_ if True in x.tolist() else np.False_
+
+    def largest(self, x: Array) -> Number:
+        entries = x.tolist()
+        return np.float64(math.nan if math.isnan(sum(entries)) else max(entries, default=0))
+
+    def transpose(self, M: Array) -> Array:
+        return M.T
+
+    def r_factor(self, M: Array) -> Array:
+        return r_factor(M[[any(row) for row in M.tolist()]])
+
+
+ONE_FIT: Ops = _OneFit()  # type: ignore[assignment]
