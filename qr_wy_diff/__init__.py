@@ -17,7 +17,7 @@ from ._api.reflections import (
     qr_wy_vjp,
 )
 from ._types import QR, CompactWY, Factored, LeastSquares, PivotedQR, RankDeficientError
-from ._varpro import FitStatus, VarProResult, varpro
+from ._varpro import FitStatus, VarProBatch, VarProResult, varpro, varpro_batch
 
 __version__ = "0.1.0"
 
@@ -29,6 +29,7 @@ __all__ = [
     "LeastSquares",
     "PivotedQR",
     "RankDeficientError",
+    "VarProBatch",
     "VarProResult",
     "apply_q",
     "apply_q_jvp",
@@ -49,6 +50,7 @@ __all__ = [
     "qr_wy_jvp",
     "qr_wy_vjp",
     "varpro",
+    "varpro_batch",
 ]
 
 # Tracebacks and pickles then name the public module, which will not move.
@@ -60,6 +62,7 @@ for _public in (
     LeastSquares,
     PivotedQR,
     RankDeficientError,
+    VarProBatch,
     VarProResult,
 ):
     _public.__module__ = __name__

@@ -53,6 +53,10 @@ def record():
     cupy = fake_cupy.cupy
     t = cupy.linspace(0, 1, 20)
     qd.varpro(lambda x: cupy.exp(-t[:, None] * x), cupy.exp(-2 * t), [1.0], sigma=1 + t)
+    y = cupy.asarray(np.exp(-np.outer([1, 2, 3], np.linspace(0, 1, 20))) + random((3, 20)))
+    options = {"weights": t, "bounds": (0, 9), "coef_bounds": (0, None)}
+    qd.varpro_batch(lambda x: [cupy.exp(-rate * t) for rate in x], y, [1, 1], **options)
+    qd.varpro_batch(lambda x: cupy.exp(1j * x[0] * t), y, [1])
     print(json.dumps({name: sorted(words) for name, words in fake_cupy.used.items()}))
 
 

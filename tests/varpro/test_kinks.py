@@ -38,7 +38,7 @@ def assert_local_minimum(basis, y, x, errors):
     )
 
 
-@pytest.mark.parametrize("together", [False])
+@pytest.mark.parametrize("together", [False, True], ids=["varpro", "varpro_batch"])
 @pytest.mark.parametrize(("basis", "truth"), MODELS.values(), ids=MODELS)
 def test_a_minimum_on_a_kink_is_a_success(basis, truth, together):
     clean = matrix(basis, truth).sum(axis=1)

@@ -1,5 +1,6 @@
 """Terms that vanish on the data, that a bound holds at zero, or that are too many."""
 
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,7 +16,17 @@ def line(t, centre, width):
     return np.exp(-(((t - centre) / width) ** 2) / 2)
 
 
-each_function = pytest.mark.parametrize("varpro", [qd.varpro])
+def one_of_a_batch(basis, y, x0, **options):
+    """Return the result of varpro_batch for one curve, in the form of varpro's."""
+    fits = qd.varpro_batch(basis, y, x0, **options)
+    fields = vars(fits) | {
+        "success": bool(fits.success),
+        "status": qd.FitStatus(fits.status),
+    }
+    return SimpleNamespace(**fields, message="")
+
+
+each_function = pytest.mark.parametrize("varpro", [qd.varpro, one_of_a_batch])
 
 
 @each_function

@@ -1,0 +1,141 @@
+"""The public function `varpro_batch`."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from .._api.arguments import check_choice
+from .._types import Array
+from .._warnings import warn
+from .blocks import Batch, Settings
+from .problem.batch_inputs import read_inputs
+from .problem.options import read_functions
+from .result.batch import VarProBatch
+from .status import FitStatus
+
+
+def _with_progress(batch: Batch, count: int) -> dict[str, Array]:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError(
+            "progress=True needs tqdm. Install it, or qr_wy_diff with the extra [progress]."
+        ) from error
+
+    class Bar(tqdm):  # type: ignore[misc]
+        monitor_interval = 0  # Its thread would outlive the call.
+
+    with Bar(total=count, unit="fit", unit_scale=True) as bar:
+        return batch.run(bar.update)
+
+
+def varpro_batch(
+    basis: Callable[..., Any],
+    y: Any,
+    x0: Any,
+    *,
+    args: Sequence[Any] = (),
+    basis_jac: Callable[..., Any] | None = None,
+    offset: Callable[..., Any] | None = None,
+    weights: Any = None,
+    absolute_sigma: bool = False,
+    nan_policy: Literal["raise", "omit"] = "raise",
+    bounds: Any = None,
+    coef_bounds: Any = None,
+    max_nfev: int = 1000,
+    progress: bool = False,
+) -> VarProBatch:
+    """Fit ``y ~ basis(x) @ coef + offset(x)`` to each of many curves, with its own x.
+
+    The fits advance together, by the method of `varpro`. A bad curve never raises: it
+    gets a status, and its neighbours are unaffected.
+
+    Parameters
+    ----------
+    basis : callable
+        ``basis(x, *args)`` is called for f fits at once, with x of the shape (k, f, 1) and
+        in double precision. It returns a list of columns that each broadcast to (f, m), or
+        its only column, or an (f, m, n) array. So ``lambda x: [np.exp(-x[0] * t), 1]``
+        serves `varpro` too.
+    y : array_like, shape (..., m)
+        One curve for each leading index, real or complex, in NumPy, CuPy, PyTorch or Dask.
+        Masked points are dropped.
+    x0 : array_like, shape (k,) or (..., k)
+        The start of all the fits, or of each.
+    args : tuple of array_like, optional
+        What each curve has of its own, such as its axis. Each has the leading axes of `y`,
+        and reaches the functions as (f, ...), or as (f, 1) if it has no other axes.
+    basis_jac : callable, optional
+        ``basis_jac(x, *args)`` returns a mapping from (parameter, column) to a column for
+        the derivatives that are not zero, or a (k, f, m, n) array. It is verified at the
+        end of each fit. The default is differences.
+    offset : callable or array_like, optional
+        ``offset(x, *args)`` returns a column that has no coefficient. One that is the same
+        for every x and every curve may be given by its value.
+    weights : array_like, optional
+        Factors for the residuals, 1 / standard deviation, that broadcast to `y`. Zero
+        drops a point, so ``mask[..., None]`` leaves out whole curves, at almost no cost.
+    absolute_sigma : bool, optional
+        Take `weights` at face value. By default only their ratios matter, and the noise of
+        each curve is estimated from its residual.
+    nan_policy : {"raise", "omit"}, optional
+        "omit" drops the points where `y` is NaN. By default such a curve is not fitted,
+        and has the status ``INVALID_INPUT``.
+    bounds, coef_bounds : (array_like, array_like) or scipy.optimize.Bounds, optional
+        Bounds on x and on the coefficients as in `varpro`, the same for every fit.
+    max_nfev : int, optional
+        The most points that one fit may try, those for differences aside.
+    progress : bool, optional
+        Show a progress bar. This needs tqdm.
+
+    Returns
+    -------
+    VarProBatch
+        The parameters, their errors and the status of each fit. They are lazy if any input
+        is a Dask array.
+
+    Raises
+    ------
+    ValueError
+        If a shape is invalid, or something that all the fits share.
+
+    Examples
+    --------
+    >>> t, rates = np.linspace(0, 4, 20), np.array([[0.5, 1.0], [2.0, np.nan]])
+    >>> y = 3 * np.exp(-rates[..., None] * t) + 1
+    >>> fits = qd.varpro_batch(lambda x: [np.exp(-x[0] * t), 1], y, [1.5])
+    >>> fits
+    VarProBatch: 4 fits, in the shape (2, 2)
+      CONVERGED                  3
+      INVALID_INPUT              1
+    >>> fits.x[..., 0].round(6)
+    array([[0.5, 1. ],
+           [2. , nan]])
+    """
+    check_choice("nan_policy", nan_policy, ("raise", "omit"))
+    functions = read_functions(basis=basis, basis_jac=basis_jac, offset=offset)
+    inputs, box, library = read_inputs(y, x0, weights, args, bounds)
+    omit = nan_policy == "omit"
+    settings = Settings(functions, box, coef_bounds, omit, absolute_sigma, max_nfev)
+    with library.context(), np.errstate(all="ignore"):
+        if library.local is not library:
+            from .lazy_blocks import fit_lazily
+
+            if progress:
+                warn(
+                    "progress=True shows nothing, since the results are lazy. Compute them "
+                    "inside dask.diagnostics.ProgressBar(), or watch Dask's dashboard.",
+                    UserWarning,
+                )
+            results = fit_lazily(settings, inputs)
+        elif progress:
+            results = _with_progress(
+                Batch(settings, inputs), math.prod(inputs.y.shape[:-1])
+            )
+        else:
+            results = Batch(settings, inputs).run()
+        return VarProBatch(
+            **results, success=results["status"] <= FitStatus.LOST_TERM.value
+        )

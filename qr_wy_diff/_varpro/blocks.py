@@ -1,0 +1,196 @@
+"""A batch of fits in memory: cut into blocks, so that the work takes no more of it."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._libraries import library_for
+from .._types import Array
+from .algebra import Lockstep
+from .linear.coefficients import Coefficients
+from .objectives.block import BlockFit
+from .problem.batch_inputs import Inputs
+from .problem.block_data import read_curves
+from .problem.block_model import BlockModel
+from .problem.options import Box, read_coef_bounds, read_tolerances
+from .problem.parameters import Parameters
+from .result.batch import summarise
+from .solver.solve import solve
+from .status import USABLE, FitStatus
+
+# The entries of the basis and its derivative in one block, by the kind of device.
+_BLOCK, _GPU_BLOCK = 2**21, 2**25
+# A fit has converged within this share of a standard error.
+_ACCURACY = 1e-3
+
+
+class Settings(NamedTuple):
+    """What all the fits of a batch share."""
+
+    functions: Mapping[str, Callable[..., Any]]
+    bounds: Box
+    coef_bounds: Any
+    omit: bool
+    absolute_sigma: bool
+    max_nfev: int
+
+
+class Batch:
+    """Fits `inputs` that are in memory."""
+
+    def __init__(self, settings: Settings, inputs: Inputs) -> None:
+        self._settings, self._inputs = settings, inputs
+        self.ops = ops = Lockstep(library_for(inputs.y))
+        *self._lead, m = inputs.y.shape
+        self._parameters = parameters = Parameters(ops, settings.bounds)
+        self.model = model = BlockModel(
+            settings.functions,
+            ops,
+            parameters,
+            m,
+            ops.library.ops.is_complex(inputs.y),
+            *self._example(),
+        )
+        box = read_coef_bounds(settings.coef_bounds, model.n, model.is_complex)
+        self._coefficients = Coefficients(box, model.width, 1.0)
+        #: The real parameters, and the real numbers that a fit needs at the least.
+        self._unknowns = (1 + model.is_complex) * len(
+            self._coefficients.free
+        ) + parameters.k
+        self._fewest = (
+            min(self._unknowns, box.count_unbounded() + parameters.k + 1)
+            if self._coefficients.box
+            else self._unknowns
+        )
+        dof = (1 + model.is_complex) * m - self._unknowns
+        if (1 + model.is_complex) * m < self._fewest:
+            raise ValueError(
+                f"y has too few points along its last axis: {m}, for {model.n} linear and "
+                f"{parameters.k} non-linear parameters. Add data or simplify the model."
+            )
+        gtol = _ACCURACY / math.sqrt(max(dof if dof > 0 else m, 1))
+        self._tolerances = read_tolerances(model.eps, dof, settings.max_nfev, gtol=gtol)
+
+    def _example(self) -> tuple[Array, list[Array]]:
+        """Return the start and the `args` of the first fit, or stand-ins if it has none."""
+        ops, axes = self.ops, len(self._lead)
+
+        def first(x: Array) -> Array:
+            if 0 in x.shape[:axes]:
+                return ops.zeros((1, *x.shape[axes:]), x)
+            return x[(0,) * axes + (...,)][None, ...]
+
+        x = self._free(first(self._inputs.x0))
+        return ops.select(ops.xp.isfinite(x), x, 1.0), [*map(first, self._inputs.args)]
+
+    def _free(self, x0: Array) -> Array:
+        """Return the free parameters of starts in rows, with the fits last."""
+        ops, xp = self.ops, self.ops.xp
+        x0 = xp.matrix_transpose(ops.library.cast(x0, xp.float64))
+        return xp.take(x0, ops.asarray(self._parameters.free), axis=0)
+
+    def layout(self) -> dict[str, tuple[tuple[int, ...], Any]]:
+        """Return the shape of each result for one fit, and its type."""
+        xp, k, n = self.ops.xp, self._parameters.count, self.model.n
+        return {
+            "x": ((k,), xp.float64),
+            "coef": ((n,), self.model.dtype),
+            "rss": ((), xp.float64),
+            "stderr_x": ((k,), xp.float64),
+            "stderr_coef": ((n,), xp.float64),
+            "cov_x": ((k, k), xp.float64),
+            "status": ((), xp.int8),
+            "nfev": ((), xp.int32),
+        }
+
+    def run(self, advance: Callable[[int], Any] | None = None) -> dict[str, Array]:
+        """Return the results. `advance` is told the size of each finished block."""
+        ops, xp, model = self.ops, self.ops.xp, self.model
+        device = ops.library.ops.device
+        results = {
+            name: xp.empty((*self._lead, *shape), dtype=dtype, device=device)
+            for name, (shape, dtype) in self.layout().items()
+        }
+        entries = _BLOCK if ops.library.device_kind == "cpu" else _GPU_BLOCK
+        size = max(entries // (model.m * max(model.width + self._parameters.k, 4)), 1)
+        for index in _blocks(self._lead, size):
+            shape = results["rss"][(*index, ...)].shape
+            for name, value in self._fit(index, shape).items():
+                value = xp.permute_dims(value, (value.ndim - 1, *range(value.ndim - 1)))
+                value = xp.reshape(value, (*shape, *value.shape[1:]))
+                results[name][(*index, ...)] = xp.astype(value, results[name].dtype)
+            if advance is not None:
+                advance(math.prod(shape))
+        return results
+
+    def _rows(self, x: Array, index: tuple[slice, ...], shape: tuple[int, ...]) -> Array:
+        """Return a block of an input with a row for each fit."""
+        xp, rest = self.ops.xp, tuple(x.shape[len(index) :])
+        own = tuple(
+            slice(None) if x.shape[i] == 1 else part for i, part in enumerate(index)
+        )
+        block = xp.broadcast_to(self.ops.library.constant(x[(*own, ...)]), (*shape, *rest))
+        return xp.reshape(block, (math.prod(shape), *rest))
+
+    def _fit(self, index: tuple[slice, ...], shape: tuple[int, ...]) -> dict[str, Array]:
+        """Return the results of one block, with the fits last."""
+        ops, xp, inputs, cast = self.ops, self.ops.xp, self._inputs, self.ops.library.cast
+        y, x0, *masks = (
+            self._rows(x, index, shape) for x in (inputs.y, inputs.x0, *inputs.masks)
+        )
+        weights = inputs.weights
+        if weights is not None:
+            is_shared = math.prod(weights.shape[:-1]) == 1
+            weights = self._rows(weights, index, (1,) * len(shape) if is_shared else shape)
+            weights = cast(weights, xp.float64)
+        args = tuple(self._rows(x, index, shape) for x in inputs.args)
+        y, omit = cast(y, self.model.dtype), self._settings.omit
+        curves, counts, status = read_curves(ops, y, weights, masks, omit, args)
+        counts = (1 + self.model.is_complex) * counts
+        status = ops.select(counts < self._fewest, FitStatus.TOO_FEW_POINTS.value, status)
+        x0, (low, high) = cast(x0, xp.float64), map(ops.asarray, self._settings.bounds)
+        is_inside = xp.all((low <= x0) & (x0 <= high) & xp.isfinite(x0), axis=1)
+        status = ops.select(
+            is_inside | (status != USABLE), status, FitStatus.INVALID_INPUT.value
+        )
+
+        fit = BlockFit(
+            self.model,
+            self._coefficients,
+            self._tolerances,
+            curves,
+            counts - self._unknowns,
+            self._free(x0),
+        )
+
+        def solved(_: tuple[Array, ...], fits: Array) -> tuple[Array, ...]:
+            state = solve(fit, fit.first_projection(fits)).state
+            found = summarise(fit, state, self.model.n, self._settings.absolute_sigma)
+            return *found.values(), state.status, state.nfev
+
+        *floats, _, _ = self.layout().values()
+        count = status.shape[0]
+        blank = [
+            xp.astype(ops.asarray(np.full((*rest, count), np.nan)), dtype)
+            for rest, dtype in floats
+        ]
+        fits = ops.asarray(np.arange(count))
+        found = ops.branch(status == USABLE, solved, (*blank, status, 0 * status), fits)
+        return dict(zip(self.layout(), found, strict=True))
+
+
+def _blocks(shape: list[int], size: int) -> Iterator[tuple[slice, ...]]:
+    """Yield the indices of blocks of at most `size` fits that cover the leading axes."""
+    if 0 in shape:
+        return
+    if math.prod(shape) <= size:
+        yield (slice(None),) * len(shape)
+        return
+    rest = math.prod(shape[1:])
+    count = -(-shape[0] // max(size // rest, 1))
+    step = -(-shape[0] // count)
+    for start in range(0, shape[0], step):
+        for index in _blocks(shape[1:], size):
+            yield slice(start, min(start + step, shape[0])), *index

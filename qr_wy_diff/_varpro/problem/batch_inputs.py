@@ -1,0 +1,134 @@
+"""The array arguments of `varpro_batch`, checked but neither copied nor converted."""
+
+from typing import Any, NamedTuple
+
+from ..._api.conversion import as_array
+from ..._api.operands import Operands
+from ..._libraries import NUMPY, library_name
+from ..._protocol.library import Library
+from ..._types import Array
+from .autodiff import refuse_tracing
+from .intake import broadcasts, plain, split_mask
+from .options import Box, read_bounds, read_box, read_start
+
+
+class Inputs(NamedTuple):
+    """The arrays of a batch. Each has the leading axes of `y`, or ones in their place."""
+
+    y: Array
+    x0: Array
+    weights: Array | None
+    masks: tuple[Array, ...]
+    args: tuple[Array, ...]
+
+
+def read_inputs(
+    y: Any, x0: Any, weights: Any, args: Any, bounds: Any
+) -> tuple[Inputs, Box, Library]:
+    """Return the arrays, the bounds on x, and the library of the batch."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args is a {type(args).__name__}. Pass a tuple, as in args=(t,).")
+    given = {"y": y} if weights is None else {"y": y, "weights": weights}
+    parts = {name: split_mask(value) for name, value in given.items()}
+    named = {name: data for name, (data, _) in parts.items()}
+    named |= {f"args[{i}]": plain(value) for i, value in enumerate(args)}
+    x0 = as_array("x0", plain(x0))[0]
+    # A start on the host serves data anywhere.
+    is_own = x0.ndim > 1 and (library_name(x0) != "numpy" or x0.dtype.kind not in "iuf")
+    operands = Operands(named | {"x0": x0} if is_own else named)
+    library = operands.library
+    with library.context():
+        _refuse_library(operands)
+        # What is in memory stays there, beside arrays that are lazy.
+        arrays = {name: _from_host(library.local, operands[name]) for name in operands}
+        y, weights = arrays["y"], arrays.get("weights")
+        if y.ndim == 0 or y.shape[-1] == 0:
+            raise ValueError(
+                f"y has shape {tuple(y.shape)}. Pass curves along its last axis."
+            )
+        shape, masks = (
+            tuple(y.shape),
+            [mask for _, mask in parts.values() if mask is not None],
+        )
+        x0, box = _read_starts(operands, arrays.get("x0", x0), bounds, shape)
+        if weights is not None:
+            _check_weights(operands, weights, shape, bool(masks) or y.ndim == 1)
+        own = [
+            _argument(name, x, shape[:-1]) for name, x in arrays.items() if "args" in name
+        ]
+
+        def padded(x: Array) -> Array:
+            return x if x is None else x[(None,) * (y.ndim - x.ndim) + (...,)]
+
+        masks = [padded(mask) for mask in masks]
+        return (
+            Inputs(y, padded(x0), padded(weights), tuple(masks), tuple(own)),
+            box,
+            library,
+        )
+
+
+def _from_host(library: Library, x: Array) -> Array:
+    """Return an array of the library, from one that may be NumPy's."""
+    if library is NUMPY or library_name(x) != "numpy":
+        return x
+    return library.from_host(x, getattr(library.xp, x.dtype.name))
+
+
+def _read_starts(
+    operands: Operands, x0: Array, bounds: Any, shape: tuple[int, ...]
+) -> tuple[Array, Box]:
+    """Return the starts for data of that `shape`, and the bounds on x."""
+    if x0.ndim <= 1:
+        x0 = read_start(x0)
+        box = read_bounds(bounds, x0)
+    elif "x0" in operands and operands.is_complex("x0"):
+        raise TypeError("x0 is complex. Use two real parameters for a complex one.")
+    elif broadcasts(tuple(x0.shape[:-1]), shape[:-1]) and x0.shape[-1]:
+        box = read_box("bounds", bounds, x0.shape[-1])
+    else:
+        raise ValueError(
+            f"x0 has shape {tuple(x0.shape)}, but y has shape {shape}. Pass the k "
+            f"parameters along its last axis: (k,) for all curves, or {shape[:-1]} + (k,)."
+        )
+    return _from_host(operands.library.local, x0), box
+
+
+def _refuse_library(operands: Operands) -> None:
+    if (
+        operands.library.has_autodiff
+        and (name := library_name(operands.as_given("y"))) != "torch"
+    ):
+        raise TypeError(
+            f"y is a {name} array, which cannot follow a batch that shrinks at every step. "
+            "Pass numpy.asarray(y), and write the basis in NumPy."
+        )
+    refuse_tracing(operands)
+
+
+def _check_weights(
+    operands: Operands, weights: Array, shape: tuple[int, ...], by_curve: bool
+) -> None:
+    if not broadcasts(tuple(weights.shape), shape) or operands.is_complex("weights"):
+        raise ValueError(
+            f"weights has shape {tuple(weights.shape)} and type {weights.dtype}. Pass real "
+            f"numbers that broadcast to the shape {shape} of y. To leave out whole curves, "
+            "pass mask[..., None]."
+        )
+    if weights.ndim <= 1 and not by_curve and library_name(weights) != "dask":
+        library = operands.library.local
+        if not library.all_true(library.cast(weights, library.xp.float64) >= 0):
+            raise ValueError(
+                "weights has an entry that is negative or NaN, and serves every curve. "
+                "Pass 1 / standard deviation for each point, or zero to drop it."
+            )
+
+
+def _argument(name: str, x: Array, lead: tuple[int, ...]) -> Array:
+    shape = tuple(x.shape)
+    if len(shape) < len(lead) or not broadcasts(shape[: len(lead)], lead):
+        raise ValueError(
+            f"{name} has shape {shape}, but must begin with the leading axes {lead} of y. "
+            "What all curves share needs no args: let the basis refer to it directly."
+        )
+    return x if len(shape) > len(lead) else x[..., None]

@@ -1,0 +1,74 @@
+"""The factorisations in lockstep, against LAPACK and SciPy on each matrix by itself."""
+
+import numpy as np
+import pytest
+from scipy.optimize import lsq_linear
+
+from qr_wy_diff._libraries import NUMPY
+from qr_wy_diff._varpro.algebra import Lockstep
+
+from ..support.common import random
+
+OPS = Lockstep(NUMPY)
+
+
+def hard_matrices(rows, k):
+    """Return Gaussian, graded, dependent, nearly dependent, diagonal and zero matrices."""
+    M = random((12, rows, k))
+    M[1] *= np.geomspace(1, 1e-40, k)
+    M[2] *= np.geomspace(1, 1e-12, rows)[:, None]
+    M[3, :, -1] = M[3, :, 0]
+    M[4, :, -1] = M[4, :, 0] + 1e-9 * M[4, :, -1]
+    M[5], M[6], M[7], M[8, :, 0] = np.eye(rows, k), 0, 1, 0
+    M[9] = np.exp(-np.outer(np.linspace(0, 4, rows), np.linspace(1, 2, k)))
+    return M
+
+
+@pytest.fixture(autouse=True)
+def quietly():
+    with np.errstate(all="ignore"):
+        yield
+
+
+def last(x):
+    return np.moveaxis(x, 0, -1)
+
+
+every_shape = pytest.mark.parametrize(
+    ("rows", "k"), [(1, 1), (2, 2), (4, 2), (3, 3), (9, 7)]
+)
+
+
+@every_shape
+def test_the_svd(rows, k):
+    M = hard_matrices(rows, k)
+    U, singular, V_T = (np.moveaxis(x, -1, 0) for x in OPS.svd(last(M)))
+    expected = np.linalg.svd(M, compute_uv=False)
+    assert (np.abs(-np.sort(-singular) - expected) <= 1e-14 * expected[:, :1]).all()
+    np.testing.assert_allclose(U * singular[:, None] @ V_T, M, atol=1e-14)
+    np.testing.assert_allclose(V_T @ V_T.mT - np.eye(k), 0, atol=1e-14)
+    is_real = singular > 1e-14 * expected[:, :1]
+    U = U * is_real[:, None]
+    np.testing.assert_allclose(U.mT @ U - np.eye(k) * is_real[:, None], 0, atol=1e-13)
+
+
+@every_shape
+def test_the_r_factor(rows, k):
+    M = hard_matrices(rows, k)
+    R, sizes = np.moveaxis(OPS.r_factor(last(M)), -1, 0), np.linalg.norm(M, axis=1)
+    assert not np.tril(R, -1).any()
+    assert (np.abs(R.mT @ R - M.mT @ M) <= 1e-13 * sizes[:, None] * sizes[..., None]).all()
+    expected = np.linalg.qr(M[4], "r")
+    np.testing.assert_allclose(abs(R[4].diagonal()), abs(expected.diagonal()), 1e-5)
+
+
+@pytest.mark.parametrize(("rows", "k"), [(1, 1), (2, 2), (3, 6), (9, 7)])
+@pytest.mark.parametrize("bounds", [(0, np.inf), (-0.3, 0.2), (0.1, 5)])
+def test_bounded_least_squares(rows, k, bounds):
+    M, b = hard_matrices(rows, k), random((12, rows), seed=1)
+    low, high = (np.full((k, 1), side, float) for side in bounds)
+    found = OPS.bounded_least_squares(last(M), last(b), low, high).T
+    assert ((bounds[0] <= found) & (found <= bounds[1])).all()
+    for A, z, x in zip(M, b, found, strict=True):
+        best = lsq_linear(A, z, bounds, "bvls", 1e-15, max_iter=99).x
+        assert np.linalg.norm(A @ x - z) <= np.linalg.norm(A @ best - z) + 1e-8
