@@ -116,7 +116,7 @@ def _factor(ops: Lockstep, solution: Solution, F: list[Array]) -> tuple[Array, A
     if solution.outside.dtype != xp.float64:
         outside = [xp.concat([xp.real(v), xp.imag(v)], axis=1) for v in outside]
     rest = Orthogonal(ops, outside[:-1], outside[-1])
-    bottom = xp.concat([rest.R, rest.split(outside[-1])[0][:, None, :]], axis=1)
+    bottom = xp.concat([rest.R, rest.coordinates(outside[-1])[:, None, :]], axis=1)
     return xp.concat([solution.basis.R, beside], axis=1), bottom
 
 

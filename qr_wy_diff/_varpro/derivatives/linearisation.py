@@ -61,7 +61,7 @@ def _over_curves(sizes: Array) -> Array:
 
 def _real_columns(x: Array) -> Array:
     """Return a real matrix that has the last axis of `x`."""
-    x = x.reshape(-1 if x.size else math.prod(x.shape[:-1]), x.shape[-1])
+    x = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
     return np.vstack([x.real, x.imag]) if x.dtype.kind == "c" else x
 
 
@@ -104,8 +104,14 @@ class Linearisation:
         self._outside, self._few, self._r = outside, C, r = self._blocks(self.solved)
         #: The share of each derivative column in the derivative by each parameter.
         self.shares = derivative.amounts.take(layout.directions, 0)
-        self.K = _real_columns(self._times(outside, -C.take(layout.columns, -2)))
-        self.r = r.ravel() if r.dtype.kind == "f" else _real_columns(r[..., None])[:, 0]
+        amounts = -C.take(layout.columns, -2)
+        if (
+            r.shape[1:] == (1,) and r.dtype.kind == "f"
+        ):  # One real curve, the commonest fit.
+            self.K, self.r = outside.dot(amounts * self.shares), r[:, 0]
+            return
+        self.K = _real_columns(self._times(outside, amounts))
+        self.r = _real_columns(r[..., None])[:, 0]
 
     def is_finite(self) -> bool:
         """Return whether the derivative is finite. If not, neither is anything else."""
@@ -153,8 +159,6 @@ class Linearisation:
 
         The q columns of `moves` and rows of C are those of the derivative columns.
         """
-        if C.shape[-1] == 1:  # One curve, or one for each matrix.
-            return (moves @ (C * self.shares))[..., None, :]
         weights = C[..., None] * self.shares[:, None, :]
         *batch, q, curves, k = weights.shape
         product = moves @ weights.reshape(*batch, q, curves * k)
@@ -194,8 +198,9 @@ class Linearisation:
         live = weights.nonzero()[0]
         _, ratios, V_T = svd((self.K * weights).take(live, 1))
         found = []
-        for i in (ratios < below).nonzero()[0]:
-            step = np.zeros_like(weights)
-            step[live] = V_T[i] * weights[live]
-            found.append((float(ratios[i]), step))
+        for i, ratio in enumerate(ratios.tolist()):
+            if ratio < below:
+                step = np.zeros_like(weights)
+                step[live] = V_T[i] * weights[live]
+                found.append((ratio, step))
         return found

@@ -36,12 +36,20 @@ class Orthogonal:
             rows.append(xp.stack([*above, xp.astype(size, zero.dtype), *below]))
         self.R = xp.stack(rows, axis=1) if rows else ops.zeros((0, 0, *zero.shape), zero)
 
-    def _remove(self, v: Array) -> tuple[list[Array], Array]:
+    def _remove(self, v: Array, count: int | None = None) -> tuple[list[Array], Array]:
+        """Return the coordinates of v, and v without the first `count` of them, or all."""
         coordinates = []
-        for q, inverse in self._basis:
+        for j, (q, inverse) in enumerate(self._basis):
             coordinates.append(self._ops.xp.vecdot(q, v) * inverse)
-            v = v - (coordinates[-1] * inverse)[:, None] * q
+            if count is None or j < count:
+                less = (-coordinates[-1] * inverse)[:, None] * q
+                less += v
+                v = less
         return coordinates, v
+
+    def coordinates(self, v: Array) -> Array:
+        """Return Q^H v."""
+        return self._ops.stack(self._remove(v, len(self._basis) - 1)[0], self._like)
 
     def split(self, v: Array) -> tuple[Array, Array]:
         """Return Q^H v, and what is left of v outside the span."""

@@ -81,7 +81,9 @@ class Projection:
         solved = Elimination(M, n)
         self._sizes = norms(solved.R, -2)
         self.independence = self._least_sine(solved.R, self._sizes)
-        self.norm = np.float64(math.hypot(norm(solved.rotated[..., n:, :]), remainder))
+        self.norm = norm(solved.rotated[..., n:, :])
+        if remainder:
+            self.norm = np.hypot(self.norm, remainder)
         is_clear = self.independence > doubtful_sine(model.m, model.eps)
         C = solved.solve()
         if not math.isfinite(self.norm) or not (is_clear or math.isfinite(norm(M))):
@@ -92,7 +94,7 @@ class Projection:
             C = np.where(np.isnan(self.held), solved.solve()[..., 0], self.held)[..., None]
             if coef_box is not None:
                 C = C.clip(coef_box.low[:, None], coef_box.high[:, None])
-            self.norm = np.float64(math.hypot(norm(solved.rotated[:, n:]), remainder))
+            self.norm = np.hypot(norm(solved.rotated[:, n:]), remainder)
         #: The coefficients of all the columns, the offset's included.
         self.coef = coefficients.with_fixed(C, coefficients.fixed_values)
 
@@ -110,12 +112,14 @@ class Projection:
 
     def _least_sine(self, R: Array, sizes: Array) -> Array:
         """Return `independence`, which is zero if a column has vanished."""
-        sines = abs(R.diagonal(0, -2, -1)) / sizes
-        least = VANISHED[self.problem.model.operands.bits]
-        if sines.ndim == 1:  # A small fit notices the cost of NumPy's reductions.
-            is_regular = min(sizes.tolist(), default=1) > least and sum(sines.tolist()) >= 0
-            return np.float64(min(sines.tolist(), default=1) if is_regular else 0)
-        return np.minimum.reduce(np.where(sizes > least, sines, 0), None, initial=1.0)
+        pivots, least = R.diagonal(0, -2, -1), VANISHED[self.problem.model.operands.bits]
+        if pivots.ndim == 1:  # A small fit notices the cost of NumPy's reductions.
+            pairs = zip(pivots.tolist(), sizes.tolist(), strict=True)
+            sines = [abs(p) / size if least < size < math.inf else 0 for p, size in pairs]
+            return np.float64(min(sines, default=1))
+        return np.minimum.reduce(
+            np.where(sizes > least, abs(pivots) / sizes, 0), None, initial=1.0
+        )
 
     def _hold(self, M: Array, solved: Elimination) -> Elimination:
         """Find the coefficients to hold, and return the problem for the others."""

@@ -79,7 +79,7 @@ class BlockFit:
         if box is not None:
             unit = ops.xp.take(self.curves.unit, fits)
             box = Box(*(ops.constant(side) / unit for side in box))
-        return self._in_slices(fits, ops.xp.take(self._x0, fits, axis=1), box, False)
+        return self._in_slices(fits, ops.xp.take(self._x0, fits, axis=1), box, True)
 
     def careful(self) -> Self:
         fit = copy(self)

@@ -107,7 +107,7 @@ class SingleFit:
             self._linearised.add(projection.x.tobytes())
             check = bool(check) or self.is_careful
             linear = self._derivatives.linearise(projection, check, self.is_careful)
-            if math.isfinite(norm(linear.K) + norm(linear.r)):
+            if math.isfinite(norm(linear.K)):
                 return projection, linear, obstacle
             is_finite = linear.is_finite()
             obstacle = np.int64(

@@ -58,6 +58,7 @@ class Model:
         self.supplied = tuple(name for name in self.names if f"{name}_jac" in functions)
         #: The type of an array that needs no conversion, given its shape and dtype.
         self._array_type = type(operands.get("y", self.is_complex))
+        self._column, self._basis = ((self.m,), self.dtype), ((self.m, self.n), self.dtype)
         self.first_values = self._join([self._matrix(n, first[n]) for n in self.names])
 
     def export(self, array: Array) -> Array:
@@ -66,8 +67,9 @@ class Model:
 
     def argument(self, x: Array) -> Array:
         """Return a new vector for the caller's functions, with the fixed parameters too."""
-        x = self.parameters.whole(x)
-        return x if self._local is NUMPY else self.export(x)
+        if self._local is NUMPY and self.k == self.parameters.count:
+            return x.copy()
+        return self.export(self.parameters.whole(x))
 
     def _convert(self, what: str, value: Any, shape: tuple[int, ...]) -> Array:
         """Return `value` in `shape`, whose axis of m rows it may lack if it is constant."""
@@ -129,11 +131,14 @@ class Model:
 
     def values(self, x: Array, names: Sequence[str] | None = None) -> Array:
         """Return the basis with the offset beside it, or only the functions `names`."""
-        point = self.argument
-        blocks = [
-            self._matrix(n, self._functions[n](point(x))) for n in names or self.names
-        ]
-        return self._join(blocks)
+        names, functions = names or self.names, self._functions
+        if names == ("basis",) and self.library is NUMPY:
+            # The commonest value needs no conversion, and a small fit is mostly overhead.
+            value = functions["basis"](self.argument(x))
+            if type(value) is np.ndarray and (value.shape, value.dtype) == self._basis:
+                return value.copy("K")
+            return self._join([self._matrix("basis", value)])
+        return self._join([self._matrix(n, functions[n](self.argument(x))) for n in names])
 
     def span(self, names: Sequence[str]) -> slice:
         """Return where the functions `names` are among the columns of `values`."""
@@ -147,7 +152,7 @@ class Model:
             blocks = (self._autodiff(name, x, place) for place in places)
         else:
             given = self._functions[f"{name}_jac"](self.argument(x))
-            if name == "basis" and isinstance(given, Mapping):
+            if name == "basis" and isinstance(given, (dict, Mapping)):
                 found = [self._entry(key, vector) for key, vector in given.items()]
                 return [(places[i], j, column) for i, j, column in found if i in places]
             shape = parameters.count, self.m, self._widths[name]
@@ -179,5 +184,10 @@ class Model:
 
     def _entry(self, key: Any, vector: Any) -> tuple[int, int, Array]:
         i, j = read_key(key, self.parameters.count, self.n)
+        if (
+            type(vector) is self._array_type
+            and (vector.shape, vector.dtype) == self._column
+        ):
+            return i, j, self.library.constant(vector[:, None])
         column = self._convert(f"basis_jac(x)[{key}]", vector, (self.m, 1))
         return i, j, self.library.constant(column)

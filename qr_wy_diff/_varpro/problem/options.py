@@ -68,7 +68,7 @@ def _host_vector(name: str, value: Any) -> Array:
 def read_start(x0: Any) -> Array:
     """Return the start as a vector."""
     x0 = _host_vector("x0", x0)
-    if x0.ndim != 1 or not x0.size or not np.isfinite(x0).all():
+    if x0.ndim != 1 or not x0.size or not all(map(math.isfinite, x0.tolist())):
         raise ValueError(f"x0 is {x0!r}. Pass a vector of one or more finite numbers.")
     return x0
 
@@ -121,7 +121,7 @@ def read_coef_bounds(bounds: Any, n: int, is_complex: bool) -> Box:
 def read_bounds(bounds: Any, x0: Array) -> Box:
     """Return the bounds on x, which must hold the start."""
     low, high = box = read_box("bounds", bounds, len(x0))
-    for i in ((x0 < low) | (x0 > high)).nonzero()[0]:
+    for i in () if bounds is None else ((x0 < low) | (x0 > high)).nonzero()[0]:
         raise ValueError(
             f"x0[{i}] is {x0[i]}, outside the bounds {low[i]} and {high[i]}. Start within "
             "them, and start a fixed parameter at its value."

@@ -9,6 +9,7 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+from ..._types import Array
 from ..algebra import Flag, Number
 from ..status import RUNNING, USABLE, FitStatus
 from .objective import Objective, Point, Projection, Region
@@ -19,11 +20,34 @@ from .trust_region import initial_region, propose, resize
 _SLIGHT = 1e-6
 # A step for less than this share of the residual's norm leaves the errors as they are.
 _FINAL = 1e-6
-# The failures of steps that the rss cannot confirm, after which the descent has stalled.
-_MOST_MISSES = 2.0
+# A descent has stalled after this many failures of steps that the rss cannot confirm.
+_MOST_BLIND_FAILURES = 2
 # So it has after many steps that predict less than this share of what the Gauss-Newton
 # step does, and do not go well either. That is how it creeps along a kink.
 _MOST_SHORT_STEPS, _CREEPING = 16, 1e-3
+
+
+class _Stall(NamedTuple):
+    """The signs that a descent is getting nowhere."""
+
+    #: It has stalled when this reaches one.
+    share: Number
+    #: The best that a step has reached which the rss could not confirm.
+    least_decrement: Number
+    #: Whether the model was not finite at a trial right beside the point.
+    is_at_edge: Flag
+
+
+class _Trial(NamedTuple):
+    """A step that was tried. It is accepted if its gain ratio is positive."""
+
+    #: Where it led, or else where it started.
+    point: Point
+    actual_reduction: Number
+    gain_ratio: Number
+    obstacle: Number
+    #: Whether it was too short for the rss to confirm.
+    is_blind: Flag
 
 
 class State(NamedTuple):
@@ -37,13 +61,9 @@ class State(NamedTuple):
     #: The actual reduction that led to `point`, and the decrement that it came from.
     last_reduction: Number
     last_decrement: Number
-    #: Of the steps that the rss cannot confirm: the failures, and the best decrement.
-    misses: Number
-    blind_decrement: Number
+    stall: _Stall
     #: Whether the last step was rejected.
     has_failed: Flag
-    #: Whether the model was not finite at a trial right beside `point`.
-    is_at_edge: Flag
 
 
 def initial_state(fit: Objective, start: Projection, nfev: Number) -> State:
@@ -51,16 +71,25 @@ def initial_state(fit: Objective, start: Projection, nfev: Number) -> State:
     ops, point = fit.ops, linearised(fit, start)
     full = partial(ops.full, point.norm)
     status = ops.select(point.obstacle == USABLE, full(RUNNING), point.obstacle)
-    progress = (
-        full(math.inf),
-        full(0.0),
-        full(0.0),
-        full(math.inf),
-        full(False),
-        full(False),
+    infinite, zero, false = full(math.inf), full(0.0), full(False)
+    state = State(
+        point=point,
+        region=initial_region(ops, point),
+        status=status,
+        nfev=nfev,
+        last_reduction=infinite,
+        last_decrement=zero,
+        stall=_Stall(zero, infinite, false),
+        has_failed=false,
     )
-    state = State(point, initial_region(ops, point), status, nfev, *progress)
     return observed(fit, state, status == RUNNING)
+
+
+def restarted(fit: Objective, state: State) -> State:
+    """Return the state for another descent, with a new region."""
+    full = partial(fit.ops.full, state.nfev)
+    stall = _Stall(full(0.0), full(math.inf), state.stall.is_at_edge)
+    return state._replace(region=initial_region(fit.ops, state.point), stall=stall)
 
 
 def step(fit: Objective, state: State) -> State:
@@ -69,10 +98,28 @@ def step(fit: Objective, state: State) -> State:
     proposal = propose(fit, point, state.region)
     predicted = proposal.predicted_reduction
     if not ops.some(is_tried := predicted > 0):
-        return state._replace(misses=state.misses + _MOST_MISSES)
-    trial = fit.project(point.projection, proposal.x, for_step=True)
-    actual = (point.norm - trial.norm) * (point.norm + trial.norm)
-    gain_ratio, is_usable = actual / predicted, is_tried & (trial.obstacle == USABLE)
+        return state._replace(stall=state.stall._replace(share=state.stall.share + 1))
+    trial = _try(fit, state, proposal.x, predicted)
+    is_accepted = trial.gain_ratio > 0
+    state = State(
+        trial.point,
+        resize(ops, state.region, proposal, trial.gain_ratio),
+        state.status,
+        ops.select(is_tried, state.nfev + 1, state.nfev),
+        ops.select(is_accepted, abs(trial.actual_reduction), state.last_reduction),
+        ops.select(is_accepted, point.decrement, state.last_decrement),
+        _stall_after(fit, state, trial, predicted),
+        ops.no(is_accepted),
+    )
+    return observed(fit, state, is_accepted)
+
+
+def _try(fit: Objective, state: State, x: Array, predicted: Number) -> _Trial:
+    ops, point, norm = fit.ops, state.point, state.point.norm
+    there = fit.project(point.projection, x, for_step=True)
+    actual = (norm - there.norm) * (norm + there.norm)
+    is_usable = (predicted > 0) & (there.obstacle == USABLE)
+    gain_ratio = ops.select(is_usable, actual / predicted, ops.full(norm, 0.0))
 
     # Comparing sums of squares locates a minimum to half the working digits at best.
     # Beyond that the gradient is still accurate, and shows whether a step helped.
@@ -80,69 +127,59 @@ def step(fit: Objective, state: State) -> State:
     if ops.some(is_blind):
         change = ops.maximum(predicted, abs(actual))
         is_blind = is_blind & (change <= resolution(fit, point) ** 2)
-    is_accepted, obstacle = is_blind | (is_usable & (gain_ratio > 0)), trial.obstacle
-    found, is_slight = point, predicted < _SLIGHT * point.norm**2
-    if ops.some(is_accepted):
-        may_be_last = (
-            _next_decrement(fit, state) <= max(_FINAL, fit.tolerances.gtol) * trial.norm
-        )
-        check = is_blind | may_be_last
-        if not fit.is_checked(point):
-            check = check | state.has_failed
-        found = ops.branch(
-            is_accepted, lambda _, *at: linearised(fit, *at), point, trial, check
-        )
-        obstacle = ops.select(is_accepted, found.obstacle, obstacle)
-        to_beat = 0.9 * ops.minimum(point.decrement, state.blind_decrement)
-        is_closer = ops.no(is_blind) | (found.decrement < to_beat)
-        is_refused = is_accepted & ((obstacle != USABLE) | ops.no(is_closer))
-        found, is_accepted = (
-            ops.select(is_refused, point, found),
-            is_accepted & ops.no(is_refused),
-        )
+        gain_ratio = ops.select(is_blind, ops.full(norm, 1.0), gain_ratio)
+    if not ops.some(is_lower := gain_ratio > 0):
+        return _Trial(point, actual, gain_ratio, there.obstacle, is_blind)
 
+    # The Jacobian that is likely to be the last is checked at once.
+    near = max(_FINAL, fit.tolerances.gtol) * there.norm
+    check = is_blind | (_next_decrement(fit, state) <= near)
+    if not fit.is_checked(point):
+        check = check | state.has_failed
+    found = ops.branch(is_lower, lambda _, *at: linearised(fit, *at), point, there, check)
+    obstacle = ops.select(is_lower, found.obstacle, there.obstacle)
+    to_beat = 0.9 * ops.minimum(point.decrement, state.stall.least_decrement)
+    is_refused = is_lower & (
+        (obstacle != USABLE) | (is_blind & (found.decrement >= to_beat))
+    )
+    if ops.some(is_refused):
+        found = ops.select(is_refused, point, found)
+        gain_ratio = ops.select(is_refused, ops.full(norm, 0.0), gain_ratio)
+    return _Trial(found, actual, gain_ratio, obstacle, is_blind)
+
+
+def _stall_after(fit: Objective, state: State, trial: _Trial, predicted: Number) -> _Stall:
+    ops, point, (share, least, is_at_edge) = fit.ops, state.point, state.stall
+    is_slight = ops.no(predicted >= _SLIGHT * point.norm**2)
+    is_accepted = trial.gain_ratio > 0
+    if not ops.some(trial.is_blind | is_at_edge | (is_slight & (trial.gain_ratio < 0.75))):
+        return state.stall
     has_failed = ops.no(is_accepted)
-    gain_ratio = ops.select(is_accepted, ops.select(is_blind, 1.0, gain_ratio), 0.0)
-    misses = ops.select(is_blind & has_failed, state.misses + 1, state.misses)
+    share = ops.select(trial.is_blind & has_failed, share + 1 / _MOST_BLIND_FAILURES, share)
     is_short = is_slight & (predicted < _CREEPING * point.decrement**2)
-    misses = ops.select(
-        is_short & (gain_ratio < 0.75), misses + _MOST_MISSES / _MOST_SHORT_STEPS, misses
+    share = ops.select(
+        is_short & (trial.gain_ratio < 0.75), share + 1 / _MOST_SHORT_STEPS, share
     )
-    # Where a short step fails, the Jacobian must be measured before more are tried.
-    is_stuck = (
-        ops.no(is_tried) if fit.is_careful else ops.no(is_tried) | (has_failed & is_slight)
+    is_stuck = ops.no(predicted > 0)
+    if not fit.is_careful:  # The Jacobian must be measured before more steps are tried.
+        is_stuck = is_stuck | (is_slight & has_failed)
+    meets_edge = is_slight & (trial.obstacle == FitStatus.NOT_FINITE.value)
+    return _Stall(
+        ops.select(is_stuck, share + 1, share),
+        ops.select(trial.is_blind & is_accepted, trial.point.decrement, least),
+        meets_edge | (is_at_edge & (has_failed | is_slight)),
     )
-    is_at_edge = state.is_at_edge & (has_failed | is_slight)
-    state = State(
-        found,
-        resize(ops, state.region, proposal, gain_ratio),
-        state.status,
-        ops.select(is_tried, state.nfev + 1, state.nfev),
-        ops.select(is_accepted, abs(actual), state.last_reduction),
-        ops.select(is_accepted, point.decrement, state.last_decrement),
-        ops.select(is_stuck, _MOST_MISSES, misses),
-        ops.select(is_blind & is_accepted, found.decrement, state.blind_decrement),
-        has_failed,
-        is_at_edge | (is_slight & (obstacle == FitStatus.NOT_FINITE.value)),
-    )
-    return observed(fit, state, is_accepted)
 
 
 def goes_on(fit: Objective, state: State) -> Flag:
     """Return whether another step is to be tried."""
-    may_step = (state.misses < _MOST_MISSES) & (state.nfev < fit.tolerances.max_nfev)
+    may_step = (state.stall.share < 1) & (state.nfev < fit.tolerances.max_nfev)
     return (state.status == RUNNING) & may_step & fit.ops.no(has_converged(fit, state))
 
 
 def descend(fit: Objective, state: State) -> State:
-    """Take steps, from a new region, until a tolerance is met or none helps."""
-    ops = fit.ops
-    state = state._replace(
-        region=initial_region(ops, state.point),
-        misses=ops.full(state.nfev, 0.0),
-        blind_decrement=ops.full(state.nfev, math.inf),
-    )
-    return ops.iterate(partial(goes_on, fit), partial(step, fit), state)
+    """Take steps until a tolerance is met or none helps."""
+    return fit.ops.iterate(partial(goes_on, fit), partial(step, fit), state)
 
 
 def has_converged(fit: Objective, state: State) -> Flag:

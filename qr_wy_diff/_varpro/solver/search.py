@@ -11,7 +11,7 @@ from ..._types import Array
 from ..algebra import Number
 from ..derivatives.verification import is_doubtful, wrong_parameters
 from ..status import RUNNING, USABLE, FitStatus
-from .descent import State, descend, has_converged, initial_state, observed
+from .descent import State, descend, has_converged, initial_state, observed, restarted
 from .kinks import judge_kink
 from .objective import Objective, Point, Projection
 from .point import linearised, lost_terms
@@ -46,7 +46,7 @@ def search(fit: Objective, start: Projection, nfev: Number) -> Outcome:
 def _quick_round(fit: Objective, outcome: Outcome) -> Outcome:
     ops, state = fit.ops, descend(fit, outcome.state)
     if not fit.is_checked(state.point) and ops.some(state.status == RUNNING):
-        state = descend(fit, _linearise_again(fit, state))
+        state = descend(fit, restarted(fit, _linearise_again(fit, state)))
         if not fit.is_checked(state.point):
             state = _linearise_again(fit, state)
     is_candidate = (state.status == RUNNING) & (state.point.decrement <= state.point.sigma)
@@ -86,7 +86,7 @@ def _careful_rounds(fit: Objective, outcome: Outcome, independence: Number) -> O
 def _careful_round(
     fit: Objective, may_go_on: bool, outcome: Outcome, independence: Number
 ) -> Outcome:
-    ops, state = fit.ops, descend(fit, outcome.state)
+    ops, state = fit.ops, descend(fit, restarted(fit, outcome.state))
     is_due = state.status == RUNNING
     if may_go_on:
         # After progress, the region may have shrunk for a reason that is now past.
@@ -104,7 +104,7 @@ def _conclude(
     ops, state, point = fit.ops, outcome.state, outcome.state.point
     is_spent = state.nfev >= fit.tolerances.max_nfev
     verdict = _verify(fit, judge(fit, point, has_converged(fit, state)), point)
-    may_be_kink = (verdict.status == _STALLED) & ops.no(is_spent | state.is_at_edge)
+    may_be_kink = (verdict.status == _STALLED) & ops.no(is_spent | state.stall.is_at_edge)
     status, x, suspects, _ = ops.branch(
         may_be_kink, partial(judge_kink, fit), verdict, point
     )
@@ -119,7 +119,9 @@ def _conclude(
     sine = point.projection.independence
     has_merged = (sine < _MERGED[0]) & (sine < _MERGED[1] * independence)
     status = ops.select(has_failed & has_merged, FitStatus.DEPENDENT_COLUMNS.value, status)
-    status = ops.select(has_failed & state.is_at_edge, FitStatus.DOMAIN_EDGE.value, status)
+    status = ops.select(
+        has_failed & state.stall.is_at_edge, FitStatus.DOMAIN_EDGE.value, status
+    )
     status = ops.select(is_open & is_spent, FitStatus.MAX_NFEV.value, status)
     state = ops.branch(status == RUNNING, partial(_move, fit), state, x)
     status = ops.select(status == RUNNING, state.status, status)

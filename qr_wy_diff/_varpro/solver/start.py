@@ -55,7 +55,7 @@ def _separate(fit: Objective, start: Start, moving: Array) -> Start:
 def _try(fit: Objective, start: Start, x: Array, shift: Array) -> Start:
     ops, best, (low, high) = fit.ops, start.projection, fit.parameters.box
     x = ops.xp.where((low < x + shift) & (x + shift < high), x + shift, x - shift)
-    trial = fit.project(best, fit.parameters.nearest(x))
+    trial = fit.project(best, fit.parameters.nearest(x), for_step=True)
     was_unusable = best.obstacle != USABLE
     is_apart = trial.independence > ops.maximum(3 * best.independence, _DISTINCT)
     has_revived = _has_vanished(fit, best) & ops.no(_has_vanished(fit, trial))
