@@ -91,6 +91,18 @@ def test_a_line_that_its_bound_holds_at_zero_is_found(varpro, sign, x0):
 
 
 @each_function
+def test_a_line_that_is_started_far_from_the_data_it_explains(varpro):
+    """Held away from zero, it only slides further off, since the residual is negative."""
+    t = np.linspace(0, 100, 200)
+    y = 2 * line(t, 70, 4) + 3 * line(t, 40, 4) + 1 + 0.05 * random(t.shape)
+    fit = varpro(
+        lambda x: [*(line(t, c, 4) for c in x), 1], y, [10, 69], coef_bounds=(0, None)
+    )
+    assert_converged(fit)
+    assert (np.abs(fit.x - [40, 70]) < 3 * fit.stderr_x).all()
+
+
+@each_function
 def test_a_line_that_is_not_there_stays_lost(varpro):
     t = np.linspace(0, 100, 200)
     y = 2 * line(t, 70, 4) - 0.1 * line(t, 20, 9) + 0.05 * random(t.shape)

@@ -17,7 +17,7 @@ whose coefficient is fixed or on a bound is no part of Q, but it does count in F
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,7 +68,7 @@ def _real_columns(x: Array) -> Array:
 class Linearisation:
     """The residual `r` and Kaufman's Jacobian `K` at one x, as real arrays of few rows.
 
-    With `for_errors`, the coefficients that are on a bound count as free where they can.
+    With `released`, the coefficients that are on a bound count as free where they can.
     The attributes that the solver reads are described by `solver.objective.Linearisation`.
     """
 
@@ -86,16 +86,18 @@ class Linearisation:
         projection: Projection,
         derivative: Derivative,
         *,
-        for_errors: bool = False,
+        released: bool = False,
     ) -> None:
         self.projection, self.derivative = projection, derivative
+        #: The quadratic models that steps from here have used, by their Jacobian.
+        self.models: dict[str, Any] = {}
         problem, layout = projection.problem, derivative.layout
         coefficients, width = problem.coefficients, problem.model.width
         n, q = len(coefficients.free), len(layout.places)
         M, _ = reduce(problem.data, derivative.matrix, n)
         self._values, self._columns = M[..., :width], layout.columns
         M, C = coefficients.without_fixed(M, M.shape[-1] - width - q), projection.coef
-        self._held = projection.held_for_errors if for_errors else projection.held
+        self._held = projection.held_for_errors if released else projection.held
         if self._held is not None:
             M = hold(one_per_curve(M, n + q), self._held)
         elif M.ndim < C.ndim:
@@ -112,6 +114,16 @@ class Linearisation:
             return
         self.K = _real_columns(self._times(outside, amounts))
         self.r = _real_columns(r[..., None])[:, 0]
+
+    @property
+    def for_errors(self) -> "Linearisation":
+        """The same, with only the coefficients held that must be."""
+        is_same = self.projection.held is self.projection.held_for_errors
+        return self if is_same else self._released
+
+    @cached_property
+    def _released(self) -> "Linearisation":
+        return Linearisation(self.projection, self.derivative, released=True)
 
     def is_finite(self) -> bool:
         """Return whether the derivative is finite. If not, neither is anything else."""

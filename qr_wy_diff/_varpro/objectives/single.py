@@ -69,8 +69,6 @@ class SingleFit:
         self._callback, self._derivatives = callback, Derivatives(problem)
         #: The points that were linearised. A careful copy adds to the same set.
         self._linearised: set[bytes] = set()
-        self._last_model: tuple[Any, ...] = ()
-        self._for_errors: dict[Any, Linearisation] = {}
 
     @property
     def njev(self) -> int:
@@ -120,17 +118,7 @@ class SingleFit:
         return cast(Linearisation, point.linearisation).is_checked
 
     def for_errors(self, point: Point) -> Linearisation:
-        linear, projection = (
-            cast(Linearisation, point.linearisation),
-            cast(Projection, point.projection),
-        )
-        if projection.held is projection.held_for_errors:
-            return linear
-        if linear not in self._for_errors:
-            self._for_errors.clear()
-            found = Linearisation(projection, linear.derivative, for_errors=True)
-            self._for_errors[linear] = found
-        return self._for_errors[linear]
+        return cast(Linearisation, point.linearisation).for_errors
 
     def _choose(self, point: Point, region: Region) -> Jacobian:
         if self.jacobian is not None:
@@ -144,9 +132,9 @@ class SingleFit:
         if kind == "kaufman":
             return plain
         linear = cast(Linearisation, point.linearisation)
-        if self._last_model[:2] != (linear, kind):  # Or else the last step was rejected.
-            self._last_model = linear, kind, self._quadratic(linear, kind, plain)
-        return self._last_model[2]  # type: ignore[no-any-return]
+        if kind not in linear.models:  # Or else the last step was rejected.
+            linear.models[kind] = self._quadratic(linear, kind, plain)
+        return linear.models[kind]  # type: ignore[no-any-return]
 
     def _quadratic(
         self, linear: Linearisation, kind: Jacobian, plain: Quadratic

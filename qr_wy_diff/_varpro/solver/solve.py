@@ -1,12 +1,23 @@
-"""The whole fit: a usable start, a search, and more searches for terms that were lost."""
+"""The whole fit: a usable start, a search, and more searches for terms that were lost.
 
+A term that a bound holds at zero has no gradient to lead its parameters to where it would
+fit. So there are two ways to find it another start.
+"""
+
+from collections.abc import Callable
 from functools import partial
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
 
 from ..._types import Array
+from ..algebra import Number
+from ..derivatives.differences import typical_sizes
 from ..problem.options import Box
-from ..status import RUNNING, FitStatus
-from .descent import State, goes_on, initial_state, step
-from .objective import Objective, Projection
+from ..status import RUNNING, USABLE, FitStatus
+from .descent import goes_on, initial_state, step
+from .objective import Objective, Point, Projection
 from .point import lost_terms
 from .search import Outcome, search
 from .start import usable_start
@@ -15,67 +26,100 @@ from .start import usable_start
 # shrinks away to nothing where it is, instead of moving.
 _HELD_SIZES = 0.03, 0.001
 _MOST_HELD_STEPS = 50
+# The moves of one of its parameters to try after that, in typical sizes.
+_MOVES = 1, -1, 2, -2, 4, -4, 8, -8
 # A term is restored only if it lowers the rss by the square of so many standard errors.
 # Less than that it can gain by fitting the noise.
 _SIGNIFICANT = 4
 
+_LOST_TERM, _NO_SIGNAL = FitStatus.LOST_TERM.value, FitStatus.NO_SIGNAL.value
+
+
+class _Restart(NamedTuple):
+    """Another start. It is worth a search if its status is `RUNNING`."""
+
+    x: Array
+    status: Number
+    nfev: Number
+
 
 def solve(fit: Objective, first: Projection) -> Outcome:
     """Return the outcome of the search from the projection at the caller's start."""
-    ops = fit.ops
-    start = usable_start(fit, first)
+    ops, start = fit.ops, usable_start(fit, first)
     outcome = search(fit, start.projection, start.nfev)
-    if first.coef_box is not None:
-        for size in _HELD_SIZES:
-            status = outcome.state.status
-            has_lost = (status == FitStatus.LOST_TERM.value) | (
-                status == FitStatus.NO_SIGNAL.value
-            )
-            may_retry = ops.any(outcome.suspects) & (
-                outcome.state.nfev < fit.tolerances.max_nfev - 1
-            )
-            retry = partial(_retry, fit, size)
-            outcome = ops.branch(has_lost & may_retry, retry, outcome, start.projection.x)
+    if first.coef_box is None:
+        return outcome
+    restarts: list[Callable[..., _Restart]] = [partial(_hold, s) for s in _HELD_SIZES]
+    for restart in *restarts, _scan:
+        state = outcome.state
+        has_lost = (state.status == _LOST_TERM) | (state.status == _NO_SIGNAL)
+        may_retry = ops.any(outcome.suspects) & (state.nfev < fit.tolerances.max_nfev - 1)
+        is_due = has_lost & may_retry & (state.point.norm > 0)
+        outcome = ops.branch(
+            is_due, partial(_retry, fit, restart), outcome, start.projection.x
+        )
     return outcome
 
 
-def _retry(fit: Objective, size: float, outcome: Outcome, x0: Array) -> Outcome:
-    """Try again with the coefficients of the lost terms held away from zero.
+def _retry(
+    fit: Objective, restart: Callable[..., _Restart], outcome: Outcome, x0: Array
+) -> Outcome:
+    """Search from another start, and keep the better outcome."""
+    ops, state, point = fit.ops, outcome.state, outcome.state.point
+    start = restart(fit, point, ops.xp.where(outcome.suspects, x0, point.x), state.nfev)
 
-    A term at zero has no gradient to lead its parameters to where it would fit.
-    """
-    ops, xp, state, point = fit.ops, fit.ops.xp, outcome.state, outcome.state.point
-    projection, (idle, lost) = point.projection, lost_terms(fit, point)
-    assert projection.coef_box is not None
-    low, high = projection.coef_box
-    x = xp.where(idle, x0, point.x)
-    amplitude = size * point.norm / fit.project(projection, x).column_norms
-    lost = fit.in_box(lost) & xp.isfinite(amplitude)
-    box = Box(
-        xp.where(lost & (low == 0), xp.minimum(amplitude, high / 2), low),
-        xp.where(lost & (high == 0), xp.maximum(-amplitude, low / 2), high),
-    )
-    held = initial_state(fit, fit.project(projection, x, coef_box=box), state.nfev + 1)
-    for _ in range(_MOST_HELD_STEPS):
-        may_step = goes_on(fit, held) & (held.nfev < fit.tolerances.max_nfev - 1)
-        if not ops.some(may_step):
-            break
-        held = ops.branch(may_step, partial(step, fit), held)
+    def search_from(outcome: Outcome, x: Array) -> Outcome:
+        state = outcome.state
+        return search(fit, fit.project(state.point.projection, x), state.nfev + 1)
 
-    def release(outcome: Outcome, held: State) -> Outcome:
-        start = fit.project(outcome.state.point.projection, held.point.x)
-        return search(fit, start, held.nfev + 1)
-
-    stopped = outcome._replace(state=state._replace(status=held.status, nfev=held.nfev))
-    again = ops.branch(held.status == RUNNING, release, stopped, held)
+    before = outcome._replace(state=state._replace(status=start.status, nfev=start.nfev))
+    again = ops.branch(start.status == RUNNING, search_from, before, start.x)
     found = again.state
     reduction = (point.norm - found.point.norm) * (point.norm + found.point.norm)
-    is_success = (found.status == FitStatus.CONVERGED.value) | (
-        found.status == FitStatus.LOST_TERM.value
-    )
+    is_success = (found.status == FitStatus.CONVERGED.value) | (found.status == _LOST_TERM)
     is_better = is_success & (reduction > (_SIGNIFICANT * found.point.sigma) ** 2)
     status = ops.select(
         found.status == FitStatus.CALLBACK.value, found.status, state.status
     )
     kept = outcome._replace(state=state._replace(status=status, nfev=found.nfev))
     return ops.select(is_better, again, kept)  # type: ignore[no-any-return]
+
+
+def _hold(size: float, fit: Objective, point: Point, x: Array, nfev: Number) -> _Restart:
+    """Descend from `x` with the coefficients of the lost terms held away from zero."""
+    ops, xp, projection = fit.ops, fit.ops.xp, point.projection
+    assert projection.coef_box is not None
+    low, high = projection.coef_box
+    amplitude = size * point.norm / fit.project(projection, x).column_norms
+    lost = fit.in_box(lost_terms(fit, point)[1]) & xp.isfinite(amplitude)
+    box = Box(
+        xp.where(lost & (low == 0), xp.minimum(amplitude, high / 2), low),
+        xp.where(lost & (high == 0), xp.maximum(-amplitude, low / 2), high),
+    )
+    state = initial_state(fit, fit.project(projection, x, coef_box=box), nfev + 1)
+    for _ in range(_MOST_HELD_STEPS):
+        may_step = goes_on(fit, state) & (state.nfev < fit.tolerances.max_nfev - 1)
+        if not ops.some(may_step):
+            break
+        state = ops.branch(may_step, partial(step, fit), state)
+    return _Restart(state.point.x, state.status, state.nfev)
+
+
+def _scan(fit: Objective, point: Point, x: Array, nfev: Number) -> _Restart:
+    """Move each parameter of the lost terms from `x`, and return the best place."""
+    ops, idle, k = fit.ops, lost_terms(fit, point)[0], fit.parameters.k
+    sizes = typical_sizes(*fit.model(fit.project(point.projection, x)))
+
+    def visit(best: tuple[Array, ...], near: Projection, x: Array) -> tuple[Array, ...]:
+        trial = fit.project(near, fit.parameters.nearest(x))
+        is_lower = (trial.obstacle == USABLE) & (trial.norm < best[1])
+        return *ops.select(is_lower, (trial.x, trial.norm), best[:2]), best[2] + 1
+
+    best: tuple[Array, ...] = x, point.norm, nfev
+    for i, move in product(range(k), _MOVES):
+        is_due = ops.entry(idle, i) & (best[2] < fit.tolerances.max_nfev - 1)
+        there = x + sizes * ops.constant(move * np.eye(k)[i])
+        best = ops.branch(is_due, visit, best, point.projection, there)
+    x, norm, nfev = best
+    is_worth = point.norm**2 - norm**2 > point.sigma**2
+    return _Restart(x, ops.select(is_worth, ops.full(nfev, RUNNING), _LOST_TERM), nfev)
