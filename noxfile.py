@@ -83,7 +83,7 @@ def floors(session):
     extras = PROJECT["project"]["optional-dependencies"]
     oldest = PROJECT["project"]["dependencies"].copy()
     oldest += [*extras["dask"], *extras["jax"], *extras["torch"]]
-    oldest += extras["mlx"]
+    oldest += [*extras["mlx"], *extras["progress"]]
     pins = (requirement.replace(">=", "==") for requirement in oldest)
     install(session, "-e", ".", *pins, "distributed", *group("test"))
     pytest(session)
@@ -178,6 +178,6 @@ def bench_dask(session):
 
 @nox.session
 def bench_varpro(session):
-    """Measure varpro on NIST's problems, on many curves and on Dask."""
+    """Measure the fitter on NIST's problems, on many curves, in batches and on Dask."""
     install(session, "-e", ".[dask]", "pytest")
     benchmark(session, "fitting")
