@@ -13,7 +13,7 @@ from .linear.coefficients import Coefficients
 from .objectives.block import BlockFit
 from .problem.batch_inputs import Inputs
 from .problem.block_data import read_curves
-from .problem.block_model import BlockModel
+from .problem.block_model import EXAMPLES, BlockModel
 from .problem.options import Box, read_coef_bounds, read_tolerances
 from .problem.parameters import Parameters
 from .result.batch import summarise
@@ -45,45 +45,41 @@ class Batch:
         self.ops = ops = Lockstep(library_for(inputs.y))
         *self._lead, m = inputs.y.shape
         self._parameters = parameters = Parameters(ops, settings.bounds)
+        is_complex = ops.library.ops.is_complex(inputs.y)
         self.model = model = BlockModel(
-            settings.functions,
-            ops,
-            parameters,
-            m,
-            ops.library.ops.is_complex(inputs.y),
-            *self._example(),
+            settings.functions, ops, parameters, m, is_complex, *self._examples()
         )
         box = read_coef_bounds(settings.coef_bounds, model.n, model.is_complex)
         self._coefficients = Coefficients(box, model.width, 1.0)
+        n = len(self._coefficients.free)
         #: The real parameters, and the real numbers that a fit needs at the least.
-        self._unknowns = (1 + model.is_complex) * len(
-            self._coefficients.free
-        ) + parameters.k
-        self._fewest = (
-            min(self._unknowns, box.count_unbounded() + parameters.k + 1)
-            if self._coefficients.box
-            else self._unknowns
-        )
+        self._unknowns = self._fewest = (1 + model.is_complex) * n + parameters.k
+        if self._coefficients.box is not None:
+            self._fewest = min(self._unknowns, box.count_unbounded() + parameters.k + 1)
         dof = (1 + model.is_complex) * m - self._unknowns
         if (1 + model.is_complex) * m < self._fewest:
             raise ValueError(
                 f"y has too few points along its last axis: {m}, for {model.n} linear and "
                 f"{parameters.k} non-linear parameters. Add data or simplify the model."
             )
-        gtol = _ACCURACY / math.sqrt(max(dof if dof > 0 else m, 1))
+        gtol = _ACCURACY / math.sqrt(dof if dof > 0 else m)
         self._tolerances = read_tolerances(model.eps, dof, settings.max_nfev, gtol=gtol)
 
-    def _example(self) -> tuple[Array, list[Array]]:
-        """Return the start and the `args` of the first fit, or stand-ins if it has none."""
+    def _examples(self) -> tuple[Array, list[Array]]:
+        """Return the starts and the `args` of a few fits from all over the batch."""
         ops, axes = self.ops, len(self._lead)
 
-        def first(x: Array) -> Array:
-            if 0 in x.shape[:axes]:
-                return ops.zeros((1, *x.shape[axes:]), x)
-            return x[(0,) * axes + (...,)][None, ...]
+        def few(x: Array) -> Array:
+            lead = tuple(x.shape[:axes])
+            if 0 in lead:
+                return ops.zeros((EXAMPLES, *x.shape[axes:]), x)
+            # The middle comes first: the edges of an image are often blank.
+            shares = [(0.5 + 0.382 * i) % 1 for i in range(EXAMPLES)]
+            places = (tuple(int(share * size) for size in lead) for share in shares)
+            return ops.xp.stack([x[(*place, ...)] for place in places])
 
-        x = self._free(first(self._inputs.x0))
-        return ops.select(ops.xp.isfinite(x), x, 1.0), [*map(first, self._inputs.args)]
+        x = self._free(few(self._inputs.x0))
+        return ops.select(ops.xp.isfinite(x), x, 1.0), [*map(few, self._inputs.args)]
 
     def _free(self, x0: Array) -> Array:
         """Return the free parameters of starts in rows, with the fits last."""

@@ -259,7 +259,7 @@ def test_a_mask_spares_the_work():
 
     fits = qd.varpro_batch(basis, y, X0, args=(mask,), weights=mask[..., None])
     assert (fits.status == np.where(mask, 0, FitStatus.TOO_FEW_POINTS)).all()
-    assert all(inside.all() for inside in seen[3:]), "but for the calls that show the shape"
+    assert all(inside.all() for inside in seen[5:]), "but for the calls that show the shape"
     assert_same_fits(fits, qd.varpro_batch(decays, y, X0), mask)
 
 

@@ -106,6 +106,10 @@ BAD = [
         {"basis": lambda x: [1, decays(x)[0] / decays(x)[0].sum()]},
     ),
     ("Column 0 of basis.x. mixes the fits", {"basis": lambda x: decays(x[:, 0])}),
+    (
+        "Column 0 of basis.x. mixes the fits",
+        {"basis": lambda x, t: decays(x, t - t.mean()), "args": (T + random((3, 4, 1)),)},
+    ),
     ("had 2 at the start", {"basis": lambda x: decays(x)[: 1 + (x.shape[1] < 4)]}),
     (r"offset\(x\) has shape \(3, 4, 24\)", {"offset": Y}),
     (

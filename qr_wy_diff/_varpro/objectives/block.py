@@ -110,13 +110,9 @@ class BlockFit:
         if not ops.some(is_broken(linear)):
             return projection, linear, projection.obstacle
         if not self.is_careful:  # A difference may have left the model's domain.
-            is_worth, careful = (
-                is_broken(linear) & (projection.obstacle == USABLE),
-                self.careful(),
-            )
-            linear = ops.branch(
-                is_worth, lambda _, at: careful._linearisation(at), linear, projection
-            )
+            is_worth = is_broken(linear) & (projection.obstacle == USABLE)
+            again = self.careful()._linearisation
+            linear = ops.branch(is_worth, lambda _, at: again(at), linear, projection)
         is_fine = ~is_broken(linear)
         K, r, error = (ops.keep(is_fine, x) for x in linear[:3])
         is_known = is_fine | (projection.obstacle != USABLE)
@@ -146,10 +142,8 @@ class BlockFit:
         values = model.columns(x, curves.args)
         if linearise:  # A function may well return the same buffer every time.
             values = [xp.asarray(column, copy=True) for column in values]
-        z, coef = curves.z, {}
-        for j, value in zip(
-            coefficients.fixed, coefficients.fixed_values[:, 0].tolist(), strict=True
-        ):
+        z, coef, fixed = curves.z, {}, coefficients.fixed_values[:, 0].tolist()
+        for j, value in zip(coefficients.fixed, fixed, strict=True):
             coef[j] = xp.astype(value / curves.unit, model.dtype)
             z = z - coef[j][:, None] * curves.weigh(ops, values[j])
         A = [curves.weigh(ops, values[j]) for j in coefficients.free]
@@ -195,10 +189,8 @@ class BlockFit:
             plain: Quadratic, K: Array, r: Array, error: Array, rows: Array
         ) -> Quadratic:
             rows = ops.keep(xp.isfinite(ops.norm(ops.norms(rows))), rows)
-            J, r = (
-                xp.concat([K, rows], axis=0),
-                xp.concat([r, xp.zeros_like(rows[:, 0, :])], axis=0),
-            )
+            J = xp.concat([K, rows], axis=0)
+            r = xp.concat([r, xp.zeros_like(rows[:, 0, :])], axis=0)
             return quadratic(ops, J, r, error, ~plain.is_free)
 
         linear = cast(BlockLinearisation, point.linearisation)
@@ -231,7 +223,7 @@ class BlockFit:
         return *self._derivatives.claim(at.fits, at.x), slice(0, self._model.n)
 
     def distrust(self) -> None:
-        pass
+        """Do nothing: no autodiff is in use that could be given up."""
 
 
 def _cut(fits: slice, x: Array) -> Array:

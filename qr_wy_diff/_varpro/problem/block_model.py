@@ -19,12 +19,14 @@ from .parameters import Parameters
 
 # The fits of one call may differ by this share from the same fits in another.
 _SAME = 1e-4
+#: The most fits that the first calls take.
+EXAMPLES = 7
 
 
 class BlockModel:
     """Evaluates ``basis``, ``offset`` and ``basis_jac`` for curves of m points.
 
-    `x` and `args` are those of one fit. A few calls near there show the shape of the model.
+    `x` and `args` are those of `EXAMPLES` fits, for a few calls that show the model's shape.
     """
 
     def __init__(
@@ -43,9 +45,9 @@ class BlockModel:
         self._like, xp = ops.asarray(np.zeros(1)), ops.xp
 
         # So many fits that their axis cannot be taken for another.
-        f = next(size for size in (3, 5, 7) if size not in (m, parameters.count))
-        args = [xp.concat([arg] * f, axis=0) for arg in args]
-        x = x + ops.asarray(np.linspace(0.05, 0, f)) * xp.where(x == 0, x + 1, x)
+        f = next(size for size in (3, 5, EXAMPLES) if size not in (m, parameters.count))
+        x, args = x[:, :f], [arg[:f, ...] for arg in args]
+        x = x + ops.asarray(np.linspace(0, 0.05, f)) * xp.where(x == 0, x + 1, x)
         x = parameters.nearest(x)
         first = {name: self._first_call(name, x, args) for name in self.names}
         self.n = len(self._pieces("basis", first["basis"], f))
@@ -88,12 +90,18 @@ class BlockModel:
         )
 
     def _refuse_coupling(self, x: Array, args: Sequence[Array]) -> None:
-        """Raise if the last fit has other values by itself than among the others."""
-        xp = self.ops.xp
-        among = [xp.asarray(column[-1, :], copy=True) for column in self.columns(x, args)]
-        alone = self.columns(x[:, -1:], [arg[-1:, ...] for arg in args])
-        for j, (a, b) in enumerate(zip(among, alone, strict=True)):
-            size = xp.max(xp.abs(self.ops.keep(xp.isfinite(a), a)))
+        """Raise if a fit has other values by itself than among the others."""
+        xp, f = self.ops.xp, x.shape[1]
+
+        def whole(fits: slice) -> list[Array]:
+            columns = self.columns(x[:, fits], [arg[fits, ...] for arg in args])
+            zeros = self.ops.zeros((fits.stop - fits.start, self.m), self._like)
+            return [column + zeros for column in columns]
+
+        among, alone = whole(slice(0, f)), [whole(slice(i, i + 1)) for i in range(f)]
+        for j, a in enumerate(among):
+            b = xp.concat([columns[j] for columns in alone], axis=0)
+            size = xp.max(xp.abs(self.ops.keep(xp.isfinite(b), b)), axis=1, keepdims=True)
             if self.ops.some(xp.abs(a - b) > _SAME * size):
                 raise ValueError(
                     f"{f'Column {j} of basis(x)' if j < self.n else 'offset(x)'} mixes the "
