@@ -103,9 +103,9 @@ def _exchange(ops: Any, state: _ActiveSet) -> _ActiveSet:
     R = r_factor(ops, xp.concat([ops.select(free, A, 0.0), residual], axis=1))
     step = back_substitute(ops, R[:n, :n, :], R[:n, n:, :])[:, 0, :]
     bound = xp.where(step < 0, low, high)
-    room = ops.select(step != 0, (bound - x) / step, np.inf)
-    share = ops.minimum(xp.min(room, axis=0), 1.0)
-    binds = room <= share
+    step_bounds = ops.select(step != 0, (bound - x) / step, np.inf)
+    share = ops.minimum(xp.min(step_bounds, axis=0), 1.0)
+    binds = step_bounds <= share
     x = xp.where(binds, bound, xp.minimum(xp.maximum(x + share * step, low), high))
 
     sizes = ops.norms(A)

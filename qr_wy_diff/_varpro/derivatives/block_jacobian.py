@@ -63,7 +63,7 @@ def linearisation(
 
     R, rest, residual = top, bottom, solution.outside
     if is_bounded:
-        R, rest = without(ops, top, bottom, solution.held)
+        R, rest = without(ops, top, bottom, solution.active)
         residual = solution.basis.join(solution.inside, residual)
     products = _adjoint_times(ops, curves, derivative, coefficients.free.tolist(), residual)
     return BlockLinearisation(
@@ -131,10 +131,10 @@ def _golub_pereyra_rows(ops: Lockstep, R: Array, products: Array) -> Array:
     return xp.concat([xp.real(rows), xp.imag(rows)], axis=0)
 
 
-def without(ops: Lockstep, top: Array, bottom: Array, held: Array) -> tuple[Array, Array]:
-    """Return the factor for a basis that lacks the `held` columns."""
+def without(ops: Lockstep, top: Array, bottom: Array, active: Array) -> tuple[Array, Array]:
+    """Return the factor for a basis that lacks the `active` columns."""
     xp, n, k = ops.xp, top.shape[0], bottom.shape[0]
-    top = xp.concat([ops.keep(~held, top[:, :n, :]), top[:, n:, :]], axis=1)
+    top = xp.concat([ops.keep(~active, top[:, :n, :]), top[:, n:, :]], axis=1)
     bottom = xp.concat([ops.zeros((k, n, top.shape[2]), top), bottom], axis=1)
     R = ops.r_factor(xp.concat([top, bottom], axis=0))
     return R[:n, ...], R[n : n + k, n:, :]

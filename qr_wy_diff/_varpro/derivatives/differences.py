@@ -75,7 +75,7 @@ class _Bracket(NamedTuple):
     """The state of the search for a step."""
 
     at: Sample
-    room: Box
+    step_bounds: Box
     best: Estimate
     latest: Estimate
     #: The factor for a better step than the latest.
@@ -101,7 +101,7 @@ class Line:
         self.direction, self.pivot = direction, pivot
         self._best_error = 10 * self._eps ** (2 / 3)
 
-    def room(self, x: Array) -> Box:
+    def step_bounds(self, x: Array) -> Box:
         """Return how far the line may be followed backwards and forwards."""
         ops, parameters = self._ops, self._parameters
         back = forth = ops.full(ops.entry(x, self.pivot), math.inf)
@@ -123,28 +123,30 @@ class Line:
     def inwards(self, x: Array, step: Number) -> tuple[Number, Array]:
         """Return the `node` at a distance, on the side that has more room."""
         if self._parameters.bounded:
-            back, forth = self.room(x)
+            back, forth = self.step_bounds(x)
             step = self._ops.select(forth >= back, step, -step)
         return self.node(x, step)
 
     def calibrate(self, at: Sample, step: Number = None) -> Estimate:
         """Return the best derivative, from a first guess of the step."""
-        ops, eps, room = self._ops, self._eps, self.room(at.x)
+        ops, eps, step_bounds = self._ops, self._eps, self.step_bounds(at.x)
         if step is None:
             size = abs(ops.entry(at.x, self.pivot))
             step = eps ** (1 / 3) * ops.select(size > 0, size, 1.0)
         # A change that makes no sense is noise if it is small, and else a step too long.
-        best = self._search(at, room, step, small=0.03)
+        best = self._search(at, step_bounds, step, small=0.03)
         is_poor = (best.error > 10 * self._best_error) & (best.error != _NO_CHANGE)
-        return ops.branch(is_poor, self._retry, best, at, room, step)
+        return ops.branch(is_poor, self._retry, best, at, step_bounds, step)
 
-    def _retry(self, best: Estimate, at: Sample, room: Box, step: Number) -> Estimate:
-        ops, (back, forth) = self._ops, room
+    def _retry(
+        self, best: Estimate, at: Sample, step_bounds: Box, step: Number
+    ) -> Estimate:
+        ops, (back, forth) = self._ops, step_bounds
         for side in Box(0 * step, forth), Box(back, 0 * step):
             is_worth = (best.error > 10 * self._best_error) & (back > 0) & (forth > 0)
             best = ops.branch(is_worth, self._on_one_side, best, at, side, step)
         is_lost = (best.error >= UNUSABLE) & (best.step < step * _FARTHEST / 2)
-        return ops.branch(is_lost, self._more_finely, best, at, room, step)
+        return ops.branch(is_lost, self._more_finely, best, at, step_bounds, step)
 
     def _on_one_side(self, best: Estimate, at: Sample, side: Box, step: Number) -> Estimate:
         """Keep clear of a kink, or of the edge of the model's domain."""
@@ -153,18 +155,20 @@ class Line:
         search = partial(self._search, small=0.03)
         return ops.branch(is_better, lambda _, *rest: search(*rest), best, at, side, step)
 
-    def _more_finely(self, best: Estimate, at: Sample, room: Box, step: Number) -> Estimate:
+    def _more_finely(
+        self, best: Estimate, at: Sample, step_bounds: Box, step: Number
+    ) -> Estimate:
         """Look for a small feature on a large background, which the step went over."""
-        found = self._search(at, room, step, small=100 * self._eps)
+        found = self._search(at, step_bounds, step, small=100 * self._eps)
         unknown = best._replace(noise=0 * best.noise)
         return self._ops.select(found.error < UNUSABLE, found, unknown)  # type: ignore[no-any-return]
 
-    def _search(self, at: Sample, room: Box, step: Number, small: float) -> Estimate:
-        ops, found = self._ops, self._estimate(at, room, step)
+    def _search(self, at: Sample, step_bounds: Box, step: Number, small: float) -> Estimate:
+        ops, found = self._ops, self._estimate(at, step_bounds, step)
         if not ops.some(found.error > self._best_error):
             return found
         limits = ops.full(step, 0.0), ops.full(step, math.inf), ops.full(step, _MOST_TRIES)
-        start = _Bracket(at, room, found, found, step, step, *limits)
+        start = _Bracket(at, step_bounds, found, found, step, step, *limits)
         return ops.iterate(
             lambda bracket: bracket.tries_left > 0,
             partial(self._try_again, small),
@@ -173,7 +177,7 @@ class Line:
 
     def _try_again(self, small: float, bracket: _Bracket) -> _Bracket:
         ops, xp = self._ops, self._ops.xp
-        at, room, best, latest, factor, first_step, too_short, too_long, _ = bracket
+        at, step_bounds, best, latest, factor, first_step, too_short, too_long, _ = bracket
         last = ops.select(factor > 1, too_short, too_long)
         # While nothing changes the steps grow ever faster.
         haste = xp.sqrt(ops.maximum(last / first_step, 1.0))
@@ -181,14 +185,14 @@ class Line:
         is_inside = (2 * too_short < step) & (step < too_long / 2)
         step = ops.select(is_inside, step, xp.sqrt(too_short) * xp.sqrt(too_long))
         step = ops.minimum(step, first_step * _FARTHEST)
-        found = self._estimate(at, room, step)
+        found = self._estimate(at, step_bounds, step)
         best = ops.select(found.error <= best.error, found, best)
         return self._narrow(bracket._replace(best=best, latest=found), step, small)
 
     def _narrow(self, bracket: _Bracket, step: Number, small: float) -> _Bracket:
         """Take note of the latest estimate, for which `step` was asked."""
         ops, factor = self._ops, self._factor(bracket.latest, small)
-        shortest, longest = self._limits(bracket.at, bracket.room)
+        shortest, longest = self._limits(bracket.at, bracket.step_bounds)
         longest = ops.minimum(longest, bracket.first_step * _FARTHEST)
         step = ops.minimum(ops.maximum(step, shortest), longest)
         too_short = ops.select(factor > 1, step, bracket.too_short)
@@ -204,15 +208,22 @@ class Line:
             tries_left=ops.select(goes_on, bracket.tries_left - 1, 0),
         )
 
-    def _limits(self, at: Sample, room: Box) -> tuple[Number, Number]:
+    def _limits(self, at: Sample, step_bounds: Box) -> tuple[Number, Number]:
         """Return the shortest step that x resolves, and the longest within the bounds."""
         ops = self._ops
         shortest = 8 * self._parameters.eps * abs(ops.entry(at.x, self.pivot))
-        return shortest, ops.maximum(ops.minimum(*room), ops.maximum(*room) / 2)
+        return shortest, ops.maximum(
+            ops.minimum(*step_bounds), ops.maximum(*step_bounds) / 2
+        )
 
-    def _estimate(self, at: Sample, room: Box, step: Number) -> Estimate:
-        ops, xp, function, (back, forth) = self._ops, self._ops.xp, self._function, room
-        shortest, longest = self._limits(at, room)
+    def _estimate(self, at: Sample, step_bounds: Box, step: Number) -> Estimate:
+        ops, xp, function, (back, forth) = (
+            self._ops,
+            self._ops.xp,
+            self._function,
+            step_bounds,
+        )
+        shortest, longest = self._limits(at, step_bounds)
         step = ops.minimum(ops.maximum(step, shortest), longest)
         is_central = step <= ops.minimum(back, forth)
         ahead = ops.select(is_central | (forth >= back), step, -step)
@@ -228,12 +239,14 @@ class Line:
             sizes[0, ...] + sizes[1, ...] + sizes[2, ...] + math.ulp(0)
         )
         noise, moves = changes[2, ...], sizes[1, ...] != 0
-        slope, bend, most = (ops.largest(changes[i, ...]) for i in range(3))
+        first_size, second_size, most = (ops.largest(changes[i, ...]) for i in range(3))
         # Where a change cannot be made sense of, no change is the better estimate.
-        error = ops.minimum((3 * most + self._eps) / slope, 2.0)
-        error = ops.select(slope + bend + most == 0, _NO_CHANGE, error)
-        found = Estimate(first / ops.factor(a), moves, abs(a), error, slope, bend, noise)
-        if ops.some(is_broken := ops.no(slope + bend + most < math.inf)):
+        error = ops.minimum((3 * most + self._eps) / first_size, 2.0)
+        error = ops.select(first_size + second_size + most == 0, _NO_CHANGE, error)
+        found = Estimate(
+            first / ops.factor(a), moves, abs(a), error, first_size, second_size, noise
+        )
+        if ops.some(is_broken := ops.no(first_size + second_size + most < math.inf)):
             zeros, zero = xp.zeros_like(noise), ops.full(a, 0.0)
             not_finite = found._replace(error=zero + math.inf, noise=zeros)
             found = ops.select(is_broken, not_finite, found)

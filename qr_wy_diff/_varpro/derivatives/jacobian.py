@@ -262,8 +262,8 @@ class Derivatives:
             self._problem.coefficients.free,
             at.values,
         )
-        if at.held_for_errors is not None:
-            free = free[np.isnan(at.held_for_errors).any(axis=0)]
+        if at.active_for_errors is not None:
+            free = free[np.isnan(at.active_for_errors).any(axis=0)]
         width = values.shape[1]
         both = self._problem.data.keep(library.xp.concat([values, change], axis=1))
         M = few_rows(library, both)[:, np.r_[free, width : 2 * width]]

@@ -25,7 +25,7 @@ from ..._formulas.complement import omega_pp_times
 from ..._types import Array
 from ..algebra import TINY
 from ..algebra.host import norm, norms, r_factor, svd
-from ..linear.coefficients import hold, one_per_curve
+from ..linear.coefficients import constrain, one_per_curve
 from ..linear.elimination import Elimination
 from ..linear.projection import Projection
 from ..linear.reduction import reduce
@@ -68,7 +68,7 @@ def _real_columns(x: Array) -> Array:
 class Linearisation:
     """The residual `r` and Kaufman's Jacobian `K` at one x, as real arrays of few rows.
 
-    With `released`, the coefficients that are on a bound count as free where they can.
+    With `relaxed`, the coefficients that are on a bound count as free where they can.
     The attributes that the solver reads are described by `solver.objective.Linearisation`.
     """
 
@@ -86,7 +86,7 @@ class Linearisation:
         projection: Projection,
         derivative: Derivative,
         *,
-        released: bool = False,
+        relaxed: bool = False,
     ) -> None:
         self.projection, self.derivative = projection, derivative
         #: The quadratic models that steps from here have used, by their Jacobian.
@@ -97,9 +97,9 @@ class Linearisation:
         M, _ = reduce(problem.data, derivative.matrix, n)
         self._values, self._columns = M[..., :width], layout.columns
         M, C = coefficients.without_fixed(M, M.shape[-1] - width - q), projection.coef
-        self._held = projection.held_for_errors if released else projection.held
-        if self._held is not None:
-            M = hold(one_per_curve(M, n + q), self._held)
+        self._active = projection.active_for_errors if relaxed else projection.active
+        if self._active is not None:
+            M = constrain(one_per_curve(M, n + q), self._active)
         elif M.ndim < C.ndim:
             C = C[..., 0].T
         self._M, self._C, self.solved = M, C, Elimination(M, n)
@@ -118,12 +118,12 @@ class Linearisation:
     @property
     def for_errors(self) -> "Linearisation":
         """The same, with only the coefficients held that must be."""
-        is_same = self.projection.held is self.projection.held_for_errors
-        return self if is_same else self._released
+        is_same = self.projection.active is self.projection.active_for_errors
+        return self if is_same else self._relaxed
 
     @cached_property
-    def _released(self) -> "Linearisation":
-        return Linearisation(self.projection, self.derivative, released=True)
+    def _relaxed(self) -> "Linearisation":
+        return Linearisation(self.projection, self.derivative, relaxed=True)
 
     def is_finite(self) -> bool:
         """Return whether the derivative is finite. If not, neither is anything else."""
@@ -179,8 +179,8 @@ class Linearisation:
     def _inverse_rows(self, solved: Elimination) -> Array:
         """Return the row of R^-1 for the column that each derivative column moves."""
         inverse, coefficients = solved.inverse(), self.projection.problem.coefficients
-        if self._held is not None:
-            inverse = inverse * np.isnan(self._held)[..., None]
+        if self._active is not None:
+            inverse = inverse * np.isnan(self._active)[..., None]
         return coefficients.with_fixed(inverse, 0.0).take(self._columns, -2)
 
     def golub_pereyra(self) -> tuple[Array, Array]:

@@ -56,28 +56,28 @@ def active_set(systems: Array, box: Box, unbounded: Array | None) -> Array | Non
     """
     (low, high), n = box, len(box.low)
     if unbounded is None:
-        held, open_curves = np.empty((len(systems), n)), np.arange(len(systems))
+        active, open_curves = np.empty((len(systems), n)), np.arange(len(systems))
     else:
-        held = np.where(unbounded < low, low, np.where(unbounded > high, high, np.nan))
-        open_curves = np.flatnonzero(~np.isnan(held).all(axis=1))
+        active = np.where(unbounded < low, low, np.where(unbounded > high, high, np.nan))
+        open_curves = np.flatnonzero(~np.isnan(active).all(axis=1))
     # SciPy takes one curve at a time. Most are settled before, by holding the
     # coefficients that leave their bounds and freeing those that pull inwards.
     for _ in range(0 if unbounded is None else _GUESSES):
         if not len(open_curves):
             break
-        M, guess = systems[open_curves], held[open_curves]
-        c = Elimination(hold(M, guess), n).solve()[..., 0]
+        M, guess = systems[open_curves], active[open_curves]
+        c = Elimination(constrain(M, guess), n).solve()[..., 0]
         c = np.where(np.isnan(guess), c, guess)
         descent = (M[..., :n].mT @ (M[..., n:] - M[..., :n] @ c[..., None]))[..., 0]
         at_low = (c < low) | ((c == low) & (descent <= 0))
         at_high = (c > high) | ((c == high) & (descent >= 0))
-        held[open_curves] = np.where(at_low, low, np.where(at_high, high, np.nan))
-        same = (held[open_curves] == guess) | (np.isnan(guess) & ~at_low & ~at_high)
+        active[open_curves] = np.where(at_low, low, np.where(at_high, high, np.nan))
+        same = (active[open_curves] == guess) | (np.isnan(guess) & ~at_low & ~at_high)
         open_curves = open_curves[~same.all(axis=1)]
     for i in open_curves:
         c = bounded_least_squares(systems[i, :, :n], systems[i, :, n], low, high)
-        held[i] = np.where((c == low) | (c == high), c, np.nan)
-    return None if np.isnan(held).all() else held
+        active[i] = np.where((c == low) | (c == high), c, np.nan)
+    return None if np.isnan(active).all() else active
 
 
 def one_per_curve(M: Array, width: int) -> Array:
@@ -88,16 +88,16 @@ def one_per_curve(M: Array, width: int) -> Array:
     return np.concatenate([np.broadcast_to(M[:, :width], (*z.shape[:2], width)), z], axis=2)
 
 
-def hold(M: Array, held: Array) -> Array:
-    """Return the batch [A X z] with the coefficients `held` taken out of the problem.
+def constrain(M: Array, active: Array) -> Array:
+    """Return the batch [A X z] with the coefficients `active` taken out of the problem.
 
     Their terms go to z. Each of their columns becomes a unit vector in a row of its own,
     which touches nothing else, so curves with different active sets keep one shape.
     """
-    (s, rows, width), n, is_held = M.shape, held.shape[1], ~np.isnan(held)
+    (s, rows, width), n, is_active = M.shape, active.shape[1], ~np.isnan(active)
     out = np.zeros((s, rows + n, width), M.dtype)
     out[:, :rows] = M
-    out[:, :rows, -1:] -= M[..., :n] @ np.where(is_held, held, 0)[..., None]
-    out[:, :rows, :n] *= ~is_held[:, None, :]
-    out[:, rows + np.arange(n), np.arange(n)] = is_held
+    out[:, :rows, -1:] -= M[..., :n] @ np.where(is_active, active, 0)[..., None]
+    out[:, :rows, :n] *= ~is_active[:, None, :]
+    out[:, rows + np.arange(n), np.arange(n)] = is_active
     return out

@@ -84,8 +84,8 @@ class Solution(NamedTuple):
     independence: Number
     obstacle: Number
     #: The coefficients that are not solved for, and those that stay so for the errors.
-    held: Array
-    held_for_errors: Array
+    active: Array
+    active_for_errors: Array
 
 
 def least_squares(
@@ -111,7 +111,7 @@ def least_squares(
     independence = xp.min(sines, axis=0) if A else ops.full(z[:, 0], 1.0)
     is_clear: Flag = independence > doubtful_sine(m, eps)
 
-    held = held_for_errors = vanished
+    active = active_for_errors = vanished
     if box is None:
         coef = back_substitute(ops, R, inside[:, None, :])[:, 0, :] * scale
         inside = xp.zeros_like(inside)
@@ -119,21 +119,21 @@ def least_squares(
         divisor = ops.select(vanished, 1.0, scale)
         scaled = ops.bounded_least_squares(R, inside, box.low / divisor, box.high / divisor)
         coef, inside = scaled * divisor, inside - ops.matvec(R, scaled)
-        held = vanished | (coef == box.low) | (coef == box.high)
-        held_for_errors = xp.where(is_clear, vanished, held)
+        active = vanished | (coef == box.low) | (coef == box.high)
+        active_for_errors = xp.where(is_clear, vanished, active)
     norm = xp.sqrt(squared_norms(ops, outside) + ops.norm(inside) ** 2)
     is_finite = xp.isfinite(norm + ops.norm(sizes))
     obstacle = ops.select(is_finite, USABLE, FitStatus.NOT_FINITE.value)
 
-    def test_rank(obstacle: Number, R: Array, held: Array) -> Number:
-        R = ops.keep(~held, R / ops.norms(R))
+    def test_rank(obstacle: Number, R: Array, active: Array) -> Number:
+        R = ops.keep(~active, R / ops.norms(R))
         R = R if box is None else ops.r_factor(R)
-        R = R + ops.diagonal_matrix(xp.astype(held, R.dtype))
+        R = R + ops.diagonal_matrix(xp.astype(active, R.dtype))
         found = faults(ops.library, xp.permute_dims(R, (2, 0, 1)), m, bits)
         dependent = FitStatus.DEPENDENT_COLUMNS.value
         return obstacle if found is None else ops.select(found != 0, dependent, obstacle)
 
-    obstacle = ops.branch(is_finite & ~is_clear, test_rank, obstacle, R, held)
+    obstacle = ops.branch(is_finite & ~is_clear, test_rank, obstacle, R, active)
     return Solution(
         basis,
         scale,
@@ -144,6 +144,6 @@ def least_squares(
         norm,
         independence,
         obstacle,
-        held,
-        held_for_errors,
+        active,
+        active_for_errors,
     )

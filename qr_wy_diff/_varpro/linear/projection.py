@@ -13,7 +13,7 @@ from ..problem.model import Model
 from ..problem.observations import Observations
 from ..problem.options import Box, read_coef_bounds
 from ..status import USABLE, FitStatus
-from .coefficients import Coefficients, active_set, hold, one_per_curve
+from .coefficients import Coefficients, active_set, constrain, one_per_curve
 from .elimination import Elimination
 from .rank import VANISHED, doubtful_sine, faults
 from .reduction import reduce
@@ -63,9 +63,9 @@ class Projection:
     vanished: Array = None
     #: The s x n values of the coefficients that are not solved for, with NaN for the
     #: others. They are on a bound, or of a vanished column or an empty curve.
-    held: Array = None
+    active: Array = None
     #: Those that stay held when the errors are estimated.
-    held_for_errors: Array = None
+    active_for_errors: Array = None
 
     def __init__(
         self, problem: Separable, x: Array, coef_box: Box | None, values: Array = None
@@ -89,9 +89,11 @@ class Projection:
         if not math.isfinite(self.norm) or not (is_clear or math.isfinite(norm(M))):
             self._blame_the_model()
         elif not is_clear or (coef_box is not None and _leaves(C, coef_box)):
-            solved = self._hold(M, solved)
-        if self.held is not None:
-            C = np.where(np.isnan(self.held), solved.solve()[..., 0], self.held)[..., None]
+            solved = self._find_active_set(M, solved)
+        if self.active is not None:
+            C = np.where(np.isnan(self.active), solved.solve()[..., 0], self.active)[
+                ..., None
+            ]
             if coef_box is not None:
                 C = C.clip(coef_box.low[:, None], coef_box.high[:, None])
             self.norm = np.hypot(norm(solved.rotated[:, n:]), remainder)
@@ -104,11 +106,11 @@ class Projection:
 
     @property
     def dof(self) -> int:
-        problem, held = self.problem, self.held_for_errors
-        if held is None:
+        problem, active = self.problem, self.active_for_errors
+        if active is None:
             return problem.dof
-        held = held if problem.data.empty is None else held[~problem.data.empty]
-        return problem.dof + (1 + problem.model.is_complex) * int((~np.isnan(held)).sum())
+        active = active if problem.data.empty is None else active[~problem.data.empty]
+        return problem.dof + (1 + problem.model.is_complex) * int((~np.isnan(active)).sum())
 
     def _least_sine(self, R: Array, sizes: Array) -> Array:
         """Return `independence`, which is zero if a column has vanished."""
@@ -121,37 +123,39 @@ class Projection:
             np.where(sizes > least, abs(pivots) / sizes, 0), None, initial=1.0
         )
 
-    def _hold(self, M: Array, solved: Elimination) -> Elimination:
+    def _find_active_set(self, M: Array, solved: Elimination) -> Elimination:
         """Find the coefficients to hold, and return the problem for the others."""
         model, box, n = self.problem.model, self.coef_box, solved.n
         systems, least = one_per_curve(M, n), doubtful_sine(model.m, model.eps)
         if not self.independence > least and (absent := self._absent()) is not None:
-            self.held = self.held_for_errors = absent
-            solved = Elimination(hold(systems, absent), n)
+            self.active = self.active_for_errors = absent
+            solved = Elimination(constrain(systems, absent), n)
             self.independence = self._least_sine(solved.R, norms(solved.R, -2))
         is_clear = self.independence > least
         if box is not None:
             top = np.concatenate([solved.R, solved.rotated[..., :n, :]], axis=-1)
             unbounded = solved.solve().mT.reshape(-1, n) if is_clear else None
             if (on_bounds := active_set(one_per_curve(top, n), box, unbounded)) is not None:
-                earlier = on_bounds if self.held is None else self.held
-                self.held = np.where(np.isnan(earlier), on_bounds, earlier)
-                self.held_for_errors = self.held_for_errors if is_clear else self.held
-                solved = Elimination(hold(systems, self.held), n)
+                earlier = on_bounds if self.active is None else self.active
+                self.active = np.where(np.isnan(earlier), on_bounds, earlier)
+                self.active_for_errors = self.active_for_errors if is_clear else self.active
+                solved = Elimination(constrain(systems, self.active), n)
         if not is_clear:
             self._test_rank(solved.R)
         return solved
 
     def _absent(self) -> Array | None:
-        """Return `held` for the vanished columns and the empty curves, if there are any."""
+        """Return `active` for the vanished columns and the empty curves, if any."""
         data, box = self.problem.data, self.coef_box
         is_small = self._sizes <= VANISHED[self.problem.model.operands.bits]
         is_absent = np.atleast_2d(is_small).all(axis=0)
         self.vanished = is_absent if is_absent.any() else None
         if data.empty is not None:
             is_absent = is_absent | data.empty[:, None]
-        held = np.where(is_absent, 0.0 if box is None else np.clip(0, *box), np.nan)
-        return np.broadcast_to(held, (data.s, held.shape[-1])) if is_absent.any() else None
+        active = np.where(is_absent, 0.0 if box is None else np.clip(0, *box), np.nan)
+        return (
+            np.broadcast_to(active, (data.s, active.shape[-1])) if is_absent.any() else None
+        )
 
     def _test_rank(self, R: Array) -> None:
         model = self.problem.model

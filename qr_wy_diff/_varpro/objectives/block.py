@@ -43,7 +43,7 @@ class BlockProjection(NamedTuple):
     column_norms: Array
     #: The coefficients of all the columns, and the free ones that have no error.
     coef: Array
-    held_for_errors: Array
+    active_for_errors: Array
     #: Its linearisation, if that was made along with it and is not yet taken.
     ahead: BlockLinearisation | None
 
@@ -149,18 +149,18 @@ class BlockFit:
         A = [curves.weigh(ops, values[j]) for j in coefficients.free]
         found = least_squares(ops, A, z, box, model.bits, model.eps)
         coef |= {j: found.coef[i, :] for i, j in enumerate(coefficients.free)}
-        held = xp.sum(xp.astype(found.held_for_errors, xp.float64), axis=0)
+        active = xp.sum(xp.astype(found.active_for_errors, xp.float64), axis=0)
         projection = BlockProjection(
             fits,
             x,
             box,
             found.norm,
             found.obstacle,
-            xp.take(self._dof, fits) + (1 + model.is_complex) * held,
+            xp.take(self._dof, fits) + (1 + model.is_complex) * active,
             found.independence,
             found.column_norms,
             ops.stack([coef[j] for j in range(model.width)], z[:, 0]),
-            found.held_for_errors,
+            found.active_for_errors,
             None,
         )
         if not linearise:
@@ -178,8 +178,8 @@ class BlockFit:
         linear = cast(BlockLinearisation, point.linearisation)
         if linear.bottom is None:
             return linear
-        held = cast(BlockProjection, point.projection).held_for_errors
-        top, rest = without(self.ops, linear.top, linear.bottom, held)
+        active = cast(BlockProjection, point.projection).active_for_errors
+        top, rest = without(self.ops, linear.top, linear.bottom, active)
         return linear._replace(K=-rest[:, :-1, :], r=rest[:, -1, :], top=top)
 
     def for_step(self, point: Point, region: Region) -> Quadratic:

@@ -26,7 +26,7 @@ EXAMPLES = 7
 class BlockModel:
     """Evaluates ``basis``, ``offset`` and ``basis_jac`` for curves of m points.
 
-    `x` and `args` are those of `EXAMPLES` fits, for a few calls that show the model's shape.
+    `x` and `args` are those of `EXAMPLES` fits, for the calls that show its shape.
     """
 
     def __init__(

@@ -89,7 +89,7 @@ def summarise(fit: BlockFit, state: State, count: int, absolute: bool) -> dict[s
     inherited = ops.matmul(linear.top[:, n:-1, :], root)
     sources = xp.concat([xp.astype(own, inherited.dtype), inherited], axis=1)
     errors = ops.norms(ops.transpose(back_substitute(ops, linear.top[:, :n, :], sources)))
-    is_known = is_valid & ~projection.held_for_errors
+    is_known = is_valid & ~projection.active_for_errors
     errors = ops.select(is_known, errors * linear.scale * unit, math.inf)
     rows = {j: errors[i, :] for i, j in enumerate(free)}
 

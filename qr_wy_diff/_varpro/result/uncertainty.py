@@ -129,10 +129,10 @@ def estimate(fit: SingleFit, state: State, absolute: bool) -> Uncertainty:
 
     linear, unknown_coef = fit.for_errors(state.point), None
     derivative, inverse = linear.derivative, linear.solved.inverse()
-    if (held := projection.held_for_errors) is not None:
-        inverse = inverse * np.isnan(held)[..., None]
+    if (active := projection.active_for_errors) is not None:
+        inverse = inverse * np.isnan(active)[..., None]
         unknown_coef = np.zeros((data.s, n), bool)
-        unknown_coef[:, free] = ~np.isnan(held)
+        unknown_coef[:, free] = ~np.isnan(active)
     q, batch = len(derivative.layout.columns), len(inverse) if inverse.ndim > 2 else 1
     unknown[parameters.free[found.idle]] = True
     own, within = (np.zeros((batch, n, size), inverse.dtype) for size in (n, q))
