@@ -13,7 +13,7 @@ from .blocks import Batch, Settings
 from .problem.batch_inputs import read_inputs
 from .problem.options import read_functions
 from .result.batch import VarProBatch
-from .status import FitStatus
+from .status import is_success
 
 
 def _with_progress(batch: Batch, count: int) -> dict[str, Array]:
@@ -136,6 +136,4 @@ def varpro_batch(
             )
         else:
             results = Batch(settings, inputs).run()
-        return VarProBatch(
-            **results, success=results["status"] <= FitStatus.LOST_TERM.value
-        )
+        return VarProBatch(**results, success=is_success(results["status"]))

@@ -22,7 +22,7 @@ from .result.uncertainty import curves_in_rows, estimate
 from .solver.descent import last_step
 from .solver.search import Outcome
 from .solver.solve import solve
-from .status import USABLE, FitStatus
+from .status import USABLE, FitStatus, is_success
 
 
 def _subtract(coef: Array, values: Array, y: Array, curves: slice) -> Array:
@@ -31,12 +31,8 @@ def _subtract(coef: Array, values: Array, y: Array, curves: slice) -> Array:
 
 def _result(fit: SingleFit, outcome: Outcome, absolute_sigma: bool) -> VarProResult:
     state, model, data = outcome.state, fit.problem.model, fit.problem.data
-    text, status, local = (
-        message(fit, outcome),
-        FitStatus(state.status),
-        model.library.local,
-    )
-    success = status in (FitStatus.CONVERGED, FitStatus.LOST_TERM)
+    text, status = message(fit, outcome), FitStatus(state.status)
+    success, local = is_success(status), model.library.local
     last, nfev = last_step(fit, state) if success else (state.point.projection, state.nfev)
     projection = cast(Projection, last)
     unit = data.unit if projection.obstacle == USABLE else math.nan

@@ -1,6 +1,7 @@
 """How a fit ended."""
 
 from enum import IntEnum
+from typing import Any
 
 
 class FitStatus(IntEnum):
@@ -68,3 +69,8 @@ class FitStatus(IntEnum):
 RUNNING = -1
 #: An *obstacle* is the status that makes a point unusable. This stands for none.
 USABLE = 0
+
+
+def is_success(status: Any) -> Any:
+    """Return whether a status is a success, or each of an array of them."""
+    return (status == FitStatus.CONVERGED.value) | (status == FitStatus.LOST_TERM.value)

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 from ..._api.conversion import as_array
 from ..._api.operands import Operands
-from ..._libraries import NUMPY, library_name
+from ..._libraries import library_name
 from ..._protocol.library import Library
 from ..._types import Array
+from ..algebra import Lockstep
 from .autodiff import refuse_tracing
 from .intake import broadcasts, plain, split_mask
 from .options import Box, read_bounds, read_box, read_start
@@ -70,9 +71,7 @@ def read_inputs(
 
 def _from_host(library: Library, x: Array) -> Array:
     """Return an array of the library, from one that may be NumPy's."""
-    if library is NUMPY or library_name(x) != "numpy":
-        return x
-    return library.from_host(x, getattr(library.xp, x.dtype.name))
+    return Lockstep(library).asarray(x) if library_name(x) == "numpy" else x
 
 
 def _read_starts(

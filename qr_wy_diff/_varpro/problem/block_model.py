@@ -14,6 +14,7 @@ from ..._tolerances import epsilon
 from ..._types import Array
 from ..algebra import Lockstep
 from .autodiff import refuse_tracing
+from .columns import Columns
 from .intake import broadcasts, plain, read_key
 from .parameters import Parameters
 
@@ -23,7 +24,7 @@ _SAME = 1e-4
 EXAMPLES = 7
 
 
-class BlockModel:
+class BlockModel(Columns):
     """Evaluates ``basis``, ``offset`` and ``basis_jac`` for curves of m points.
 
     `x` and `args` are those of `EXAMPLES` fits, for the calls that show its shape.
@@ -39,9 +40,9 @@ class BlockModel:
         x: Array,
         args: Sequence[Array],
     ) -> None:
-        self._functions, self.ops, self.parameters, self.m = functions, ops, parameters, m
-        self.names = tuple(name for name in ("basis", "offset") if name in functions)
-        self.differenced = tuple(n for n in self.names if f"{n}_jac" not in functions)
+        super().__init__(functions)
+        self.ops, self.parameters, self.m = ops, parameters, m
+        self.differenced = tuple(name for name in self.names if name not in self.supplied)
         self._like, xp = ops.asarray(np.zeros(1)), ops.xp
 
         # So many fits that their axis cannot be taken for another.
@@ -70,7 +71,7 @@ class BlockModel:
         self.bits = Operands(returned).bits if returned else 64
         self.eps = epsilon(self.bits)
         self._refuse_coupling(x, args)
-        if "basis_jac" in functions:
+        if self.has_derivative:
             self.derivative(x, args)
 
     def _call(self, name: str, x: Array, args: Sequence[Array]) -> Any:
@@ -122,10 +123,7 @@ class BlockModel:
     def _array(self, what: str, value: Any) -> Array:
         if type(value) is not type(self._like) or value.dtype != self.dtype:
             operands = Operands({"y": self._like, what: plain(value)})
-            if operands.is_complex(what) and not self.is_complex:
-                raise TypeError(
-                    f"{what} is complex, but the fit began as real. Make y complex."
-                )
+            self._refuse_complex(operands, what)
             value = operands.get(what, self.is_complex)
         return self.ops.library.constant(value)
 
@@ -154,21 +152,14 @@ class BlockModel:
         for name in self.names if names is None else names:
             pieces = self._pieces(name, self._call(name, x, args), f)
             found += [self._column(what, value, f) for what, value in pieces.items()]
-            if name == "basis" and len(pieces) != self.n:
-                raise ValueError(
-                    f"basis(x) has {len(pieces)} columns, but had {self.n} at the start. "
-                    "Return the same number at every x."
-                )
+            if name == "basis":
+                self._require_count(len(pieces))
         return found
-
-    def span(self, names: Sequence[str]) -> slice:
-        """Return where the functions `names` are among all the columns."""
-        return slice(0 if "basis" in names else self.n, self.n + ("offset" in names))
 
     @property
     def has_derivative(self) -> bool:
         """Whether the caller gives the derivative of the basis."""
-        return "basis_jac" in self._functions
+        return "basis" in self.supplied
 
     def derivative(self, x: Array, args: Sequence[Array]) -> list[tuple[int, int, Array]]:
         """Return (free parameter, column, derivative) for what ``basis_jac`` gives."""

@@ -15,6 +15,7 @@ from ..._tolerances import epsilon
 from ..._types import Array
 from ..algebra import ONE_FIT
 from .autodiff import pushforward, refuse_tracing
+from .columns import Columns
 from .intake import count_columns, data_shape, pieces, plain, read_key
 from .options import Box
 from .parameters import Parameters
@@ -23,19 +24,19 @@ Function = Callable[[Array], Any]
 _SEQUENCES = list, tuple
 
 
-class Model:
+class Model(Columns):
     """Evaluates ``basis`` and ``offset``, and the derivatives that need no differences."""
 
     def __init__(
         self, functions: Mapping[str, Function], data: Operands, x0: Array, bounds: Box
     ) -> None:
-        self._functions, self._local = functions, data.library.local
+        super().__init__(functions)
+        self._local = data.library.local
         # NumPy promotes a float32 model to the type of x, which only helps.
         double = home(data["y"])[0] == "numpy" or data.bits == 64
         self._real = self._local.xp.float64 if double else self._local.xp.float32
         self.parameters = parameters = Parameters(ONE_FIT, bounds, 64 if double else 32)
         self.k, self.start = parameters.k, parameters.nearest(x0[parameters.free])
-        self.names = tuple(name for name in ("basis", "offset") if name in self._functions)
         self.m = data_shape(data["y"])[0]
 
         first = {name: functions[name](self.argument(self.start)) for name in self.names}
@@ -54,8 +55,6 @@ class Model:
         self.n = count_columns(operands, list(parts["basis"]))
         self.width = self.n + ("offset" in first)
         self._widths = {"basis": self.n, "offset": 1}
-        #: The functions whose derivatives the caller gives.
-        self.supplied = tuple(name for name in self.names if f"{name}_jac" in functions)
         #: The type of an array that needs no conversion, given its shape and dtype.
         self._array_type = type(operands.get("y", self.is_complex))
         self._column, self._basis = ((self.m,), self.dtype), ((self.m, self.n), self.dtype)
@@ -82,10 +81,7 @@ class Model:
         if is_constant and self.library is NUMPY and shape == (self.m, 1):
             return np.full(shape, value, self.dtype)
         operands, xp = self.operands.later({what: plain(value)}), self.library.xp
-        if operands.is_complex(what) and not self.is_complex:
-            raise TypeError(
-                f"{what} is complex, but the fit began as real. Make y complex."
-            )
+        self._refuse_complex(operands, what)
         found, value = tuple(operands[what].shape), operands.get(what, self.is_complex)
         axes, lead = [size for size in found if size != 1], shape[:-2]
         if axes == [size for size in shape if size != 1]:
@@ -113,11 +109,7 @@ class Model:
             columns := pieces(name, value, self.m)
         ):
             return self._convert(f"{name}(x)", value, (self.m, self._widths[name]))
-        if len(columns) != self.n:
-            raise ValueError(
-                f"basis(x) has {len(columns)} columns, but had {self.n} at the start. "
-                "Return the same number at every x."
-            )
+        self._require_count(len(columns))
         blocks = [self._convert(what, x, (self.m, 1)) for what, x in columns.items()]
         return self.library.xp.concat(blocks, axis=1)
 
@@ -139,10 +131,6 @@ class Model:
                 return value.copy("K")
             return self._join([self._matrix("basis", value)])
         return self._join([self._matrix(n, functions[n](self.argument(x))) for n in names])
-
-    def span(self, names: Sequence[str]) -> slice:
-        """Return where the functions `names` are among the columns of `values`."""
-        return slice(0 if "basis" in names else self.n, self.n + ("offset" in names))
 
     def derivative(self, name: str, x: Array) -> list[tuple[int, int, Array]]:
         """Return (parameter, column, m x 1 derivative) for what may not be zero."""

@@ -7,7 +7,7 @@ import numpy as np
 from ..linear.projection import Projection
 from ..objectives.single import SingleFit
 from ..solver.search import Outcome
-from ..status import USABLE, FitStatus
+from ..status import USABLE, FitStatus, is_success
 
 _CONVERGED = "Converged to a local minimum."
 _CENTRE = "If an axis is far from zero, centre it: use t - t.mean() for t."
@@ -55,7 +55,7 @@ def message(fit: SingleFit, outcome: Outcome) -> str:
     """Return why a fit ended. Raise if it could not even start."""
     state, status = outcome.state, FitStatus(outcome.state.status)
     projection, model = cast(Projection, state.point.projection), fit.problem.model
-    if status in (FitStatus.CONVERGED, FitStatus.LOST_TERM):
+    if is_success(status):
         return " ".join([_CONVERGED, *_remarks(fit, outcome)])
     if status == FitStatus.NOT_FINITE:
         cause = (

@@ -38,20 +38,24 @@ def linearised(fit: Objective, projection: Projection, check: Flag = True) -> Po
     return point
 
 
+def has_vanished(fit: Objective, projection: Projection) -> Flag:
+    """Return whether any column is left out as zero."""
+    if projection.vanished is None:
+        return fit.ops.full(projection.norm, False)
+    return fit.ops.any(projection.vanished)
+
+
 def step_bounds(fit: Objective, x: Array) -> Box | None:
     """Return the steps from x that the bounds allow, or None if there are no bounds."""
     low, high = fit.parameters.box
     return Box(low - x, high - x) if fit.parameters.bounded else None
 
 
-def granularity(fit: Objective, point: Point) -> Number:
-    """Return the change in the residual from a change in the last digits of x."""
-    return fit.parameters.eps * fit.ops.norm(point.quadratic.column_norms * point.x)
-
-
 def rounding(fit: Objective, point: Point) -> Number:
     """Return the norm of the rounding error in the residual."""
-    return point.linearisation.rounding + fit.eps * point.norm + granularity(fit, point)
+    # The last digits of x change it too.
+    of_x = fit.parameters.eps * fit.ops.norm(point.quadratic.column_norms * point.x)
+    return point.linearisation.rounding + fit.eps * point.norm + of_x
 
 
 def resolution(fit: Objective, point: Point) -> Number:

@@ -14,7 +14,7 @@ from ..status import RUNNING, USABLE, FitStatus
 from .descent import State, descend, has_converged, initial_state, observed, restarted
 from .kinks import judge_kink
 from .objective import Objective, Point, Projection
-from .point import linearised, lost_terms
+from .point import has_vanished, linearised, lost_terms
 from .verdict import Verdict, judge
 
 _MOST_DESCENTS = 30
@@ -144,11 +144,8 @@ def _verify(fit: Objective, verdict: Verdict, point: Point) -> Verdict:
 
 def _concluded(fit: Objective, state: State, status: Number, suspects: Array) -> Outcome:
     """Return an outcome, in which a minimum with a term at zero has a status of its own."""
-    ops, projection = fit.ops, state.point.projection
-    idle = lost_terms(fit, state.point)[0]
-    has_lost = ops.any(idle)
-    if projection.vanished is not None:
-        has_lost = has_lost | ops.any(projection.vanished)
+    ops, idle = fit.ops, lost_terms(fit, state.point)[0]
+    has_lost = ops.any(idle) | has_vanished(fit, state.point.projection)
     status = ops.select(
         (status == _CONVERGED) & has_lost, FitStatus.LOST_TERM.value, status
     )

@@ -15,7 +15,7 @@ from ..._types import Array
 from ..algebra import Number
 from ..derivatives.differences import typical_sizes
 from ..problem.options import Box
-from ..status import RUNNING, USABLE, FitStatus
+from ..status import RUNNING, USABLE, FitStatus, is_success
 from .descent import goes_on, initial_state, step
 from .objective import Objective, Point, Projection
 from .point import lost_terms
@@ -76,8 +76,8 @@ def _retry(
     again = ops.branch(start.status == RUNNING, search_from, before, start.x)
     found = again.state
     reduction = (point.norm - found.point.norm) * (point.norm + found.point.norm)
-    is_success = (found.status == FitStatus.CONVERGED.value) | (found.status == _LOST_TERM)
-    is_better = is_success & (reduction > (_SIGNIFICANT * found.point.sigma) ** 2)
+    is_significant = reduction > (_SIGNIFICANT * found.point.sigma) ** 2
+    is_better = is_success(found.status) & is_significant
     status = ops.select(
         found.status == FitStatus.CALLBACK.value, found.status, state.status
     )

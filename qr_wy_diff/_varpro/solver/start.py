@@ -10,6 +10,7 @@ from ..algebra import Flag, Number
 from ..derivatives.differences import typical_sizes
 from ..status import USABLE, FitStatus
 from .objective import Objective, Projection
+from .point import has_vanished
 
 # The sines of the angles at which columns are far enough apart, and can be told apart.
 _APART, _DISTINCT = 0.03, 1e-7
@@ -31,7 +32,7 @@ def usable_start(fit: Objective, first: Projection) -> Start:
     ops, x = fit.ops, first.x
     start = Start(first, ops.full(first.norm, 1), ops.full(first.norm, True))
     is_dependent = first.obstacle == FitStatus.DEPENDENT_COLUMNS.value
-    is_poor = (first.independence < _DISTINCT) | _has_vanished(fit, first)
+    is_poor = (first.independence < _DISTINCT) | has_vanished(fit, first)
     if not x.shape[0] or not ops.some(is_dependent | is_poor):
         return start
     others = ops.constant(~np.eye(x.shape[0], dtype=bool))
@@ -58,13 +59,7 @@ def _try(fit: Objective, start: Start, x: Array, shift: Array) -> Start:
     trial = fit.project(best, fit.parameters.nearest(x), for_step=True)
     was_unusable = best.obstacle != USABLE
     is_apart = trial.independence > ops.maximum(3 * best.independence, _DISTINCT)
-    has_revived = _has_vanished(fit, best) & ops.no(_has_vanished(fit, trial))
+    has_revived = has_vanished(fit, best) & ops.no(has_vanished(fit, trial))
     is_better = (trial.obstacle == USABLE) & (was_unusable | is_apart | has_revived)
     goes_on = ops.select(is_better, trial.independence <= _APART, was_unusable)
     return Start(ops.select(is_better, trial, best), start.nfev + 1, goes_on)
-
-
-def _has_vanished(fit: Objective, projection: Projection) -> Flag:
-    if projection.vanished is None:
-        return fit.ops.full(projection.norm, False)
-    return fit.ops.any(projection.vanished)
