@@ -17,6 +17,12 @@ SOUND_COTANGENT = 1 - DEPENDENT_COLUMN
 GAUGE_DEPENDENCE = 1 / 4
 #: Half the digits, which tells wrong data from data that is rounded differently.
 HALF_THE_DIGITS = 1 / 2
+#: The default `rtol` of `lstsq`: 7 eps in float32, where real data needs the room, and 90
+#: in float64. The rounding of a dependent column's own entries leaves up to 2.
+RANK_CUT = 7 / 8
+#: The solution of least norm in the given units may miss b by this share of it. That
+#: is 200 eps in float32, which an indicator of one row in 100,000 needs.
+HARMLESS_MISFIT = 2 / 3
 #: In units of eps: a pivot below this many times its estimated error counts as zero.
 PIVOT_NOISE = 16
 #: In units of eps: a coordinate has no share in a null space if its diagonal entry of the
@@ -38,6 +44,11 @@ COLUMN_SPREAD = 8
 def epsilon(bits: int) -> float:
     """Return the machine epsilon of a real type of that many bits."""
     return 2.0**-52 if bits == 64 else 2.0**-23
+
+
+def rank_cut(eps: float, rtol: float | None) -> float:
+    """Return the singular value, beside the largest, up to which `lstsq` drops one."""
+    return eps**RANK_CUT if rtol is None else max(rtol, eps)  # type: ignore[no-any-return]
 
 
 def negligible_size(eps: float, rtol: float, *, stated: bool = False) -> float:

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from .._checks import Fault, flag, report
-from .._formulas.least_squares import InverseFactors, Solution, solution_jvp, solution_vjp
-from .._lstsq.rule import Lstsq, Point
+from .._formulas.least_squares import Point, Solution, solution_jvp, solution_vjp
+from .._lstsq.rule import Lstsq
 from .._protocol.matrices import Tall
 from .._reads import is_dear
 from .._types import Array, LeastSquares
@@ -61,7 +61,7 @@ class System:
             if name in self._operands:
                 self._tangents[name] = plan.load(self._get(name))
                 plan.ops.expect_inner(B, self._tangents[name])
-        checked = self._apply(A, B)
+        self._A, checked = A, self._apply(A, B)
         x, _, rss, rank = self._results[:4]
         # The batch of a tangent may have spread the matrix beyond its own.
         own = self._batches["a"]
@@ -111,11 +111,14 @@ class System:
         x, rss = (sides.unfold(ops.xp, y, batch) for y in ops.evaluate([x, rss]))
         return finish(x), finish(rss[..., 0, :] if sides.columns else rss[..., 0])
 
+    def _point(self) -> Point:
+        return self._rule.linearise(self._plan, self._results, self._A)
+
     def jvp(self) -> tuple[Array, Array]:
         """Return the tangents of x and rss."""
-        ops, point = self._plan.ops, self._rule.linearise(self._plan, self._results)
+        ops, point = self._plan.ops, self._point()
         if given := self._tangents:
-            dx, _, drss = solution_jvp(ops, *point, given.get("da"), given.get("db"))
+            dx, _, drss = solution_jvp(ops, point, given.get("da"), given.get("db"))
         else:
             dx, drss = map(ops.xp.zeros_like, (point.solution.x, point.solution.rss))
         return self._present(dx, drss, self._tangent_batch)
@@ -123,11 +126,12 @@ class System:
     def pullback(self) -> Callable[[Any], tuple[Array, Array]]:
         """Return the pullback of `lstsq_vjp`."""
         ops = self._plan.ops
-        (Q, *others), guards, (x, r, rss) = self._rule.linearise(self._plan, self._results)
-        # The caller may write to x, and a symbolic matrix reads the caller's own arrays.
+        A, inverse, (x, r, rss), guards = self._point()
+        # The caller may write to a and x, and a symbolic matrix reads the caller's arrays.
         if ops.in_passes:
-            Q, r = ops.copy(Q), ops.copy(r)
-        point = Point(InverseFactors(Q, *others), guards, Solution(ops.copy(x), r, rss))
+            inverse, r = inverse._replace(Q=ops.copy(inverse.Q)), ops.copy(r)
+        A = None if A is None else ops.copy(A)
+        point, self._A = Point(A, inverse, Solution(ops.copy(x), r, rss), guards), None
 
         def pullback(cotangents: Any) -> tuple[Array, Array]:
             with self.library.context():
@@ -150,8 +154,7 @@ class System:
         if not bars:
             bars["rss_bar"] = plan.ops.xp.zeros_like(point.solution.rss)
         ordered = Solution(bars.get("x_bar"), None, bars.get("rss_bar"))
-        terms, B_bar = solution_vjp(plan.ops, *point, ordered)
-        a_bar, b_bar = plan.finish(plan.ops.sum_of_products(terms), B_bar)
+        a_bar, b_bar = plan.finish(*solution_vjp(plan.ops, point, ordered))
 
         own, b_axes = self._batches, 1 + len(sides.columns)
         b_bar = unbroadcast(

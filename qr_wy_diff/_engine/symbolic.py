@@ -59,6 +59,8 @@ class Engine(Algebra):
         self._expected: list[tuple[Source, Source]] = []
         #: The sources whose remainders the next factorisation is to measure.
         self._measured: list[Source] = []
+        #: The other sources of the last factorisation, and those of them that it measured.
+        self._companions: tuple[list[Source], list[Source]] = [], []
         #: For each factorised source, a basis of its lower rows and their coordinates.
         self._factors: dict[Source, tuple[Source, Array]] = {}
 
@@ -93,6 +95,14 @@ class Engine(Algebra):
             return self.local.copy(x)
         for source, _ in x.terms:
             self.runner.protect(source)
+        return x
+
+    def renew(self, x: Tall) -> Tall:
+        others, self._measured = self._companions
+        x = self.load(*self.evaluate([x]))
+        # The old basis is of no more use, and what it met must meet the new one.
+        self._basis, self._unread = None, [*self._unread, *others]
+        self._expected += [(source, other) for source in self._factors for other in others]
         return x
 
     # Passes
@@ -143,6 +153,7 @@ class Engine(Algebra):
                 other.products[basis.token] = Product(projection)
             for other, remainder in zip(self._measured, reduced.remainders, strict=True):
                 other.remainder = remainder
+            self._companions = sources[1:], self._measured
             self._factors[source], self._measured = (basis, R_low), []
         basis, R_low = self._factors[source]
         R_low = R_low if C is None else self.local.matmul(R_low, C)
@@ -178,6 +189,12 @@ class Engine(Algebra):
         if not isinstance(x, Combination):
             return self.local.real_dots(x, w)
         return self.xp.real(self.diagonal(self.inner(x, w)))[..., None, :]
+
+    def column_sizes(self, x: Tall) -> Array:
+        if isinstance(x, Combination):
+            # The rows that are at hand, and the coordinates in an orthonormal basis.
+            x = self.stack_rows(x.top, *(C for s, C in x.terms if s.is_basis))
+        return self.local.column_sizes(x)
 
     def expect_residual(self, B: Tall) -> None:
         self._measured.append(B.terms[0][0])

@@ -12,31 +12,38 @@ needs. They turn neither basis within its own span:
 
     dQ = (I - A A^+) dA V K,        dK = -K Q^H dA V K,        dV = N dA^H Q K^H.
 
+Where the norm is taken in the scaled columns, the same holds for A D and D^-1 x. The norms
+of the columns then grow at the rates G = -D^-1 dD, which adds -2 N G x to dx, V^H G V K
+to dK and -N G V to dV.
+
 Each reverse rule is its forward rule read backwards. None stands for a tangent or a
 cotangent that is zero.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from .._protocol.algebra import Algebra
 from .._protocol.matrices import Tall, upper
 from .._types import Array
 
-#: The sum of ``X @ Z^H`` over some pairs (X, Z).
-Products: TypeAlias = list[tuple[Tall, Array]]
-
 
 class InverseFactors(NamedTuple):
-    """A^+ = V K Q^H, where Q P and V are orthonormal bases of the ranges of A and A^H.
+    """(A D)^+ = V K Q^H, where Q P and V are orthonormal bases of its two ranges.
 
-    Both are padded to k columns with zeros. At full column rank they need no P and no V,
-    and None may stand for that identity.
+    Both are padded to k columns with zeros. None stands for an identity.
     """
 
     Q: Tall
     K: Array
-    V: Array | None
-    P: Array | None
+    V: Array | None = None
+    P: Array | None = None
+    #: As a row, the reciprocal norms of the columns if D holds them, and zeros if D is I.
+    scale: Array | None = None
+
+    def units(self, ops: Algebra) -> Array | None:
+        """Return the diagonal of D as a column."""
+        scale = self.scale
+        return None if scale is None else ops.adjoint(ops.xp.where(scale > 0, scale, 1.0))
 
 
 class Solution(NamedTuple):
@@ -50,13 +57,24 @@ class Solution(NamedTuple):
 class Guards(NamedTuple):
     """Constants that change no exact result, but keep the computed ones accurate."""
 
-    #: About the size of K. It keeps each term of the order of dA x, where dA^H r or
-    #: A^+^H x might leave the range of the type.
-    size: Array
+    #: The sizes of the columns of r and of D^-1 x, and the size of K. Without them dA^H r
+    #: or A^+^H x might leave the range of the type.
+    r_size: Array
+    x_size: Array | None = None
+    K_size: Array | None = None
     #: As a column, 0 for each coordinate that has no share in the null space, and else 1.
     free: Array | None = None
     #: The value of V in the rows that are not free, and zero in the others.
     V_fixed: Array | None = None
+
+
+class Point(NamedTuple):
+    """Where a derivative is taken. A is needed only beside a `scale`, for dA."""
+
+    A: Tall | None
+    inverse: InverseFactors
+    solution: Solution
+    guards: Guards
 
 
 def _times(ops: Algebra, M: Array | None, z: Array) -> Array:
@@ -65,6 +83,14 @@ def _times(ops: Algebra, M: Array | None, z: Array) -> Array:
 
 def _adjoint_times(ops: Algebra, M: Array | None, z: Array) -> Array:
     return z if M is None else ops.inner(M, z)
+
+
+def _scaled(D: Array | None, z: Array) -> Array:
+    return z if D is None else D * z
+
+
+def _plus(x: Array | None, w: Array) -> Array:
+    return w if x is None else x + w
 
 
 def _in_range(ops: Algebra, P: Array | None, c: Array) -> Array:
@@ -84,105 +110,124 @@ def _in_null_space(ops: Algebra, V: Array, guards: Guards, z: Array) -> Array:
     return z
 
 
-def _multipliers(ops: Algebra, Q: Tall, K: Array, V: Array, x: Array) -> Tall:
-    """Return y = A^+^H x, for which x = A^H y."""
-    return ops.matmul(Q, ops.inner(K, ops.inner(V, x)))
+def _multipliers(ops: Algebra, point: Point, D: Array | None) -> tuple[Array, Tall]:
+    """Return D^-1 x over its size, and the y for which that is (A D)^H y K_size."""
+    (Q, K, V, *_), x, guards = point.inverse, point.solution.x, point.guards
+    x = (x if D is None else x / D) / guards.x_size
+    return x, ops.matmul(Q, ops.inner(K / guards.K_size, ops.inner(V, x)))
 
 
-def _plus(x: Array | None, w: Array) -> Array:
-    return w if x is None else x + w
+def _growth(ops: Algebra, point: Point, dA: Tall) -> Array:
+    """Return the diagonal of G as a column."""
+    scale = point.inverse.scale
+    return ops.adjoint(ops.real_dots(point.A * scale, dA) * scale)
+
+
+def _growth_vjp(ops: Algebra, point: Point, G_bar: Array) -> Tall:
+    """Return the cotangent of A from that of the diagonal of G, as a row."""
+    scale = point.inverse.scale
+    return (point.A * scale) * (G_bar * scale)
+
+
+def _row_dots(ops: Algebra, x: Array, w: Array) -> Array:
+    return ops.real_dots(ops.adjoint(x), ops.adjoint(w))
 
 
 def solve(ops: Algebra, inverse: InverseFactors, T: Array, B: Tall) -> tuple[Array, Tall]:
-    """Return x and r, where A = Q P T V^H with an upper triangular T.
+    """Return x and r, where A D = Q P T V^H with an upper triangular T.
 
     A product with K = T^-1 P^H would not be backward stable, as substitution is.
     """
-    Q, _, V, P = inverse
+    Q, _, V, P, _ = inverse
     c = _adjoint_times(ops, P, ops.inner_by_blocks(Q, B))
     T, c = ops.same_batch([T, c])
-    x = _times(ops, V, ops.substitute(upper(T), c))
+    x = _scaled(inverse.units(ops), _times(ops, V, ops.substitute(upper(T), c)))
     return x, ops.add_product(B, Q, -_times(ops, P, c))
 
 
-def solution_jvp(
-    ops: Algebra,
-    inverse: InverseFactors,
-    guards: Guards,
-    solution: Solution,
-    dA: Tall | None,
-    dB: Tall | None,
-) -> Solution:
+def solution_jvp(ops: Algebra, point: Point, dA: Tall | None, dB: Tall | None) -> Solution:
     """Return the tangents of the solution. One of dA and dB may be None."""
-    (Q, K, V, P), (x, r, _), size = inverse, solution, guards.size
+    _, (Q, K, V, P, _), (x, r, _), guards = point
+    D = point.inverse.units(ops)
     W = dB if dA is None else ops.add_product(dB, dA, -x)
     c, null_part = ops.inner_by_blocks(Q, W), None
     if dA is not None:
-        unit_K = K / size
-        dA_H_r = ops.adjoint(ops.inner_by_blocks(r * size, dA))
-        c = c + ops.inner(unit_K, _adjoint_times(ops, V, dA_H_r))
+        z = _scaled(D, ops.adjoint(ops.inner_by_blocks(r * (1 / guards.r_size), dA)))
+        c = c + ops.inner(K, _adjoint_times(ops, V, z)) * guards.r_size
         if V is not None:
-            y = _multipliers(ops, Q, unit_K, V, x)
-            null_part = (
-                _in_null_space(ops, V, guards, ops.adjoint(ops.inner_by_blocks(y, dA)))
-                * size
-            )
-    dx = _plus(null_part, _times(ops, V, ops.matmul(K, c)))
+            unit_x, y = _multipliers(ops, point, D)
+            z = ops.adjoint(ops.inner_by_blocks(y, dA))
+            if D is not None:
+                z = D * z - 2 * _growth(ops, point, dA) * unit_x / guards.K_size
+            null_part = _in_null_space(ops, V, guards, z) * guards.K_size * guards.x_size
+    dx = _scaled(D, _plus(null_part, _times(ops, V, ops.matmul(K, c))))
     dr = ops.add_product(W, Q, -_in_range(ops, P, c))
     return Solution(dx, dr, 2 * ops.real_dots(r, W))
 
 
 def solution_vjp(
-    ops: Algebra,
-    inverse: InverseFactors,
-    guards: Guards,
-    solution: Solution,
-    cotangents: Solution,
-) -> tuple[Products, Tall]:
-    """Return the cotangent of A, as at most three terms of rank s, and that of B."""
-    (Q, K, V, P), (x, r, _), (x_bar, r_bar, rss_bar) = inverse, solution, cotangents
-    size = guards.size
+    ops: Algebra, point: Point, cotangents: Solution, with_a: bool = True
+) -> tuple[Tall | None, Tall]:
+    """Return the cotangent of A, if that is wanted, and the cotangent of B."""
+    _, (Q, K, V, P, _), (x, r, _), guards = point
+    D, (x_bar, r_bar, rss_bar) = point.inverse.units(ops), cotangents
     W_bar = r_bar if rss_bar is None else _plus(r_bar, r * (2 * rss_bar))
     c_bar = None if r_bar is None else -_in_range(ops, P, ops.inner_by_blocks(Q, r_bar))
     if x_bar is not None:
+        x_bar = _scaled(D, x_bar)
         c_bar = _plus(c_bar, ops.inner(K, _adjoint_times(ops, V, x_bar)))
-    A_bar: Products = []
     if c_bar is not None:
-        W_bar, unit_K = ops.add_product(W_bar, Q, c_bar), K / size
-        A_bar.append((r * size, _times(ops, V, ops.matmul(unit_K, c_bar))))
-        if V is not None and x_bar is not None:
-            y = _multipliers(ops, Q, unit_K, V, x)
-            A_bar.append((y, _in_null_space(ops, V, guards, x_bar * size)))
-    return [(W_bar, -x), *A_bar], W_bar
+        W_bar = ops.add_product(W_bar, Q, c_bar)
+    if not with_a:
+        return None, W_bar
+
+    # The cotangent of A is the sum of X Z^H over these pairs, each of rank s.
+    pairs, by_norms = [(W_bar, -x)], None
+    if c_bar is not None:
+        Z = _scaled(D, _times(ops, V, ops.matmul(K, c_bar * guards.r_size)))
+        pairs.append((r * (1 / guards.r_size), Z))
+    if V is not None and x_bar is not None:
+        unit_x, y = _multipliers(ops, point, D)
+        Z = _in_null_space(ops, V, guards, x_bar) * guards.x_size
+        pairs.append((y, _scaled(D, Z * guards.K_size)))
+        if D is not None:
+            by_norms = _growth_vjp(ops, point, -2 * _row_dots(ops, unit_x, Z))
+    return _plus(by_norms, ops.sum_of_products(pairs)), W_bar
 
 
-def factors_jvp(
-    ops: Algebra, inverse: InverseFactors, guards: Guards, dA: Tall
-) -> InverseFactors:
-    """Return the tangents of the factors of A^+. P is constant."""
-    Q, K, V, P = inverse
-    moved = ops.matmul(dA, _times(ops, V, K))
+def factors_jvp(ops: Algebra, point: Point, dA: Tall) -> InverseFactors:
+    """Return the tangents of the factors of the pseudo-inverse. P is constant."""
+    (Q, K, V, P, scale), D = point.inverse, point.inverse.units(ops)
+    VK = _times(ops, V, K)
+    moved = ops.matmul(dA, _scaled(D, VK))
     F = ops.inner_by_blocks(Q, moved)
-    dQ = ops.add_product(moved, Q, -_in_range(ops, P, F))
-    dV = None
-    if V is not None:
-        dV = _in_null_space(
-            ops, V, guards, ops.adjoint(ops.matmul(K, ops.inner_by_blocks(Q, dA)))
-        )
-    return InverseFactors(dQ, -ops.matmul(K, F), dV, None)
+    dQ, dK = ops.add_product(moved, Q, -_in_range(ops, P, F)), -ops.matmul(K, F)
+    if V is None:
+        return InverseFactors(dQ, dK)
+    Z, d_scale = ops.adjoint(ops.matmul(K, ops.inner_by_blocks(Q, dA))), None
+    if D is not None:
+        G = _growth(ops, point, dA)
+        Z, dK, d_scale = D * Z - G * V, dK + ops.inner(V, G * VK), -scale * ops.adjoint(G)
+    return InverseFactors(dQ, dK, _in_null_space(ops, V, point.guards, Z), None, d_scale)
 
 
-def factors_vjp(
-    ops: Algebra, inverse: InverseFactors, guards: Guards, cotangents: InverseFactors
-) -> Products:
-    """Return the cotangent of A from those of the factors of A^+."""
-    (Q, K, V, P), (Q_bar, K_bar, V_bar, _) = inverse, cotangents
+def factors_vjp(ops: Algebra, point: Point, cotangents: InverseFactors) -> Tall | None:
+    """Return the cotangent of A from those of the factors of the pseudo-inverse."""
+    (Q, K, V, P, scale), (Q_bar, K_bar, V_bar, _, scale_bar) = point.inverse, cotangents
+    D, VK = point.inverse.units(ops), _times(ops, V, K)
+    pairs, G_bar = [], None
     F_bar = None if K_bar is None else -ops.inner(K, K_bar)
     if Q_bar is not None:
         F_bar = _plus(F_bar, -_in_range(ops, P, ops.inner_by_blocks(Q, Q_bar)))
-    A_bar: Products = []
     if F_bar is not None:
-        A_bar.append((ops.add_product(Q_bar, Q, F_bar), _times(ops, V, K)))
+        pairs.append((ops.add_product(Q_bar, Q, F_bar), _scaled(D, VK)))
     if V is not None and V_bar is not None:
-        A_bar.append((Q, ops.matmul(_in_null_space(ops, V, guards, V_bar), K)))
-    return A_bar
+        Z = _in_null_space(ops, V, point.guards, V_bar)
+        pairs.append((Q, ops.matmul(_scaled(D, Z), K)))
+        G_bar = None if D is None else -_row_dots(ops, V, Z)
+    A_bar = ops.sum_of_products(pairs) if pairs else None
+    if D is not None and K_bar is not None:
+        G_bar = _plus(G_bar, _row_dots(ops, VK, ops.matmul(V, K_bar)))
+    if D is not None and scale_bar is not None:
+        G_bar = _plus(G_bar, -scale * scale_bar)
+    return A_bar if G_bar is None else _plus(A_bar, _growth_vjp(ops, point, G_bar))

@@ -12,7 +12,7 @@ import numpy as np
 from .._protocol.algebra import Algebra
 from .._protocol.library import Library, Plan
 from .._protocol.matrices import Triangular, upper
-from .._protocol.rule import Solver
+from .._protocol.rule import Solver, point_of
 from .._types import Array
 from .standard import Standard
 
@@ -89,15 +89,17 @@ class Mlx(Library):
         super().__init__(_Algebra(_xp), "cpu")
 
     def apply(self, plan: Plan, rule: Any, *args: Array) -> tuple[Array, ...]:
-        def pullback(_: Any, cotangents: Any, results: Any) -> Any:
+        def pullback(primals: Any, cotangents: Any, results: Any) -> Any:
             with self.context():
-                found = rule.vjp(plan, rule.linearise(plan, tuple(results)), cotangents)
+                point = point_of(plan, rule, results, _listed(primals)[0])
+                found = rule.vjp(plan, point, cotangents)
                 return found if isinstance(rule, Solver) else (found,)
 
         def pushforward(primals: Any, tangents: Any) -> Any:
             with self.context():
                 results = self.apply(plan, rule, *_listed(primals))
-                found = rule.jvp(plan, rule.linearise(plan, results), *_listed(tangents))
+                point = point_of(plan, rule, results, _listed(primals)[0])
+                found = rule.jvp(plan, point, *_listed(tangents))
                 pairs = zip(results, found, strict=True)
                 return [mx.zeros_like(x) if dx is None else dx for x, dx in pairs]
 

@@ -50,6 +50,10 @@ class Algebra:
         """Return a value that later writes to `x` do not reach."""
         return self.xp.asarray(x, copy=True)
 
+    def renew(self, x: Tall) -> Tall:
+        """Return `x` as a matrix to be factorised from its own entries, once more."""
+        return x
+
     # Small matrices
 
     def is_complex(self, x: Array) -> bool:
@@ -81,6 +85,12 @@ class Algebra:
         """Return the sum of the squared magnitudes in each column."""
         size = self.xp.abs(x)
         return self.xp.sum(size * size, axis=-2)
+
+    def column_sizes(self, x: Tall) -> Array:
+        """Return about the largest magnitude in each column, as a row that can divide."""
+        xp, tiny = self.xp, float(self.xp.finfo(x.dtype).smallest_normal)
+        size = (xp.sum if 0 in x.shape else xp.max)(xp.abs(x), axis=-2, keepdims=True)
+        return xp.where(size > tiny, size, 1.0)
 
     def triu(self, x: Array, k: int = 0) -> Array:
         """Return the entries on and above the k-th diagonal."""

@@ -132,14 +132,18 @@ class Library:
         return bool(self.read(self.xp.all(x)))
 
     def unless_all(
-        self, clear: Array, compute: Callable[[], Any], may_wait: bool = False
+        self,
+        clear: Array,
+        compute: Callable[[], Any],
+        may_wait: bool = False,
+        known: Any = None,
     ) -> Any:
-        """Return ``compute()``. If all is `clear`, zeros or None may stand in for it.
+        """Return ``compute()``. If all is `clear`, `known` may stand in, or zeros for None.
 
         `clear` is looked at only where that is cheap, unless the host `may_wait` for it.
         """
         looks = self.cheap_reads or may_wait
-        return None if looks and self.all_true(clear) else compute()
+        return known if looks and self.all_true(clear) else compute()
 
 
 class Plan:

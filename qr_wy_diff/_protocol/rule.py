@@ -79,7 +79,11 @@ class Solver(ABC):
         """Return the results."""
 
     @abstractmethod
-    def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Any:
+    def needs_matrix(self, plan: Plan, results: tuple[Array, ...]) -> bool:
+        """Return whether a derivative in A may need A. This step may read values."""
+
+    @abstractmethod
+    def linearise(self, plan: Plan, results: tuple[Array, ...], A: Tall | None) -> Any:
         """Return the point that `jvp` and `vjp` take. This step may read values."""
 
     @abstractmethod
@@ -105,6 +109,13 @@ AnyRule: TypeAlias = Rule | Solver
 def describe(rule: AnyRule, a: Array, *sides: Array) -> tuple[Output, ...]:
     """Describe the results of a rule for arguments of these shapes."""
     return rule.outputs(*a.shape[-2:], *(b.shape[-1] for b in sides))
+
+
+def point_of(plan: Plan, rule: AnyRule, results: Sequence[Array], A: Tall | None) -> Any:
+    """Return the point at which to differentiate a rule of either kind."""
+    if isinstance(rule, Solver):
+        return rule.linearise(plan, tuple(results), A)
+    return rule.linearise(plan, tuple(results))
 
 
 def map_over_sides(

@@ -6,12 +6,16 @@ seeded share for each route. ``nox -s conformance`` runs them all.
 
 import itertools
 import random
+from functools import partial
 
 import numpy as np
 import pytest
 
+import qr_wy_diff as qd
+
 from ..support import libraries
 from ..support.conformance.checks import RUN_ALL, check_job
+from ..support.conformance.designs import check_designs
 from ..support.conformance.drivers import Job
 from ..support.conformance.least_squares import check_lstsq
 from ..support.gpus import CHOSEN, ON_GPU
@@ -102,7 +106,48 @@ def test_lstsq(library, route, shape, dtype):
     # At a low rank, small matrices are factorised too, by the routes that take them.
     with watching(xp, route) as ran:
         check_lstsq(xp, shape, dtype)
-    assert route in ran
+    # A wide matrix is factorised by rows, so that its own route has no part.
+    assert route in ran or shape[-2] < shape[-1]
+
+
+#: Shapes for the designs. Each route gets the first that takes it unforced, or the first.
+HEIGHTS = [
+    (200, 13),
+    (30, 13),
+    (3000, 13),
+    (20_000, 13),
+    (7, 200, 13),
+    (7, 1500, 13),
+    (64, 16, 8),
+    (1000, 16, 4),
+    (4100, 32),
+    (7, 600, 32),
+    (300, 256),
+    (40, 400),
+]
+
+
+def design_cases():
+    for library, route, _, dtypes in all_routes():
+        for dtype in dtypes if RUN_ALL else [random.Random(route + library).choice(dtypes)]:
+            yield library, route, dtype
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("library", "route", "dtype"), [*design_cases()], ids=str)
+def test_designs(library, route, dtype):
+    xp = LIBRARIES[library]()
+    xp.chunk_shape = 2500, -1
+    own = library_of(xp)
+
+    def route_of(shape):
+        a = xp.put(np.broadcast_to(np.ones((), dtype), shape))
+        return own.plan(a).route.name
+
+    shape = next((x for x in HEIGHTS if route_of(x) == route), None)
+    with watching(xp, None if shape else route) as ran:
+        check_designs(partial(xp.call, qd.lstsq), shape or HEIGHTS[0], dtype)
+    assert route in ran or shape == HEIGHTS[-1]
 
 
 @pytest.mark.skipif(bool(CHOSEN), reason="a GPU does not take the routes of a CPU")

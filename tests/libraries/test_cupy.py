@@ -90,7 +90,7 @@ def test_synchronisations_of_lstsq(shape):
 
     for call in reverse, lambda check: qd.lstsq_jvp(a, a, a, a, check=check):
         counts = counts_during(lambda: call(False))  # noqa: B023
-        assert (counts["sync"], counts["cupy.linalg.svd"]) == (0, 1)
+        assert (counts["sync"], counts["cupy.linalg.svd"]) == (0, 2)
         counts = counts_during(lambda: call(True))  # noqa: B023
         assert (counts["sync"], counts["cupy.linalg.svd"]) == (1, 0)
     ones = CuPy().put(np.ones(shape))

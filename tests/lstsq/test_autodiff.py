@@ -41,23 +41,30 @@ def factors(m, n, rank, dtype):
     return random((m, rank), dtype), random((rank, n), dtype, 1), random((m, 2), dtype, 2)
 
 
-@pytest.mark.parametrize("kind", KINDS, ids=str)
-def test_second_order_in_jax(kind):
+def of_blurred_factors(U, V, b):
+    """Do the same where more than rounding is dropped, so the norm is the scaled one."""
+    a = U @ V
+    return qd.lstsq(a + 1e-8 * a * a, b, rtol=1e-5)[:2]
+
+
+CASES = [*((of_factors, kind) for kind in KINDS), (of_blurred_factors, KINDS[1])]
+
+
+@pytest.mark.parametrize(("function", "kind"), CASES)
+def test_second_order_in_jax(function, kind):
     fw, check_grads = InJax(), pytest.importorskip("jax.test_util").check_grads
-    check_grads(fw.compile(of_factors), fw.inputs(factors(*kind)), order=2, eps=1e-6)
+    check_grads(fw.compile(function), fw.inputs(factors(*kind)), order=2, eps=1e-6)
 
 
-@pytest.mark.parametrize("kind", [*KINDS, (3, 3, 3, "float64")], ids=str)
-def test_second_order_in_pytorch(kind):
+@pytest.mark.parametrize(("function", "kind"), [*CASES, (of_factors, (3, 3, 3, "float64"))])
+def test_second_order_in_pytorch(function, kind):
     torch = InTorch().xp
     args = [torch.tensor(x, requires_grad=True) for x in factors(*kind)]
     options = {"fast_mode": True, "check_batched_grad": True}
     assert torch.autograd.gradcheck(
-        of_factors, args, check_forward_ad=True, check_batched_forward_grad=True, **options
+        function, args, check_forward_ad=True, check_batched_forward_grad=True, **options
     )
-    assert torch.autograd.gradgradcheck(
-        of_factors, args, check_fwd_over_rev=True, **options
-    )
+    assert torch.autograd.gradgradcheck(function, args, check_fwd_over_rev=True, **options)
 
 
 def test_a_third_derivative_at_a_low_rank(fw):

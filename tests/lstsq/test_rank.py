@@ -16,7 +16,153 @@ from ..support.common import (
     pairing,
     random,
 )
+from ..support.conformance import designs
 from ..support.least_squares import reference, unit_columns
+from ..support.libraries import Dask, NumPy
+
+
+def leaves(a, b, x):
+    """Return the sum of squares that x leaves, computed in a higher precision."""
+    return float(((b - a.astype(np.longdouble) @ x) ** 2).sum())
+
+
+@pytest.mark.parametrize(
+    ("dtype", "degree", "rtol"),
+    [("float32", 12, None), ("float64", 25, None), ("float64", 12, 1e-6)],
+)
+def test_a_polynomial_of_high_degree_fits(xp, dtype, degree, rtol):
+    t, xp.chunk_shape = np.linspace(0, 100, 200), (70, -1)
+    a = np.vander(t, degree + 1, increasing=True).astype(dtype)
+    b = (np.sin(0.09 * t) + 0.01 * random((200,))).astype(dtype)
+    x, rss, rank = xp.call(qd.lstsq, a, b, rtol=rtol)
+    assert rank <= degree
+    assert rss == pytest.approx(0.02, 0.25)
+    assert leaves(a, b, x) == pytest.approx(rss, 0.01)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex64"])
+@pytest.mark.parametrize("design", designs.DESIGNS, ids=lambda f: f.__name__)
+def test_any_size_and_cut_of_a_design(design, dtype):
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        m, n = int(4 * 1000 ** rng.random() ** 2), int(rng.integers(4, 27))
+        rtol = 10 ** rng.uniform(-5, -2) if seed % 3 == 0 else None
+        a, b = designs.problem(design, m, n, dtype, seed)
+        designs.check_fit(a, b, *qd.lstsq(a, b, rtol=rtol), rtol)
+
+
+def test_the_rank_does_not_depend_on_the_company(xp):
+    """A latitude in float32 is 490 eps from the intercept, which is under most levels."""
+    a = np.c_[np.ones(20_000), random((20_000, 3)) * [0.006, 1, 1] + [51.5, 0, 0]]
+    a = a.astype("float32")
+    b = 100 * (a[:, 1:2] - np.float32(51.5))
+    for batch, sides, rows in (
+        ((), 1, 20_000),
+        ((), 17, 900),
+        ((3,), 1, 5000),
+        ((4,), 1, -1),
+    ):
+        xp.chunk_shape = rows, -1
+        x, _, rank = xp.call(qd.lstsq, np.tile(a, (*batch, 1, 1)), np.tile(b, sides))
+        assert (rank == 4).all()
+        np.testing.assert_allclose(x[..., 1, :], 100, 2e-3)
+
+
+def test_float32_has_room_for_years_and_for_a_heavy_row(xp):
+    xp.chunk_shape = 700, -1
+    years, t = np.linspace(2000, 2020, 30), np.linspace(1, 2, 2000)
+    cubic, weights = np.vander(t, 4), np.r_[1000, np.ones(1999)]
+    for a, b, rss in (
+        (np.vander(years, 3), (years / 10 - 201) ** 2 + 0.01 * random((30,)), 0.02),
+        (cubic * weights[:, None], (t**3 + 0.02 * random((2000,))) * weights, 0.9),
+    ):
+        a, b = a.astype("float32"), b.astype("float32")
+        x, _, rank = xp.call(qd.lstsq, a, b)
+        assert rank == a.shape[1]
+        assert leaves(a, b, x) < rss
+
+
+def test_heavy_rows_have_one_rank_and_the_least_rtol_keeps_more(xp):
+    a, xp.chunk_shape = random((4100, 100)), (1500, -1)
+    for weight, rtol, expected in (1e14, None, 100), (2e15, None, 3), (2e15, 0, 100):
+        heavy = a * np.where(np.arange(4100) < 3, weight, 1)[:, None]
+        x, _, rank = xp.call(qd.lstsq, heavy, heavy.sum(1), rtol=rtol)
+        assert rank == 100 if expected == 100 else rank < 10
+        assert (abs(x - 1).max() < 1e-6) == (expected == 100)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_dependence_that_is_built_in_gives_the_pseudo_inverse(dtype):
+    rare = np.eye(3)[np.r_[2, np.arange(99_999) % 2]]
+    for a in (
+        designs.indicators(np.random.default_rng(0), 3000, 20),
+        np.c_[np.ones(100_000), rare],
+        random((300, 100)) @ random((100, 200), seed=1),
+        random((50, 60)) * np.geomspace(0.1, 10, 60),
+    ):
+        b = random((len(a),), dtype, 2)
+        assert_close(qd.lstsq(a.astype(dtype), b).x, np.linalg.pinv(a, 1e-12) @ b, 1e-3)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize("m", [3, 40, 70_000])
+def test_the_derivative_of_the_least_norm_in_the_scaled_columns(m, dtype):
+    """The least norm as given would take the first column for a difference of large ones."""
+    parts = np.round(8 * random((m, 3), dtype)) * [
+        1,
+        2 ** (14 if dtype == "float32" else 30),
+        1,
+    ]
+    a, b = np.c_[parts, parts[:, :2].sum(1)].astype(dtype), random((m, 2), dtype, 1)
+    unit, norms = unit_columns(a)
+    mixing = random((4, 4), dtype, 2) * norms / norms[:, None]
+    da = (a * random((m, 1), dtype, 3) + a @ mixing).astype(dtype)
+
+    def scaled(a):
+        unit, norms = unit_columns(a)
+        return np.linalg.pinv(unit, 1e-13) @ b / norms[:, None]
+
+    def along(t):
+        return scaled(
+            (a * (1 + t * random((m, 1), dtype, 3).astype(unit.dtype)))
+            @ (np.eye(4) + t * mixing)
+        )
+
+    expected, tolerance = (
+        (along(1e-5) - along(-1e-5)) / 2e-5,
+        1e-3 if dtype == "float32" else 1e-6,
+    )
+    bar, units = random((4, 2), dtype, 4), norms.astype(a.real.dtype)[:, None]
+    for xp in NumPy(), Dask():
+        xp.chunk_shape = 30_000, -1
+        value, (dx, _) = xp.call(qd.lstsq_jvp, a, b, da)
+        assert error(value.x * units, scaled(a) * units) < tolerance
+        assert error(dx * units, expected * units) < tolerance
+        a_bar, _ = xp.call(qd.lstsq_vjp, a, b)[1]((bar * units, None))
+        assert pairing(a_bar, da) == pytest.approx(
+            pairing(bar * units, expected), tolerance
+        )
+
+
+@pytest.mark.parametrize(("large", "small"), [(1e24, 1e-24), (1e9, 1e-31)])
+@pytest.mark.parametrize("m", [2, 9, 70_000])
+def test_columns_at_both_ends_of_the_range(xp, m, large, small):
+    if m > 9 and not isinstance(xp, (NumPy, Dask)):
+        pytest.skip("the symbolic matrices of these two have a range of their own")
+    a, da, b = (random((m, n), "float32", i) for i, n in enumerate((2, 2, 1)))
+    units, size, xp.chunk_shape = (
+        np.float32([large, small]),
+        np.float32(1e-12),
+        (30_000, -1),
+    )
+    expected, bar = qd.lstsq_jvp(a, b, da)[1][0], np.float32([[1], [-2]])
+    dx = xp.call(qd.lstsq_jvp, a * units, b * size, da * units)[1][0]
+    assert_close(dx.astype(float) * units[:, None] / size, expected, 1e-4)
+    pullback = xp.call(qd.lstsq_vjp, a * units, b * size)[1]
+    a_bar = pullback((bar * units[:, None] * np.float32(1e6), None))[0].astype(float)
+    assert pairing(a_bar * units / (size * 1e6), da) == pytest.approx(
+        pairing(bar, expected), 1e-3
+    )
 
 
 @pytest.mark.parametrize(

@@ -130,10 +130,16 @@ class Jax(Library):
         return None if isinstance(x, jax.core.Tracer) else int(x)
 
     def unless_all(
-        self, clear: Array, compute: Callable[[], Any], may_wait: bool = False
+        self,
+        clear: Array,
+        compute: Callable[[], Any],
+        may_wait: bool = False,
+        known: Any = None,
     ) -> Any:
         # An accelerator waits for the host to choose the branch of a cond.
         if not isinstance(clear, jax.core.Tracer) or not (self.cheap_reads or may_wait):
-            return super().unless_all(clear, compute, may_wait)
+            return super().unless_all(clear, compute, may_wait, known)
+        if known is not None:
+            return jax.lax.cond(clear.all(), lambda: known, compute)
         zeros = partial(jax.tree.map, jnp.zeros_like, jax.eval_shape(compute))
         return jax.lax.cond(clear.all(), zeros, compute)

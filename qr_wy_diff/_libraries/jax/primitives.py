@@ -14,7 +14,7 @@ from jax.interpreters import ad, batching, mlir
 
 from ..._protocol.householder import Householder
 from ..._protocol.library import Plan
-from ..._protocol.rule import AnyRule, Rule, describe, map_over_sides
+from ..._protocol.rule import AnyRule, Rule, describe, map_over_sides, point_of
 from ..._reads import ReadingOnce
 from ..._rules import Pivots, Thin
 from ..._types import Array
@@ -107,7 +107,7 @@ def _jvp(primals: Any, tangents: Any, *, library: Any, rule: Any) -> Any:
     results, plan = apply(library, rule, *primals), library().plan(*primals)
     tangents = [None if type(x) is ad.Zero else x for x in tangents]
     with plan.library.context(), ReadingOnce(plan, results[0]):
-        point = rule.linearise(plan, results)
+        point = point_of(plan, rule, results, primals[0])
         audits = not isinstance(results[0], jax.core.Tracer) and rule.audits(plan, point)
         if audits and not isinstance(tangents[0], jax.core.Tracer):
             return results, tuple(rule.jvp(plan, point, *tangents))

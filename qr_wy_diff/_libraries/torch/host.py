@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..._protocol.library import Plan
-from ..._protocol.rule import AnyRule, Solver, describe
+from ..._protocol.rule import AnyRule, Solver, describe, point_of
 from ..._types import Array
 
 PLAIN = torch.Tensor, torch.nn.Parameter
@@ -48,14 +48,14 @@ class Backward(NamedTuple):
     """What the backward pass of one call knows, besides the tensors that were saved."""
 
     rule: AnyRule
-    #: Whether those are the arguments, and not the results.
+    #: Whether those are the arguments, and not the results and then the matrix or None.
     has_arguments: bool
     #: Whether the cotangent of the matrix is wanted.
     with_a: bool
 
-    def pull(self, plan: Plan, results: Any, bars: Any) -> Sequence[Any]:
-        """Return the cotangent of each argument."""
-        rule, point = self.rule, self.rule.linearise(plan, results)
+    def pull(self, plan: Plan, saved: Any, bars: Any) -> Sequence[Any]:
+        """Return the cotangent of each argument, from the results and the matrix."""
+        rule, point = self.rule, point_of(plan, self.rule, saved[:-1], saved[-1])
         if isinstance(rule, Solver):
             return rule.vjp(plan, point, bars, self.with_a)
         return (rule.vjp(plan, point, bars),)
@@ -104,7 +104,7 @@ def vjp(
     if not (route.via and shape.k) or (arrays := views([*saved, *bars])) is None:
         return None
     plan = Plan(route.via, shape, route)
-    results, bars = arrays[: len(saved)], arrays[len(saved) :]
+    saved, bars = arrays[: len(saved)], arrays[len(saved) :]
 
     def load(parts: Sequence[Array | None]) -> list[Any]:
         sides = [shape.sides] if isinstance(rule, Solver) else []
@@ -116,7 +116,9 @@ def vjp(
 
     with plan.library.context():
         if backward.has_arguments:
-            results, bars = [*rule.value(plan, *map(plan.load, results))], load(bars)
+            args = [*map(plan.load, saved)]
+            saved, bars = [*rule.value(plan, *args), args[0]], load(bars)
         elif plan.ops.in_passes or shape.batch:
-            results, bars = load(results), load(bars)
-        return _tensors(plan, backward.pull(plan, results, bars))
+            *results, a = saved
+            saved, bars = [*load(results), a if a is None else plan.load(a)], load(bars)
+        return _tensors(plan, backward.pull(plan, saved, bars))

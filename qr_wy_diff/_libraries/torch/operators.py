@@ -12,9 +12,10 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch.autograd.forward_ad import unpack_dual
 
 from ..._protocol.library import Plan
-from ..._protocol.rule import AnyRule, Rule, describe, map_over_sides
+from ..._protocol.rule import AnyRule, Rule, Solver, describe, map_over_sides, point_of
 from ..._reads import ReadingOnce
 from ..._types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
 from . import host, private
@@ -81,8 +82,11 @@ class _Derivatives(private.Function):  # type: ignore[misc]
         ctx.plan, ctx.rule, with_a = plan, rule, ctx.needs_input_grad[3]
         ctx.reverse = host.Backward(rule, incomplete, with_a)
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*(args if incomplete else results))
-        ctx.save_for_forward(*results)
+        kept = with_a and isinstance(rule, Solver) and rule.needs_matrix(plan, results)
+        ctx.save_for_backward(
+            *(args if incomplete else (*results, args[0] if kept else None))
+        )
+        ctx.save_for_forward(*results, args[0])
         return results
 
     @staticmethod
@@ -94,7 +98,7 @@ class _Derivatives(private.Function):  # type: ignore[misc]
             found = host.vjp(plan, reverse, saved, cotangents)
         if found is None:
             if reverse.has_arguments:
-                saved = apply(plan.library.plan(*saved), ctx.rule, saved)
+                saved = *apply(plan.library.plan(*saved), ctx.rule, saved), saved[0]
             plan = copy(plan)  # Several threads may pull back through one graph.
             with plan.library.context(), ReadingOnce(plan, saved[0]):
                 found = reverse.pull(plan, saved, cotangents)
@@ -102,13 +106,15 @@ class _Derivatives(private.Function):  # type: ignore[misc]
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Array) -> Any:
-        plan, rule, results = ctx.plan, ctx.rule, ctx.saved_tensors
+        plan, rule, (*results, a) = ctx.plan, ctx.rule, ctx.saved_tensors
         with (
             plan.library.context(),
             private.set_forward_mode(True),
             ReadingOnce(plan, results[0]),
         ):
-            found = rule.jvp(plan, rule.linearise(plan, results), *tangents[3:])
+            # Unlike the results, the argument has its tangent at this level already.
+            point = point_of(plan, rule, results, unpack_dual(a).primal)
+            found = rule.jvp(plan, point, *tangents[3:])
             # PyTorch takes None for an integer result alone.
             return tuple(
                 torch.zeros_like(x) if dx is None and x.dtype != torch.int32 else dx
@@ -125,7 +131,7 @@ class _Tiny(_Derivatives):
         with ctx.local.library.context():
             results = tuple(map(torch.from_numpy, rule.value(ctx.local, values)))
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*results)
+        ctx.save_for_backward(*results, None)
         return results
 
     @staticmethod
@@ -139,7 +145,7 @@ class _Tiny(_Derivatives):
         # A hook may have put other tensors in their place.
         results = [
             x.numpy(force=True) if (y := host.view(x)) is None else y
-            for x in ctx.saved_tensors
+            for x in ctx.saved_tensors[:-1]
         ]
         with local.library.context():
             A_bar = rule.vjp(local, rule.linearise(local, results), bars)

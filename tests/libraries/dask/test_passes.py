@@ -64,18 +64,22 @@ def test_passes_of_the_factorisations(form):
         assert (a.passes(), bar.passes()) == (1, 1)
 
 
-@pytest.mark.parametrize("dependent", [False, True])
-def test_passes_of_lstsq(dependent):
+@pytest.mark.parametrize(
+    "mixing",
+    [None, np.diag([1.0, 0, 1]), [[1, 0, 1], [0, 1e9, 1e9], [0, 0, 0]]],
+    ids=["full rank", "least norm as given", "least norm as scaled"],
+)
+def test_passes_of_lstsq(mixing):
     inputs = [Counted(seed=i) for i in range(4)]
     a, *others = (x.array for x in inputs)
-    a = a * [1, 0, 1] if dependent else a
+    a, count = (a, 1) if mixing is None else (a @ np.array(mixing), 2)
     dask.compute(qd.lstsq(a, others[0]))
-    assert [x.passes() for x in inputs] == [1, 1, 0, 0]
+    assert [x.passes() for x in inputs] == [count, count, 0, 0]
     dask.compute(qd.lstsq_jvp(a, *others))
-    assert [x.passes() for x in inputs] == [1, 1, 1, 1]
+    assert [x.passes() for x in inputs] == [count] * 4
     value, pullback = qd.lstsq_vjp(a, others[0])
     bars = pullback(value[:2])
-    assert [x.passes() for x in inputs] == [1, 1, 0, 0]
+    assert [x.passes() for x in inputs] == [count, count, 0, 0]
     assert [x.chunks for x in bars] == [a.chunks] * 2
     dask.compute(bars)
     assert [x.passes() for x in inputs] == [1, 1, 0, 0]

@@ -11,11 +11,8 @@ from ..common import adjoint, eps, pairing, random
 from ..least_squares import reference, unit_columns
 from ..libraries import Jax, Torch
 from .checks import ALLOWANCE, precise
+from .designs import check_rank
 from .matrices import direction, hard_matrices
-
-#: In units of eps: a singular value above this, beside the largest, must be kept. It is
-#: over the level of any route. One below `DROPPED` must not be.
-KEPT, DROPPED = 1500, 1.5
 
 
 class System(NamedTuple):
@@ -140,16 +137,14 @@ def check_system(xp, hard, problem, value, tangent, *pulled):
     (a, columns), (b, sides) = unit_columns(problem.a), unit_columns(problem.b)
     units = columns[:, None] / sides
     s = np.linalg.svd(a, compute_uv=False)
-    least, most = (int((s > t * unit_eps * s[0]).sum()) for t in (KEPT, DROPPED))
-    most = min(most, min(m, n) - (hard.dependent and m >= n))
-    assert least <= rank <= most, f"the rank is {rank}, not {least} to {most}"
+    least, most = check_rank(problem.a, rank)
 
     level = (ALLOWANCE + np.sqrt(m) / 4) * unit_eps * max(s[0], 1)
     if rank == n:
         level += 4 * householder_error(xp, problem.a, b.astype(hard.a.dtype))
     elif rank < m:
         # Rounding is left of each dropped direction.
-        level += 2 * s[rank] + min(m, KEPT) * unit_eps * s[0]
+        level += 2 * s[rank] + min(m, 1500) * unit_eps * s[0]
     x = x * units
     assert (backward_error(a, b, x) <= level).all(), "x is not backward stable"
     residual, size = norms(precise(b) - precise(a) @ x), 1 + norms(x)
