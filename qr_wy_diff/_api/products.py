@@ -10,6 +10,7 @@ from .arguments import broadcast_batches, check_axes, check_choice
 from .cotangents import unbroadcast
 from .operands import Operands
 from .problem import Problem
+from .sides import Sides
 
 Side: TypeAlias = Literal["left", "right"]
 
@@ -18,7 +19,8 @@ class _Product:
     """Brings every case to Q C or Q^H C, with C a matrix of the type of Q.
 
     A vector becomes a column, and ``c Q`` is ``(Q^H c^H)^H``. With a real Q, a complex
-    operand becomes its real and imaginary parts side by side.
+    operand becomes its real and imaginary parts side by side. So do the matrices along a
+    batch axis that Q lacks, unless they are lazy and that would merge their chunks.
     """
 
     def __init__(self, problem: Problem, adjoint: bool, side: Side) -> None:
@@ -40,6 +42,15 @@ class _Product:
             )
         self._batches = {"a": problem.batch, "c": self.c_batch}
         self.batch = broadcast_batches(self._batches)
+        library, operands = problem.library, problem.operands
+        varying = [
+            problem.batch,
+            tuple(operands["da"].shape[:-2]) if "da" in operands else (),
+        ]
+        if library.local is not library:
+            varying[0] = self.batch
+        columns = 1 if self.vector else self.axes[0 if self.right else 1]
+        self._sides = Sides((*self.c_batch, problem.m, columns), *varying)
 
     def load(self, operands: Operands, name: str, **batches: tuple[int, ...]) -> Tall:
         """Return c, or an argument shaped like it, as a tall matrix."""
@@ -50,6 +61,8 @@ class _Product:
             x = x[..., None, :] if self.right else x[..., None]
         if self.right:
             x = library.ops.adjoint(x)
+        if self._sides.folds:
+            x = self._sides.fold(library.xp, x)
         if self.split:
             x = library.xp.concat([library.xp.real(x), library.xp.imag(x)], axis=-1)
         return self.problem.plan.load(x)
@@ -61,11 +74,19 @@ class _Product:
             x = library.cast(x, self.problem.operands.dtype(True))
             half = x.shape[-1] // 2
             x = x[..., :half] + 1j * x[..., half:]
+        if self._sides.folds:
+            x = self._sides.unfold(library.xp, x)
         if self.right:
             x = library.finish(library.ops.adjoint(x))
         if self.vector:
             x = x[..., 0, :] if self.right else x[..., 0]
         return x
+
+    def sum_for_a(self, a_bar: Array, axes: int) -> Array:
+        """Return the cotangent of the matrix, for a product with so many batch axes."""
+        return self._sides.sum_for_a(
+            self.problem.library.xp, a_bar, self.problem.batch, axes
+        )
 
 
 def apply_q(
@@ -223,12 +244,13 @@ def apply_q_vjp(
             if product.is_complex and not operands.is_complex("c"):
                 c_bar = library.xp.real(c_bar)
             # Unlike a_bar, c_bar does not yet have the batch axes of c.
-            lead = a_bar.shape[:-2]
-            if c_bar.shape[: -len(product.axes)] != lead:
+            own = c_bar.shape[: -len(product.axes)]
+            lead = broadcast_batches({"a": a_bar.shape[:-2], "c": own})
+            if own != lead:
                 spread = library.xp.broadcast_to(c_bar, (*lead, *product.axes))
                 c_bar = library.ops.copy(spread)
             return (
-                unbroadcast(library.xp, a_bar, problem.batch, product.batch, 2),
+                product.sum_for_a(a_bar, len(lead)),
                 unbroadcast(
                     library.xp, c_bar, product.c_batch, product.batch, len(product.axes)
                 ),

@@ -1,10 +1,11 @@
-"""The right-hand sides of `lstsq`, brought to the batch axes of the matrix and back."""
+"""The operand of `lstsq` or `apply_q`, brought to the batch axes of the matrix and back."""
 
 import math
 from typing import Any, TypeAlias
 
 from .._types import Array
 from .arguments import broadcast_batches
+from .cotangents import unbroadcast
 
 Batch: TypeAlias = tuple[int, ...]
 
@@ -31,6 +32,10 @@ class Sides:
             if batch[i] != 1 and (i < -len(varying) or varying[i] == 1)
         }
 
+    @property
+    def folds(self) -> bool:
+        return bool(self._folded)
+
     def _places(self, batch: Batch) -> tuple[list[int], list[int]]:
         """Return the folded axes of an array with this batch, and its other batch axes."""
         folded = [len(batch) + i for i in self._folded]
@@ -55,8 +60,8 @@ class Sides:
         shape = (*batch, rows, s)
         return xp.reshape(x, shape) if self._folded or x.ndim > len(shape) else x
 
-    def unfold(self, xp: Any, x: Array, batch: Batch) -> Array:
-        """Undo `fold`, and give the result the axes `batch`."""
+    def unfold(self, xp: Any, x: Array, batch: Batch | None = None) -> Array:
+        """Undo `fold`, and give the result the axes `batch` if there are any."""
         rows, s = x.shape[-2], math.prod(self.columns)
         if self._folded:
             padded = self._padded(x)
@@ -65,6 +70,15 @@ class Sides:
             x = xp.reshape(x, (*(padded[i] for i in others), rows, *lengths, s))
             order = [*others, end, *folded, end + 1]
             x = xp.permute_dims(x, tuple(order.index(i) for i in range(end + 2)))
-        if tuple(x.shape[:-2]) != batch:
+        if batch is not None and tuple(x.shape[:-2]) != batch:
             x = xp.broadcast_to(x, (*batch, rows, s)) * 1  # A view would be read-only.
         return x if self.columns else x[..., 0]
+
+    def sum_for_a(self, xp: Any, a_bar: Array, own: Batch, axes: int) -> Array:
+        """Return the cotangent of a matrix of batch `own`, in a call of so many axes."""
+        # The folded axes are summed already, and have length one if they are there at all.
+        a_bar = xp.reshape(a_bar, (*(1,) * (axes + 2 - a_bar.ndim), *a_bar.shape))
+        common = (
+            1 if i in self._folded else self.batch[i] for i in range(-len(self.batch), 0)
+        )
+        return unbroadcast(xp, a_bar, own, tuple(common), 2)

@@ -113,3 +113,18 @@ def test_a_million_rows_in_memory_proportional_to_the_input():
     assert_close(dz[3:], (plus - minus)[3:] / 2e-6, 1e-5)
     assert pairing(a_bar, da) == pytest.approx(dz @ dz)
     assert z[3:] @ z[3:] == pytest.approx(np.linalg.lstsq(a, y)[1][0])
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_one_matrix_and_a_batch_of_vectors_take_the_memory_of_as_many_columns(side):
+    a, c = random((128, 32)), random((300, 128, 1), seed=1)
+    joined = c[..., 0].T
+    c, joined = (c, joined) if side == "left" else (c.mT, joined.T)
+    peaks, bars = [], []
+    for operand in c, joined:
+        tracemalloc.start()
+        bars.append(qd.apply_q_vjp(a, operand, side=side)[1](operand)[0])
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert_close(*bars)
+    assert peaks[0] < 2 * peaks[1]
