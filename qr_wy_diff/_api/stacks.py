@@ -203,3 +203,49 @@ class Stack:
                 for core, x in zip(cores, _leaves(like), strict=False)
             )
         return _rebuild(like, map(summed, self._map(call, arrays, empty, kept), owns))
+
+
+class Columns:
+    """A `Stack` for `lstsq`, whose last batch axis runs over the columns of a lazy b."""
+
+    def __init__(self, operands: Operands) -> None:
+        self._operands, self._xp = operands, operands.library.xp
+        self._stack = Stack(Operands(self._spread(operands)))
+
+    def _spread(self, operands: Operands) -> dict[str, Array]:
+        def spread(name: str, x: Array) -> Array:
+            if name in ("a", "da"):
+                return x[..., None, :, :]
+            return (x if name == "rss_bar" else self._xp.matrix_transpose(x))[..., None]
+
+        return {name: spread(name, operands.as_given(name)) for name in operands}
+
+    def _gather(self, x: Array, rss: Array) -> tuple[Array, Array]:
+        return self._xp.matrix_transpose(x[..., 0]), rss[..., 0]
+
+    def _solution(self, value: LeastSquares) -> LeastSquares:
+        return LeastSquares(*self._gather(value.x, value.rss), value.rank[..., 0])
+
+    def value(self, function: Callable[..., Any], **options: Any) -> LeastSquares:
+        """Return the result of `lstsq`."""
+        return self._solution(self._stack.value(function, **options))
+
+    def jvp(self, function: Callable[..., Any], **options: Any) -> tuple[Any, Any]:
+        """Return a value and its tangent."""
+        value, tangent = self._stack.jvp(function, **options)
+        return self._solution(value), self._gather(*tangent)
+
+    def vjp(self, function: Callable[..., Any], **options: Any) -> tuple[Any, Any]:
+        """Return a value and its pullback."""
+        stacked, pull = self._stack.vjp(function, **options)
+        value = self._solution(stacked)
+        cores = {"x_bar": value.x.shape[-2:], "rss_bar": value.rss.shape[-1:]}
+
+        def pullback(cotangents: Any) -> tuple[Array, Array]:
+            given = self._operands.later(name_cotangents(cotangents, cores))
+            for name in given:
+                check_axes(name, given[name], cores[name], name[:-4])
+            a_bar, b_bar = pull(tuple(map(self._spread(given).get, cores)))
+            return a_bar[..., 0, :, :], self._xp.matrix_transpose(b_bar[..., 0])
+
+        return value, pullback

@@ -13,7 +13,7 @@ from .arguments import broadcast_batches, check_axes, check_matrix, check_rtol
 from .cotangents import name_cotangents, unbroadcast
 from .operands import Operands
 from .sides import Batch, Sides
-from .stacks import Stack
+from .stacks import Columns, Stack
 
 
 class System:
@@ -40,8 +40,12 @@ class System:
             batches[name] = check_axes(name, operands[name], axes, name[1:])
         self._tangent_batch = broadcast_batches(batches)
         self._sides = Sides(b_shape, batches["a"], batches.get("da", ()))
-        #: If the call is on a lazy stack, this does it.
-        self.stack = Stack(operands) if operands.is_stack() else None
+        #: If the call goes block by block, this does it.
+        self.stack: Stack | Columns | None = None
+        if self.library.by_columns(operands["a"], operands["b"]):
+            self.stack = Columns(operands)
+        elif operands.is_stack():
+            self.stack = Stack(operands)
 
     def _get(self, name: str) -> Array:
         x = self._operands.get(name, self._is_complex)
@@ -160,10 +164,7 @@ class System:
         b_bar = unbroadcast(
             xp, sides.unfold(xp, b_bar, batch), own["b"], sides.batch, b_axes
         )
-        # The folded axes are summed already, and have length one if they are there at all.
-        shape = (*(1,) * (len(batch) + 2 - a_bar.ndim), *a_bar.shape)
-        common = (*(1,) * (len(sides.batch) - len(own["a"])), *own["a"])
-        a_bar = unbroadcast(xp, xp.reshape(a_bar, shape), own["a"], common, 2)
+        a_bar = sides.sum_for_a(xp, a_bar, own["a"], len(batch))
         return self._as_real("a", a_bar), self._as_real("b", b_bar)
 
     def _as_real(self, name: str, bar: Array) -> Array:

@@ -115,6 +115,12 @@ class Dask(Library):
             and any(blocks(x, batch) > 1 and blocks(x, core) == 1 for x in others)
         )
 
+    def by_columns(self, a: Array, b: Array) -> bool:
+        if not isinstance(b, da.Array) or b.ndim < 2:
+            return False
+        # Each task then holds the whole matrix, which is smaller than the merged blocks.
+        return bool(b.numblocks[-2] == 1 < b.numblocks[-1] and a.shape[-1] < b.shape[-1])
+
     def plan(self, a: Array, b: Array | None = None) -> Plan:
         if not _tall(shape := self.shape(a, b)):
             return Plan(self, shape, next(self.local.matching(shape)))

@@ -163,3 +163,20 @@ def test_one_qr_for_each_pixel_of_an_xarray(how):
     stack = a.transpose(2, 3, 0, 1)
     assert dQ.chunks == ((2, 2), (2, 2, 1), (6,), (3,))
     assert_close(dQ.values, qd.qr_jvp(stack, stack**2)[1].Q)
+
+
+@pytest.mark.parametrize("batch", [(), (2,)], ids=str)
+def test_right_hand_sides_in_blocks_of_columns_stay_apart(batch):
+    a, b = random((*batch, 9, 3)), random((9, 20), seed=1)
+    blocks, bars = da.from_array(b, (-1, 7)), (random((4, *batch, 3, 20)), np.ones(20))
+    with no_computing():
+        value, tangent = qd.lstsq_jvp(a, blocks, a**2, blocks**2)
+        pulled = qd.lstsq_vjp(a, blocks)[1](bars)
+        found = *qd.lstsq(a, blocks), *value, *tangent, *pulled
+    assert {x.chunks[-1] for x in (*value[:2], *tangent, pulled[1])} == {(7, 7, 6)}
+    value, tangent = qd.lstsq_jvp(a, b, a**2, b**2)
+    expected = *value, *value, *tangent, *qd.lstsq_vjp(a, b)[1](bars)
+    assert [x.shape for x in found] == [x.shape for x in expected]
+    assert_close(dask.compute(*found), expected)
+    with pytest.raises(ValueError, match=r"x_bar has shape \(20, 3\)"):
+        qd.lstsq_vjp(a, blocks)[1]((np.ones((20, 3)), None))
