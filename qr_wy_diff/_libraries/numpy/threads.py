@@ -2,6 +2,7 @@
 
 import os
 import threading
+import time
 from collections.abc import Callable
 from functools import cache
 from typing import Any, TypeVar
@@ -49,20 +50,35 @@ def in_threads(work: Callable[[int], _T], count: int, threads: int) -> list[_T]:
         except BaseException as error:
             errors.append(error)
 
-    started = []
+    helpers: list[threading.Thread] = []
     try:
         for _ in range(threads - 1):
-            helper = threading.Thread(target=serve, name="qr_wy_diff")
+            helpers.append(threading.Thread(target=serve, name="qr_wy_diff"))
             try:
-                helper.start()
+                helpers[-1].start()
             except RuntimeError:  # The process may have no more threads.
+                helpers.pop()
                 break
-            started.append(helper)
         serve()
+        for helper in helpers:
+            helper.join()
     except BaseException as error:
         errors.append(error)
-    for helper in started:
-        helper.join()
+        _outlast(helpers)
     if errors:
         raise errors[0]
     return results
+
+
+def _outlast(helpers: list[threading.Thread]) -> None:
+    """Wait for threads whose ``start`` or ``join`` was interrupted.
+
+    ``join`` may then refuse a thread, or return early. One that is listed but does not
+    begin within a second was never handed to the system.
+    """
+    deadline = time.monotonic() + 1
+    for helper in helpers:
+        while helper in threading.enumerate() and (
+            helper.ident or time.monotonic() < deadline
+        ):
+            time.sleep(0.001)

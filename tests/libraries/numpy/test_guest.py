@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import qr_wy_diff as qd
 from qr_wy_diff._libraries.numpy.sweeps import Sweep
+from qr_wy_diff._libraries.numpy.threads import in_threads
 
 from ...support.common import assert_close, conditioned, random
 
@@ -161,3 +162,27 @@ def test_numpy_error_settings_are_kept():
     with np.errstate(all="raise"):
         assert np.isnan(qd.qr(A * np.nan).Q).any()
         assert set(np.geterr().values()) == {"raise"}
+
+
+@pytest.mark.parametrize("method", ["start", "join"])
+def test_an_interrupt_as_a_thread_starts_or_is_awaited_leaves_none(monkeypatch, method):
+    real, main = getattr(threading.Thread, method), threading.current_thread()
+    has_begun = threading.Event()
+
+    def interrupted(thread):
+        if method == "start":
+            real(thread)
+            has_begun.wait(60)
+        raise KeyboardInterrupt
+
+    def work(_):
+        if threading.current_thread() is main:
+            has_begun.wait(60)
+        else:
+            has_begun.set()
+            threading.Event().wait(0.2)
+
+    monkeypatch.setattr(threading.Thread, method, interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        in_threads(work, 2, 2)
+    assert not [x for x in threading.enumerate() if x.name == "qr_wy_diff"]
