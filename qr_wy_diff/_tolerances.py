@@ -30,6 +30,8 @@ PIVOT_NOISE = 16
 NULL_SHARE = 32
 #: In units of eps: two results of the same few operations agree to this.
 FEW_ROUNDINGS = 8
+#: A factor: a pivot that is this much smaller than its column is left by a cancellation.
+CANCELLATION = 8
 #: A factor: CholeskyQR needs the eigenvalues of the scaled Gram matrix within it of 1,
 #: and multiplies the error of that matrix by it.
 GRAM_SPREAD = 4
@@ -48,7 +50,7 @@ def epsilon(bits: int) -> float:
 
 def rank_cut(eps: float, rtol: float | None) -> float:
     """Return the singular value, beside the largest, up to which `lstsq` drops one."""
-    return eps**RANK_CUT if rtol is None else max(rtol, eps)  # type: ignore[no-any-return]
+    return eps**RANK_CUT if rtol is None else max(rtol, eps)
 
 
 def negligible_size(eps: float, rtol: float, *, stated: bool = False) -> float:
@@ -113,3 +115,12 @@ class Rounding:
     def noise(self) -> float:
         """Return the most that is left of a dependent column, relative to its norm."""
         return self.level(self.m, self.n) * self.eps
+
+    @property
+    def suspect_square(self) -> float:
+        """Return the squared product of cancellations below which a column is suspect.
+
+        Each factor is ``min(1, CANCELLATION |r_jj| / ||a_j||)``. The errors of the terms
+        that cancel add to the root of the level, and three factors may be that much off.
+        """
+        return self.noise * self.eps * CANCELLATION**6

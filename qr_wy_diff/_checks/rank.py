@@ -5,10 +5,7 @@ import math
 from .._protocol.algebra import Algebra
 from .._protocol.library import Plan
 from .._protocol.matrices import upper
-from .._tolerances import (
-    Rounding,
-    negligible_size,
-)
+from .._tolerances import CANCELLATION, Rounding, negligible_size
 from .._types import Array
 from .faults import NOT_INDEPENDENT, Fault, anywhere, first_fault, flag, report
 
@@ -19,9 +16,9 @@ def rank_faults(plan: Plan, R: Array, rtol: float | None = None) -> Array | None
     NaN and infinity in a matrix reach its R, so R alone is examined. Column j counts as
     dependent if ``|r_jj| / ||a_j||`` is within the noise of the route that made R. That
     misses the small difference of two large columns, which inherits their rounding errors.
-    So a column with ``|r_jj| <= sqrt(eps) ||a_j||`` is also compared with the size of the
-    terms in its best approximation by the earlier columns. Scaling a column changes
-    neither test.
+    So a column is also compared with the size of the terms in its best approximation by
+    the earlier columns, if ``|r_jj| <= sqrt(eps) ||a_j||`` or if the cancellations in all
+    the columns together are deep enough. Scaling a column changes neither test.
 
     With `rtol`, a column also counts if it is `negligible`, or if its column of R^-1 has
     a norm of ``1 / rtol`` or more, once the columns of R have norm one. That holds where
@@ -54,7 +51,9 @@ def _rank_faults(
     # ||a_j||^2 / |r_jj|^2, which is NaN or overflows only for a column that fails.
     excess = ops.column_squares(unit)
     noise = rounding.noise
-    clear = excess < 1 / (eps + noise * noise + (rtol or 0) ** 2)
+    depth = xp.where(excess > CANCELLATION**2, excess / CANCELLATION**2, 1.0)
+    shallow = xp.prod(depth, axis=-1, keepdims=True) * rounding.suspect_square < 1
+    clear = shallow & (excess < 1 / (eps + noise * noise + (rtol or 0) ** 2))
     if rtol is not None:
         counts = ~negligible(ops, R, negligible_size(eps, rtol))[..., :k]
         # With columns of norm one, ||R^-1||^2 <= e / det(R)^2.
@@ -72,7 +71,7 @@ def _rank_faults(
         inverse = ops.invert(upper(sound)).matrix
         terms = xp.sum(xp.abs(inverse), axis=-2)
         # The errors of the terms are independent, so they add to the root of the level.
-        cancelled = (excess >= 1 / eps) & (terms * terms * (noise * eps) >= 1)
+        cancelled = (~shallow | (excess >= 1 / eps)) & (terms * terms * (noise * eps) >= 1)
         dependent = ~passes | cancelled
         if rtol:
             dependent = dependent | ~(ops.column_squares(inverse * rtol) < 1)

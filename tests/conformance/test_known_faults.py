@@ -256,3 +256,29 @@ def test_each_argument_may_have_a_scale_of_its_own(library, scales):
     tangent = xp.call(qd.apply_q_jvp, a, c, da)[1]
     expected = qd.apply_q_jvp(plain[0][None], plain[2], plain[1])[1][0]
     assert_close(tangent / (ratio * scales[2]), expected)
+
+
+@pytest.mark.parametrize("m", [10, 3000, 70_000])
+def test_a_difference_of_two_times_is_a_dependent_column(xp, m):
+    """No pivot is below the root of eps and at the level of rounding too."""
+    rng, xp.chunk_shape = np.random.default_rng(m), (25_000, -1)
+    for longest in 100, 1e4, 5e4:
+        start, duration = np.round(
+            [[1e8], [longest]] * rng.random((2, m)) + [[1.7e12], [0]]
+        )
+        a = np.c_[start, start + duration, duration]
+        with pytest.raises(qd.RankDeficientError, match="column 2"):
+            xp.call(qd.qr_jvp, a, a)
+        assert xp.call(qd.lstsq, a, duration).rank == 2
+    a[:, 2] = rng.permutation(duration)
+    assert_close(
+        xp.call(qd.qr_jvp, a, a, "r")[1] / a.max(0), qd.qr(a, "r") / a.max(0), 1e-6
+    )
+
+
+def test_a_chain_of_differences_is_a_dependent_column():
+    large, medium, small = np.round(random((3, 50)) * [[1e15], [1e10], [1e5]] / 4)
+    a = np.c_[large, large + medium, medium + small, small]
+    with pytest.raises(qd.RankDeficientError, match="column 3"):
+        qd.qr_jvp(a, a)
+    assert qd.lstsq(a, small).rank == 3

@@ -1,5 +1,6 @@
 """NumPy, and the table of its routes."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..._protocol.cholesky import CholeskyQR as OneStep
 from ..._protocol.householder import Householder
 from ..._protocol.library import Library
 from ..._protocol.routes import Route, Shape, always, plain
-from ..._tolerances import Rounding, partial_sums, repeated_sums, running_sum
+from ..._tolerances import CANCELLATION, Rounding, partial_sums, repeated_sums, running_sum
 from ..._types import Array
 from .algebra import NumpyAlgebra
 from .batch_last import BatchLastAlgebra
@@ -144,11 +145,16 @@ class NumPy(Library):
     def has_large_pivots(self, R: Array, rounding: Rounding) -> bool:
         if R.ndim > 2 or R.size > 64 * 64:  # BLAS would wake its threads.
             return False
-        least, entries = min(map(abs, R.diagonal().tolist())), R.ravel("K")
-        size = abs(np.vdot(entries, entries).item()) ** 0.5
+        pivots, entries = [*map(abs, R.diagonal().tolist())], R.ravel("K")
+        least, size = min(pivots), abs(np.vdot(entries, entries).item()) ** 0.5
         # The first test keeps the squares clear of underflow, and NaN fails the second.
-        return bool(
+        if not (
             least > 1e-15 and least > 2 * size * max(rounding.eps**0.5, rounding.noise)
+        ):
+            return False
+        small = size / CANCELLATION
+        return least > small or bool(
+            math.prod(x / small for x in pivots if x < small) ** 2 > rounding.suspect_square
         )
 
     def all_true(self, x: Array) -> bool:
