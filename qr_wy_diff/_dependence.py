@@ -101,7 +101,7 @@ class PseudoInverse(Inverse):
         ops, xp, zero = plan.ops, plan.ops.xp, plan.ops.xp.zeros_like(A)
 
         def invert() -> Array:
-            U, s, V_H = ops.svd(xp.where(xp.isfinite(A), A, zero))
+            U, s, V_H = ops.svd(ops.finite(A))
             weights = xp.astype(s > 1, s.dtype) / xp.where(s > 1, s, 1.0)
             return ops.adjoint(
                 ops.matmul(U * xp.astype(weights, A.dtype)[..., None, :], V_H)

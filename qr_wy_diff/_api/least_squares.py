@@ -10,8 +10,9 @@ from .system import System
 def lstsq(a: Any, b: Any, *, rtol: float | None = None, check: bool = True) -> LeastSquares:
     """Solve a least-squares problem of any shape and rank.
 
-    Of all x that minimise the norm of ``b - a @ x``, the result has the least norm. JAX
-    and PyTorch differentiate it to any order, with the rank held constant.
+    Of all x that minimise the norm of ``b - a @ x``, the result has the least norm. If
+    rounding would spoil the fit of that x, the norm is taken with the columns of `a` scaled
+    to one. JAX and PyTorch differentiate it to any order, with the rank held constant.
 
     Parameters
     ----------
@@ -21,8 +22,8 @@ def lstsq(a: Any, b: Any, *, rtol: float | None = None, check: bool = True) -> L
         A vector, or s right-hand sides. Its batch axes broadcast with those of `a`.
     rtol : float, optional
         With the columns of `a` scaled to norm one, a singular value counts as zero up to
-        `rtol` times the largest. The default is the rounding level of the factorisation,
-        from a few eps to about 1,000 eps. Less than eps counts as eps.
+        `rtol` times the largest. The default is ``eps**(7/8)``: 9e-7 in single precision
+        and 2e-14 in double. Less than eps counts as eps.
     check : bool, optional
         Whether to refuse input that is not finite. Where that is off, or values cannot
         be read, such input gives NaN.

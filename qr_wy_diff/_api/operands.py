@@ -101,15 +101,20 @@ class Operands:
         return precisions
 
     def _place(self, name: str, x: Array, may_change_library: bool) -> None:
-        """Check that `x` lives with the other arrays. Dask takes over from its chunks."""
+        """Check that `x` lives with the other arrays.
+
+        Dask takes over from the library of its chunks, and JAX from NumPy.
+        """
         if self._lead is None and may_change_library:
             self._lead, self.library = (name, x), library_for(x)
             return
         other, lead = self._lead or ("a", np.empty(0))
         if type(x) is type(lead) is np.ndarray:
             return
-        takes_over = library_name(x) == "dask" != library_name(lead)
-        if home(x) != home(lead) or (takes_over and not may_change_library):
+        names = library_name(lead), library_name(x)
+        takes_over = names[1] == "dask" != names[0] or names == ("numpy", "jax")
+        apart = home(x) != home(lead) and names not in (("numpy", "jax"), ("jax", "numpy"))
+        if apart or (takes_over and not may_change_library):
             raise TypeError(
                 f"{name} is {_describe(x)}, but {other} is {_describe(lead)}. Convert or "
                 "move one of them, so that all arrays share a library and a device."

@@ -40,9 +40,12 @@ class Combination:
         return Combination(self._ops, self.terms + other.terms, self.top + other.top)
 
     def __mul__(self, row: Array | float) -> Combination:
-        identity = self._ops.identity(self)
+        ops, identity = self._ops, self._ops.identity(self)
+        if not ops.xp.all(ops.xp.isfinite(self.top)):
+            # The zeros of a diagonal coefficient would spread NaN to the other columns.
+            return ops.load(ops.evaluate([self])[0] * row)  # type: ignore[no-any-return]
         terms = [(s, (identity if C is None else C) * row) for s, C in self.terms]
-        return Combination(self._ops, terms, self.top * row)
+        return Combination(ops, terms, self.top * row)
 
 
 class Engine(Algebra):
@@ -188,7 +191,7 @@ class Engine(Algebra):
     def real_dots(self, x: Tall, w: Tall) -> Array:
         if not isinstance(x, Combination):
             return self.local.real_dots(x, w)
-        return self.xp.real(self.diagonal(self.inner(x, w)))[..., None, :]
+        return self.copy(self.xp.real(self.diagonal(self.inner(x, w)))[..., None, :])
 
     def column_sizes(self, x: Tall) -> Array:
         if isinstance(x, Combination):

@@ -119,13 +119,13 @@ def _multipliers(ops: Algebra, point: Point, D: Array | None) -> tuple[Array, Ta
 
 def _growth(ops: Algebra, point: Point, dA: Tall) -> Array:
     """Return the diagonal of G as a column."""
-    scale = point.inverse.scale
+    scale: Array = point.inverse.scale
     return ops.adjoint(ops.real_dots(point.A * scale, dA) * scale)
 
 
 def _growth_vjp(ops: Algebra, point: Point, G_bar: Array) -> Tall:
     """Return the cotangent of A from that of the diagonal of G, as a row."""
-    scale = point.inverse.scale
+    scale: Array = point.inverse.scale
     return (point.A * scale) * (G_bar * scale)
 
 
@@ -205,7 +205,7 @@ def factors_jvp(ops: Algebra, point: Point, dA: Tall) -> InverseFactors:
     if V is None:
         return InverseFactors(dQ, dK)
     Z, d_scale = ops.adjoint(ops.matmul(K, ops.inner_by_blocks(Q, dA))), None
-    if D is not None:
+    if scale is not None:
         G = _growth(ops, point, dA)
         Z, dK, d_scale = D * Z - G * V, dK + ops.inner(V, G * VK), -scale * ops.adjoint(G)
     return InverseFactors(dQ, dK, _in_null_space(ops, V, point.guards, Z), None, d_scale)
@@ -228,6 +228,6 @@ def factors_vjp(ops: Algebra, point: Point, cotangents: InverseFactors) -> Tall 
     A_bar = ops.sum_of_products(pairs) if pairs else None
     if D is not None and K_bar is not None:
         G_bar = _plus(G_bar, _row_dots(ops, VK, ops.matmul(V, K_bar)))
-    if D is not None and scale_bar is not None:
+    if scale is not None and scale_bar is not None:
         G_bar = _plus(G_bar, -scale * scale_bar)
     return A_bar if G_bar is None else _plus(A_bar, _growth_vjp(ops, point, G_bar))

@@ -30,12 +30,12 @@ class Decomposition(NamedTuple):
     inverse: InverseFactors
 
 
-def _left_inverse(ops: Algebra, T: Array, sizes: Array) -> Array:
+def _left_inverse(ops: Algebra, T: Array) -> Array:
     """Return the K with a small K T - I, for which K c is as accurate as a solve.
 
-    Unless the columns were divided by their `sizes`, a ratio of two might underflow.
+    The columns of T must be of like size, or the ratio of two might underflow.
     """
-    return ops.adjoint(ops.invert(lower(ops.adjoint(T / sizes))).matrix / sizes)
+    return ops.adjoint(ops.invert(lower(ops.adjoint(T))).matrix)
 
 
 def _everywhere(ops: Algebra, found: Array) -> Array:
@@ -54,7 +54,9 @@ def _from_lower(ops: Algebra, P: Array, L: Array, V: Array) -> tuple[Array, ...]
     xp = ops.xp
     # The products are copies, where a reversed view would not suit every library.
     T, V, P = xp.flip(L, axis=(-2, -1)), xp.flip(V, axis=-1) * 1, xp.flip(P, axis=-1) * 1
-    return T, ops.matmul(_left_inverse(ops, T, ops.column_sizes(T)), ops.adjoint(P)), V, P
+    sizes = ops.column_sizes(T)
+    K = _left_inverse(ops, T / sizes) / ops.adjoint(sizes)
+    return T, ops.matmul(K, ops.adjoint(P)), V, P
 
 
 def at_full_rank(plan: Plan, A: Tall, rtol: float | None) -> tuple[Decomposition, Array]:
@@ -68,8 +70,8 @@ def at_full_rank(plan: Plan, A: Tall, rtol: float | None) -> tuple[Decomposition
     if m >= n:
         Q, T = factorise_thin(ops, plan.route.householder, A)
         norms, noise = column_norms(ops, T), plan.rounding(T).noise
-        inverse = InverseFactors(Q, _left_inverse(ops, T, norms))
-        bound = inverse.K * ops.adjoint(norms)
+        bound = _left_inverse(ops, T / norms)
+        inverse = InverseFactors(Q, bound / ops.adjoint(norms))
     else:
         V, R, noise = _tall_qr(plan, ops.adjoint(A))
         Q = ops.identity(R) + ops.zeros(R.shape, R)
@@ -86,13 +88,8 @@ def at_full_rank(plan: Plan, A: Tall, rtol: float | None) -> tuple[Decomposition
     return Decomposition(rank, T, inverse), clear
 
 
-def _finite(ops: Algebra, x: Array) -> Array:
-    """Return `x` with zeros for NaN and infinity, which an SVD would refuse."""
-    return ops.xp.where(ops.xp.isfinite(x), x, ops.xp.zeros_like(x))
-
-
 def _right_vectors(ops: Algebra, x: Array) -> Array:
-    return ops.adjoint(ops.svd(_finite(ops, x))[2])
+    return ops.adjoint(ops.svd(ops.finite(x))[2])
 
 
 def _factorise_again(plan: Plan, A: Tall, R: Array, scale: Array) -> tuple[Array, ...]:
@@ -151,7 +148,7 @@ def at_any_rank(plan: Plan, A: Tall, R: Array, rtol: float | None) -> Decomposit
     P, T = ops.qr(ops.matmul(C, Z))
     P, T = P * mask, T * mask + padding
     V = ops.matmul(V, Z) * mask * xp.astype(ops.adjoint(used), R.dtype)
-    scaled = T, ops.matmul(_left_inverse(ops, T, 1.0), ops.adjoint(P)), V, P
+    scaled = T, ops.matmul(_left_inverse(ops, T), ops.adjoint(P)), V, P
 
     least = xp.min(xp.where(kept, sigma, 1.0), axis=-1, keepdims=True)
     Z, V, L, errors = graded_factors(plan, ops.inner(P, S), norms, least)

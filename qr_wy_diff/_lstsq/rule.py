@@ -59,7 +59,7 @@ class Lstsq(Solver):
         if 0 in A.shape:
             return quick
 
-        def careful() -> tuple[Array, ...]:
+        def amend(quick: tuple[Array, ...]) -> tuple[Array, ...]:
             found = _results(plan, at_any_rank(plan, A, full.T, self.rtol), B)
             if ops.in_passes:
                 return found
@@ -67,7 +67,7 @@ class Lstsq(Solver):
             pairs = zip(_filled(plan, quick), found, strict=True)
             return tuple(xp.where(clear, *pair) for pair in pairs)
 
-        return plan.library.local.unless_all(clear, careful, self.check, quick)  # type: ignore[no-any-return]
+        return tuple(plan.library.local.amend_unless_all(clear, amend, quick, self.check))
 
     def needs_matrix(self, plan: Plan, results: tuple[Array, ...]) -> bool:
         library, scale = plan.library.local, results[-1]
@@ -78,11 +78,8 @@ class Lstsq(Solver):
         library, solution = plan.library.local, Solution(x, r, rss)
         if not self.needs_matrix(plan, results):
             A = scale = None
-            if (
-                V is not None
-                and library.cheap_reads
-                and library.all_true(rank == x.shape[-2])
-            ):
+            is_square = V is not None and V.shape[-2] == V.shape[-1]
+            if is_square and library.cheap_reads and library.all_true(rank == V.shape[-1]):
                 V = P = None
         inverse = InverseFactors(Q, K, V, P, scale)
         return Point(A, inverse, solution, _guards(plan, inverse, solution))

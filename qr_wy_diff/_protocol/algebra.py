@@ -86,6 +86,10 @@ class Algebra:
         size = self.xp.abs(x)
         return self.xp.sum(size * size, axis=-2)
 
+    def finite(self, x: Array) -> Array:
+        """Return `x` with zeros in place of NaN and infinity."""
+        return self.xp.where(self.xp.isfinite(x), x, self.xp.zeros_like(x))
+
     def column_sizes(self, x: Tall) -> Array:
         """Return about the largest magnitude in each column, as a row that can divide."""
         xp, tiny = self.xp, float(self.xp.finfo(x.dtype).smallest_normal)

@@ -56,6 +56,10 @@ class Library:
         """Return whether a call goes block by block, by a lazy library's ``map_stack``."""
         return False
 
+    def by_columns(self, a: Array, b: Array) -> bool:
+        """Return whether each block of the columns of a lazy `b` is solved by itself."""
+        return False
+
     def apply(self, plan: Plan, rule: Any, *args: Tall) -> tuple[Any, ...]:
         """Return the results of a `Rule`, to which a framework attaches its derivatives."""
         return rule.value(plan, *args)  # type: ignore[no-any-return]
@@ -132,18 +136,20 @@ class Library:
         return bool(self.read(self.xp.all(x)))
 
     def unless_all(
-        self,
-        clear: Array,
-        compute: Callable[[], Any],
-        may_wait: bool = False,
-        known: Any = None,
+        self, clear: Array, compute: Callable[[], Any], may_wait: bool = False
     ) -> Any:
-        """Return ``compute()``. If all is `clear`, `known` may stand in, or zeros for None.
+        """Return ``compute()``. If all is `clear`, zeros or None may stand in for it.
 
         `clear` is looked at only where that is cheap, unless the host `may_wait` for it.
         """
         looks = self.cheap_reads or may_wait
-        return known if looks and self.all_true(clear) else compute()
+        return None if looks and self.all_true(clear) else compute()
+
+    def amend_unless_all(
+        self, clear: Array, amend: Callable[[Any], Any], results: Any, may_wait: bool
+    ) -> Any:
+        """Return ``amend(results)``. As above, `results` may stand in if all is `clear`."""
+        return self.unless_all(clear, lambda: amend(results), may_wait) or results
 
 
 class Plan:

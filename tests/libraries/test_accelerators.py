@@ -60,7 +60,9 @@ def test_the_program_for_cuda_does_not_grow_with_the_columns(call):
 def test_the_program_for_cuda_does_not_wait_for_the_host(call, check):
     """The one branch spares `lstsq` its SVD. A hybrid routine runs on the host."""
     gradient = InJax().func.grad(lambda a: total(CALLS[call](a, check=check)))
-    waits = re.findall(r"stablehlo\.(?:case|if)\b|hybrid", for_cuda(gradient, 9, 3))
+    # A loop with a flag in its state is a branch too.
+    branch = r"stablehlo\.(?:case|if)\b|stablehlo\.while\(.*tensor<i1>"
+    waits = re.findall(f"{branch}|hybrid", for_cuda(gradient, 9, 3))
     assert len(waits) == (check and call == "lstsq")
 
 

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -319,3 +320,40 @@ def test_pytorch_on_the_meta_device_and_under_autocast():
     with torch.autocast("cpu"):
         x = qd.lstsq(a, b).x
     assert torch.equal(x, qd.lstsq(a.float(), b.float()).x)
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+def test_jax_transposes_the_solve_in_b(kind):
+    fw, (U, V, b) = InJax(), factors(*kind)
+    a, x_bar = U @ V, random((kind[1], 2), kind[3], 3)
+
+    def transposed(a, x_bar):
+        return fw.jax.linear_transpose(lambda b: qd.lstsq(a, b).x, b)(x_bar)[0]
+
+    assert_close(fw.call(fw.compile(transposed), a, x_bar), np.linalg.pinv(a).T @ x_bar)
+    with pytest.raises(TypeError, match="only the x of lstsq"):
+        fw.jax.linear_transpose(lambda b: qd.lstsq(a, b).rss, b)(np.ones(2))
+
+
+def test_jax_solves_for_a_tangent_in_an_implicit_derivative():
+    fw, M = InJax(), np.eye(3) + 0.2 * random((3, 3))
+    jax, jnp = fw.jax, fw.xp
+
+    def by_custom_root(lstsq, p):
+        def tangent_solve(g, y):
+            return lstsq(jax.jacobian(g)(y), y)[0]
+
+        solve = lambda *_: jnp.cbrt(jnp.linalg.solve(M, p))  # noqa: E731
+        return jax.lax.custom_root(lambda x: M @ x**3 - p, p, solve, tangent_solve)
+
+    def by_custom_jvp(lstsq, p):
+        root = jax.custom_jvp(lambda p: jnp.cbrt(jnp.linalg.solve(M, p)))
+        root.defjvps(lambda dp, x, p: lstsq(M * 3 * x**2, dp)[0])
+        return root(p)
+
+    def hessian(f):
+        return fw.call(jax.jit(jax.jacrev(jax.grad(lambda p: f(p).sum()))), np.full(3, 2.0))
+
+    expected = hessian(lambda p: jnp.cbrt(jnp.linalg.solve(M, p)))
+    for root in by_custom_root, by_custom_jvp:
+        assert_close(hessian(partial(root, qd.lstsq)), expected, 1e-10)

@@ -10,7 +10,7 @@ from ..support.common import (
     pairing,
     random,
 )
-from ..support.libraries import NumPy
+from ..support.libraries import Jax, NumPy
 from ..support.routes import by_route
 
 # Shapes and types
@@ -225,3 +225,50 @@ def test_the_error_names_the_problem_of_a_batch():
     with pytest.raises(ValueError, match=r"^a at batch index \(1, 0\) contains"):
         qd.lstsq(a, b)
     assert np.isfinite(qd.lstsq(a, b, check=False).x[0, :2]).all()
+
+
+@pytest.mark.parametrize("shape", [(0, 2, 3), (0, 3, 2), (6, 2, 3)], ids=str)
+def test_derivatives_of_a_wide_or_an_empty_stack(xp, shape):
+    a, b = random(shape), random((*shape[:2], 1), seed=1)
+    value, (dx, _) = xp.call(qd.lstsq_jvp, a, b, a, 3 * b)
+    np.testing.assert_allclose(dx, 2 * np.linalg.pinv(a) @ b, 1e-10)
+    a_bar, b_bar = xp.call(qd.lstsq_vjp, a, b)[1]((dx, None))
+    assert (a_bar.shape, b_bar.shape) == (a.shape, b.shape)
+    assert pairing(b_bar, b) == pytest.approx(pairing(dx, value.x))
+
+
+@pytest.mark.parametrize("m", [2000, 20_000])
+def test_nan_in_one_right_hand_side_stays_in_it(xp, m):
+    a, da, b, xp.chunk_shape = (
+        random((m, 6)),
+        random((m, 6), seed=1),
+        random((m, 3)),
+        (7000, -1),
+    )
+
+    def results(b):
+        value, tangent = xp.call(qd.lstsq_jvp, a, b, da, check=False)
+        pullback = xp.call(qd.lstsq_vjp, a, b, check=False)[1]
+        return *value[:2], *tangent, pullback((None, np.ones(3)))[1]
+
+    expected, b[100, 1] = results(b), np.nan
+    for found, clean in zip(results(b), expected, strict=True):
+        assert np.isnan(found[..., 1]).all()
+        assert_close(found[..., ::2], clean[..., ::2], 1e-10)
+
+
+def test_the_results_for_a_matrix_with_nan_can_be_written_to():
+    a = random((20_000, 6))
+    a[50, 2] = np.nan
+    value, tangent = qd.lstsq_jvp(a, a[:, :2], a, check=False)
+    assert all(x.flags.writeable for x in (*value, *tangent))
+
+
+def test_jax_takes_numpy_arrays_on_either_side():
+    xp, a, b = Jax(), random((5, 3)), random((5,), seed=1)
+    expected = np.linalg.lstsq(a, b)[0]
+    for pair in (xp.put(a), b), (a, xp.put(b)), (xp.put(a), b.astype(">f8")):
+        assert_close(xp.get(qd.lstsq(*pair).x), expected)
+    gradient = xp.jax.jit(xp.jax.grad(lambda b: qd.lstsq(a, b).rss))(b)
+    assert_close(xp.get(gradient), 2 * (b - a @ expected))
+    assert_close(xp.get(qd.apply_q(a, xp.put(b))), qd.apply_q(a, b))

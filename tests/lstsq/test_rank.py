@@ -107,7 +107,7 @@ def test_a_dependence_that_is_built_in_gives_the_pseudo_inverse(dtype):
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 @pytest.mark.parametrize("m", [3, 40, 70_000])
 def test_the_derivative_of_the_least_norm_in_the_scaled_columns(m, dtype):
-    """The least norm as given would take the first column for a difference of large ones."""
+    """The least norm as given would make the first column a difference of large ones."""
     parts = np.round(8 * random((m, 3), dtype)) * [
         1,
         2 ** (14 if dtype == "float32" else 30),

@@ -216,3 +216,25 @@ def test_a_line_whose_place_single_precision_barely_resolves(library, m):
     ).all()
     assert (errors < np.maximum(1.05 * best.stderr_x, [np.spacing(t[0]), 0])).all()
     assert (errors > 0.95 * best.stderr_x).all()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("start", "stop"), [(0, 100), (2000, 2020)])
+def test_a_polynomial_background_fits_as_its_rss_says_or_is_refused(start, stop, dtype):
+    t, u = np.linspace(start, stop, 200), np.linspace(0, 1, 200)
+    y = 3 * np.exp(-(((u - 0.4) / 0.02) ** 2)) + np.sin(9 * u) + 0.01 * random((200,))
+    y, statuses = y.astype(dtype), set()
+    for degree in range(4, 29, 4):
+
+        def basis(x, degree=degree):
+            return [np.exp(-(((u - x[0]) / x[1]) ** 2)), *(t**k for k in range(degree + 1))]
+
+        for fit in (
+            qd.varpro(basis, y, [0.405, 0.025]),
+            qd.varpro_batch(basis, y, [0.405, 0.025]),
+        ):
+            statuses.add(int(fit.status))
+            if fit.success:
+                model = np.array(basis(fit.x), np.longdouble).T @ fit.coef
+                assert ((y - model) ** 2).sum() == pytest.approx(float(fit.rss), 0.02)
+    assert statuses == {qd.FitStatus.CONVERGED, qd.FitStatus.DEPENDENT_COLUMNS}

@@ -115,6 +115,11 @@ class Jax(Library):
         ):
             yield
 
+    def admit(self, name: str, x: Array) -> Array:
+        if not isinstance(x, np.ndarray) or x.dtype.char not in "?bBhHiIlLqQfdFD":
+            return x
+        return jnp.asarray(x.astype(x.dtype.newbyteorder("="), copy=False))
+
     def to_host(self, x: Array) -> Array:
         return np.asarray(x)
 
@@ -130,16 +135,19 @@ class Jax(Library):
         return None if isinstance(x, jax.core.Tracer) else int(x)
 
     def unless_all(
-        self,
-        clear: Array,
-        compute: Callable[[], Any],
-        may_wait: bool = False,
-        known: Any = None,
+        self, clear: Array, compute: Callable[[], Any], may_wait: bool = False
     ) -> Any:
         # An accelerator waits for the host to choose the branch of a cond.
         if not isinstance(clear, jax.core.Tracer) or not (self.cheap_reads or may_wait):
-            return super().unless_all(clear, compute, may_wait, known)
-        if known is not None:
-            return jax.lax.cond(clear.all(), lambda: known, compute)
+            return super().unless_all(clear, compute, may_wait)
         zeros = partial(jax.tree.map, jnp.zeros_like, jax.eval_shape(compute))
         return jax.lax.cond(clear.all(), zeros, compute)
+
+    def amend_unless_all(
+        self, clear: Array, amend: Callable[[Any], Any], results: Any, may_wait: bool
+    ) -> Any:
+        if not (self.cheap_reads or may_wait):
+            return amend(results)
+        # A loop of one round at the most works in place, where a cond would copy Q.
+        start = ~clear.all(), results
+        return jax.lax.while_loop(lambda x: x[0], lambda x: (False, amend(x[1])), start)[1]

@@ -126,6 +126,24 @@ def _audit(plan: Any, rule: Rule, point: Any, cotangents: Any) -> None:
         rule.vjp(plan, point, tuple(None if x is None else x.conj() for x in cotangents))
 
 
+def _transpose(cotangents: Any, a: Array, *sides: Any, library: Any, rule: Any) -> Any:
+    """Transpose a solver in its right-hand sides, in which the solution is linear."""
+    x_bar, *others = (None if type(x) is ad.Zero else x for x in cotangents)
+    if ad.is_undefined_primal(a) or any(x is not None for x in others[1:]):
+        raise TypeError(
+            "A function that JAX has to transpose must be linear. Of our results only the "
+            "x of lstsq is, and only in b. Use jax.vjp for the others."
+        )
+    zeros = ad.zeros_like_aval(sides[0].aval)
+    plan = library().plan(a, zeros)
+    with plan.library.context():
+        point = rule.linearise(plan, apply(library, rule, a, zeros), None)
+        # JAX's complex cotangents are the conjugates of ours.
+        bars = [None if x is None else x.conj() for x in (x_bar, *others)]
+        b_bar = rule.vjp(plan, point, bars, with_a=False)[1]
+    return None, None if b_bar is None else b_bar.conj()
+
+
 def _batch(args: Any, axes: Any, *, library: Any, rule: AnyRule) -> Any:
     if axes[0] is None:
         b = jnp.moveaxis(args[1], axes[1], -2)
@@ -144,4 +162,5 @@ _primitive.def_abstract_eval(_types)
 mlir.register_lowering(_primitive, partial(_lower, "accelerator"))
 mlir.register_lowering(_primitive, partial(_lower, "cpu"), platform="cpu")
 ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch

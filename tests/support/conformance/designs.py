@@ -1,4 +1,4 @@
-"""The design matrices that users bring to `lstsq`, and what x, rss and the rank owe them."""
+"""The design matrices that users bring to `lstsq`, and checks of x, rss and the rank."""
 
 import numpy as np
 import scipy.linalg
