@@ -1,5 +1,7 @@
 """Values: the compact WY form and the Q that it stands for, equations (7), (8), (18)."""
 
+from collections.abc import Callable
+
 from .._protocol.algebra import Algebra
 from .._protocol.householder import Householder
 from .._protocol.matrices import Square, Tall, upper
@@ -49,6 +51,26 @@ def _with_t(ops: Algebra, reflections: Reflections) -> CompactWY:
     if T is None:
         T = t_factor(ops, Y if Y_short is None else Y_short, tau)
     return CompactWY(Y, T, R)
+
+
+def factorise_both(
+    ops: Algebra, householder: Householder, A: Tall, all_true: Callable[[Array], bool]
+) -> tuple[Tall, Array, Tall, Array]:
+    """Return Q_mn, R, Y and T. `all_true` may say False where it cannot tell.
+
+    As in LAPACK, NaN in a column spares the earlier ones. In a product it would reach them
+    through the zeros of a triangle, so it is taken out and put back.
+    """
+    if 0 in A.shape or ops.in_passes:
+        Y, T, R = factorise_wy(ops, householder, A)
+        return thin_q(ops, Y, T), R, Y, T
+    found = householder.reflections(ops, A)
+    if all_true(ops.xp.isfinite(found.tau)):
+        Y, T, R = _with_t(ops, found)
+        return thin_q(ops, Y, T), R, Y, T
+    Y, T, _ = _with_t(ops, Reflections(*(x if x is None else ops.finite(x) for x in found)))
+    mark = 1 + 0 * found.tau[..., None, :]
+    return thin_q(ops, Y, T) * mark, found.R, Y * mark, T * mark
 
 
 def factorise_thin(

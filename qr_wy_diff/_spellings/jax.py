@@ -85,6 +85,12 @@ def qr(
     >>> jax.jvp(normal, (a,), (da,))[1].tolist()  # JAX's own QR gives NaN.
     [-1.0, 0.0, 0.0]
     """
+    if mode == "economic":
+        raise ValueError(
+            "Unsupported QR decomposition mode 'economic'. That is the name in "
+            "jax.scipy.linalg.qr, and this function follows jax.numpy.linalg.qr. Pass "
+            'mode="reduced", its default. The default of the other, "full", is "complete".'
+        )
     own = positive, pivoting, allow_singular, independent, rtol
     options = Options(_MODES.get(mode, "reduced"), *own, lapack_signs=not positive)
     options.require_valid()

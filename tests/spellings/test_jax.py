@@ -179,3 +179,18 @@ def test_inside_the_solver_of_lineax(monkeypatch, shape):
 
     assert_close(run(solve), run(normal_equations))
     assert {"mode": "raw"} in calls
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (64, 8, 4), (1000, 6, 3)], ids=str)
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_column_that_is_not_finite_spares_the_earlier_ones(shape, bad):
+    a = random(shape)
+    a[..., -1, 1] = bad
+    found, expected = (xp.call(f, a, "complete") for f in (ours, theirs))
+    assert_close(*((Q[..., 0], R[..., 0]) for Q, R in (found, expected)))
+    assert not np.isfinite(found.Q[..., 1:]).all(-2).any()
+
+
+def test_scipy_s_name_for_a_mode_is_translated():
+    with pytest.raises(ValueError, match=r'Pass mode="reduced".*"full", is "complete"'):
+        ours(np.eye(2), mode="economic")

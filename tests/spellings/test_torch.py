@@ -309,3 +309,16 @@ def test_a_dtensor_is_refused():
         assert_same(qr(a.full_tensor()), torch.linalg.qr(local))
     finally:
         torch.distributed.destroy_process_group()
+
+
+@pytest.mark.parametrize(
+    ("shape", "mode"),
+    [((5, 3), "complete"), ((1000, 6, 3), "complete"), ((20_000, 6), "reduced")],
+    ids=str,
+)
+def test_nan_in_a_column_spares_the_earlier_ones(shape, mode):
+    a = torch.tensor(random(shape))
+    a[..., -1, 1] = torch.nan
+    found, expected = qr(a, mode), torch.linalg.qr(a, mode)
+    torch.testing.assert_close(*([x[..., 0] for x in pair] for pair in (found, expected)))
+    assert found.Q[..., 1:].isnan().any(-2).all()

@@ -8,6 +8,7 @@ import torch
 
 from ..._protocol.library import Plan
 from ..._protocol.rule import AnyRule, Solver, describe, point_of
+from ..._rules import Thin
 from ..._types import Array
 
 PLAIN = torch.Tensor, torch.nn.Parameter
@@ -68,18 +69,21 @@ def value(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> Sequence[Array]:
     would take longer than to find it again.
     """
     library, shape, route = plan.library, plan.shape, plan.route
-    if not route.via or (arrays := views(args)) is None:
-        if route.via:
-            route = next(x for x in library.matching(shape) if not x.via)
-        with library.context():
-            return rule.value(Plan(library, shape, route), *args)
-    needs_tall, plan = plan.needs_tall, Plan(route.via, shape, route)
-    with plan.library.context():
-        results: Sequence[Any] = rule.value(plan, *map(plan.ops.load, arrays))
-        if plan.ops.in_passes and not needs_tall:
-            pairs = zip(results, describe(rule, *args), strict=True)
-            results = [None if output.tall else x for x, output in pairs]
-        return _tensors(plan, results)
+    if route.via and (arrays := views(args)) is not None:
+        needs_tall, plan = plan.needs_tall, Plan(route.via, shape, route)
+        with plan.library.context():
+            results: Sequence[Any] = rule.value(plan, *map(plan.ops.load, arrays))
+            in_passes = plan.ops.in_passes
+            if in_passes and not needs_tall:
+                pairs = zip(results, describe(rule, *args), strict=True)
+                results = [None if output.tall else x for x, output in pairs]
+            # A pass spreads NaN to every column, where PyTorch spares the earlier ones.
+            if not (in_passes and isinstance(rule, Thin) and np.isnan(results[1]).any()):
+                return _tensors(plan, results)
+    if route.via:
+        route = next(x for x in library.matching(shape) if not x.via)
+    with library.context():
+        return rule.value(Plan(library, shape, route), *args)
 
 
 def views(tensors: Sequence[Array | None]) -> list[Array | None] | None:
