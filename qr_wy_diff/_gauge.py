@@ -1,4 +1,7 @@
-"""The two warnings that a derivative at dependent columns is not a true one."""
+"""The warnings that a derivative at dependent columns is not a true one."""
+
+from dataclasses import dataclass
+from typing import Any
 
 from ._dependence import Dependence, column_units
 from ._formulas.singular import Split, free_entries, null_projector, trailing_block
@@ -6,8 +9,9 @@ from ._protocol.algebra import Algebra
 from ._protocol.columns import column_norms
 from ._protocol.library import Plan
 from ._protocol.matrices import Tall
+from ._protocol.rule import Output, Rule
 from ._reads import act_on
-from ._tolerances import GAUGE_DEPENDENCE, SOUND_COTANGENT
+from ._tolerances import DEPENDENT_COLUMN, GAUGE_DEPENDENCE, SOUND_COTANGENT
 from ._types import QR, Array
 from ._warnings import warn
 
@@ -19,6 +23,12 @@ _RANK_RISES = (
     "The direction raises the rank of a, which a thin Q cannot follow, so dQ @ R + Q @ dR "
     "is not the tangent of a. Use mode='complete', whose Q can, or mode='r' if R is all "
     "that you need."
+)
+_HIGHER_ORDER = (
+    "a is tall and has a dependent column, so this second or higher derivative is true "
+    "only in directions that keep its rank. A noise level or a weight that is exactly zero "
+    "is not one. Append zero columns to make a square, and keep every row of its R. Or pass "
+    "check=False if the rank stays as it is."
 )
 
 
@@ -128,3 +138,39 @@ def warn_if_rank_rises(
     bound = tolerance * xp.max(_roots(ops, gram), axis=-1, keepdims=True) * (1 + sizes)
     missed = _outside(ops, gram, ops.inner(fixed.Q, X), Z) > bound
     act_on(plan, _anywhere(ops, missed & has_null_space), lambda _: warn(_RANK_RISES))
+
+
+@dataclass(frozen=True)
+class Tripwire(Rule):
+    """The identity on R, which warns when it is differentiated at a singular R."""
+
+    def outputs(self, m: int, n: int) -> tuple[Output, ...]:
+        return (Output((m, n)),)
+
+    def value(self, plan: Plan, A: Array) -> tuple[Array]:
+        return (plan.ops.copy(A),)
+
+    def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Any:
+        ops, (R,) = plan.ops, results
+        pivots = ops.xp.abs(ops.diagonal(R))[..., None, :]
+        small = pivots <= plan.rounding(R).eps ** DEPENDENT_COLUMN * column_norms(ops, R)
+        act_on(plan, _anywhere(ops, small), lambda _: warn(_HIGHER_ORDER))
+
+    def jvp(self, plan: Plan, point: Any, dA: Array) -> tuple[Array]:
+        return (dA,)
+
+    def vjp(self, plan: Plan, point: Any, cotangents: tuple[Array | None, ...]) -> Array:
+        return plan.ops.copy(cotangents[0])
+
+
+def warn_if_differentiated(plan: Plan, split: Split) -> Split:
+    """Return the point of a first derivative, set to warn of a second one through it.
+
+    A square R has no room for the part of a direction that leaves the range of a tall Q.
+    That part reaches R^H R at the second order. Which direction is taken cannot be seen.
+    """
+    library, (m, k) = plan.library, split.Q.shape[-2:]
+    if m == k or not library.has_autodiff:
+        return split
+    (R,) = library.plan(split.R).apply(Tripwire(), split.R)
+    return split._replace(Q=split.Q * (1 + 0 * R[..., :1, :1]))

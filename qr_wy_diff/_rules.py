@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 from ._checks import require_full_rank
 from ._dependence import Dependence, split_factors, trailing_inverse
-from ._formulas.factors import factorise_thin, factorise_wy, thin_q
+from ._formulas.factors import factorise_both, factorise_thin, factorise_wy
 from ._formulas.singular import Split, singular_jvp, singular_vjp
 from ._formulas.thin import thin_jvp, thin_vjp
 from ._formulas.wy import wy_jvp, wy_vjp
-from ._gauge import warn_if_gauge_dependent, warn_if_rank_rises
+from ._gauge import warn_if_differentiated, warn_if_gauge_dependent, warn_if_rank_rises
 from ._protocol.library import Plan
 from ._protocol.matrices import Tall
 from ._protocol.pivoting import column_order
@@ -59,7 +59,10 @@ class Thin(_FullRank):
     def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Any:
         if (dependence := self.dependence) is None:
             return self._checked(plan, QR(*results))
-        return split_factors(plan, QR(*results), dependence, self.check)
+        point = split_factors(plan, QR(*results), dependence, self.check)
+        if isinstance(point, Split) and Thin.audits(self, plan, point):
+            return warn_if_differentiated(plan, point)
+        return point
 
     def jvp(self, plan: Plan, point: Any, dA: Tall) -> tuple[Array, ...]:
         if not isinstance(point, Split) or (dependence := self.dependence) is None:
@@ -115,8 +118,10 @@ class Complete(Thin):
         return super().outputs(m, n) * 2
 
     def value(self, plan: Plan, A: Tall) -> tuple[Array, ...]:
-        Y, T, R = factorise_wy(plan.ops, plan.route.householder, A)
-        return thin_q(plan.ops, Y, T), R, Y, T
+        library = plan.library
+        looks = library.cheap_reads and library.can_read(A)
+        all_true = library.all_true if looks else lambda _: False
+        return factorise_both(plan.ops, plan.route.householder, A, all_true)
 
     def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Any:
         Q, R, Y, T = results

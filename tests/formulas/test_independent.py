@@ -147,6 +147,7 @@ def test_a_false_statement_under_autodiff(fw):
     ("pattern", "mode", "p"),
     [("none", "reduced", 1), ("middle", "reduced", 2), ("two", "r", 0)],
 )
+@pytest.mark.filterwarnings("ignore:.*only in directions that keep its rank")
 def test_second_derivatives_along_a_curve_of_constant_rank(fw, pattern, mode, p):
     V = echelon(4, "float64", pattern)
     U, dU = (fw.put(random((6, len(V)), seed=seed)) for seed in (0, 1))

@@ -6,7 +6,7 @@ import pytest
 import qr_wy_diff as qd
 
 from ..support.common import assert_close, random
-from ..support.libraries import InJax
+from ..support.libraries import InJax, InTorch
 from ..support.routes import library_of
 from ..support.singular import PATTERNS, dependent, echelon, rank_rises
 
@@ -27,6 +27,7 @@ def gram_trace(a):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:.*only in directions that keep its rank")
 def test_second_derivatives_along_a_curve_of_constant_rank(fw, shape, dtype, pattern, mode):
     V = echelon(shape[1], dtype, pattern)
     U, dU = (fw.put(random((shape[0], len(V)), dtype, seed)) for seed in (0, 1))
@@ -208,3 +209,56 @@ def test_check_false_reaches_the_derivative_of_a_plain_function(fw, monkeypatch,
     monkeypatch.setattr(type(library_of(fw)), "read", None)
     found = fw.func.grad(lambda a: function(a, check=False).sum())(a)
     assert np.isfinite(fw.get(found)).all()
+
+
+def padded_r(fw, a, **options):
+    """The manual's remedy: the R of a square matrix has room for every direction."""
+    m, n = a.shape
+    return qd.qr(a @ fw.put(np.eye(n, m)), "r", **options)[:, :n]
+
+
+def squares_of(fw, root):
+    """Return 1 + s^2, by way of the R of a matrix whose second column is zero at s = 0."""
+    fixed, moving = fw.put(np.diag([1.0, 0, 0])[:, :2]), fw.put(np.eye(3, 2, -1) * [0, 1])
+    return lambda s: (root(fixed + s * moving) ** 2).sum()
+
+
+@pytest.mark.parametrize(
+    ("mode", "options"), [("reduced", ON), ("complete", {"independent": 1})], ids=str
+)
+def test_a_second_derivative_at_a_zero_column_warns(fw, mode, options):
+    forward, reverse, zero = fw.func.jacfwd, fw.func.grad, fw.put(np.zeros(()))
+    total = squares_of(fw, lambda a: qd.qr(a, mode, **options).R)
+    for outer, inner in (forward, reverse), (reverse, reverse), (forward, forward):
+        with pytest.warns(RuntimeWarning, match="second or higher.*Append zero columns"):
+            outer(inner(total))(zero)
+    # There is none for a first derivative, without the check, or at full rank.
+    assert fw.get(reverse(total)(zero)) == 0
+    fw.func.hessian(squares_of(fw, lambda a: qd.qr(a, "r", check=False, **options)))(zero)
+    assert fw.get(fw.func.hessian(total)(zero + 1e-3)) == pytest.approx(2)
+    padded = squares_of(fw, lambda a: padded_r(fw, a, **options))
+    assert fw.get(fw.func.hessian(padded)(zero)) == 2
+
+
+def test_a_second_backward_pass_at_a_zero_column_warns():
+    fw = InTorch()
+    s, grad = fw.xp.zeros((), dtype=fw.xp.float64, requires_grad=True), fw.xp.autograd.grad
+    total = squares_of(fw, lambda a: qd.qr(a, "r", independent=0))
+    (first,) = grad(total(s), s, create_graph=True)
+    with pytest.warns(RuntimeWarning, match="second or higher"):
+        grad(first, s)
+
+
+@pytest.mark.parametrize("options", [ON, {"independent": 1}], ids=str)
+def test_a_square_r_has_every_derivative_where_the_rank_rises(fw, options):
+    a, da = fw.inputs((dependent((6, 4), "float64", "two"), random((6, 4), seed=5)))
+
+    def third(root):
+        def loss(t):
+            R = root(a + t * da)
+            return fw.xp.sin(R.mT @ R / 9).sum()
+
+        return fw.call(fw.compile(fw.func.grad(fw.func.hessian(loss))), np.zeros(()))
+
+    found = third(lambda a: padded_r(fw, a, **options))
+    assert found == pytest.approx(third(lambda a: a), rel=1e-9)

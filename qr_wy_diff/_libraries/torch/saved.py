@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..._dependence import PseudoInverse
+from ..._gauge import Tripwire
 from ..._lstsq.rule import Lstsq
 from ..._protocol.rule import AnyRule
 from ..._rules import WY, Complete, Pivots, Thin
@@ -12,6 +13,7 @@ from ..._rules import WY, Complete, Pivots, Thin
 #: except that a field with a default may be added last.
 _RULES: dict[str, Any] = {
     **{rule.__name__: rule for rule in (Thin, WY, Complete, Pivots, PseudoInverse, Lstsq)},
+    "Tripwire": Tripwire,
     "Singular": Thin,
     "SingularComplete": Complete,
 }

@@ -93,6 +93,7 @@ TRANSFORMATIONS = {
 ALWAYS = [("grad", "shard_map"), ("shard_map", "grad"), ("export", "grad")]
 
 
+@pytest.mark.filterwarnings("ignore:.*only in directions that keep its rank")
 @pytest.mark.parametrize(("outer", "inner"), pairs.sample(TRANSFORMATIONS, 3, ALWAYS))
 def test_pair(outer, inner):
     if pairs.RUN_ALL:
