@@ -27,8 +27,8 @@ _RANK_RISES = (
 _HIGHER_ORDER = (
     "a is tall and has a dependent column, so this second or higher derivative is true "
     "only in directions that keep its rank. A noise level or a weight that is exactly zero "
-    "is not one. Append zero columns to make a square, and keep every row of its R. Or pass "
-    "check=False if the rank stays as it is."
+    "is not one. Append zero columns to make a square, and keep every row of its R. Or "
+    "pass check=False if the rank stays as it is."
 )
 
 
