@@ -43,14 +43,10 @@ class _Product:
         self._batches = {"a": problem.batch, "c": self.c_batch}
         self.batch = broadcast_batches(self._batches)
         library, operands = problem.library, problem.operands
-        varying = [
-            problem.batch,
-            tuple(operands["da"].shape[:-2]) if "da" in operands else (),
-        ]
-        if library.local is not library:
-            varying[0] = self.batch
+        a_batch = problem.batch if library.local is library else self.batch
+        da_batch = tuple(operands["da"].shape[:-2]) if "da" in operands else ()
         columns = 1 if self.vector else self.axes[0 if self.right else 1]
-        self._sides = Sides((*self.c_batch, problem.m, columns), *varying)
+        self._sides = Sides((*self.c_batch, problem.m, columns), a_batch, da_batch)
 
     def load(self, operands: Operands, name: str, **batches: tuple[int, ...]) -> Tall:
         """Return c, or an argument shaped like it, as a tall matrix."""

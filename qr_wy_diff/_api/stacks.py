@@ -205,7 +205,7 @@ class Stack:
         return _rebuild(like, map(summed, self._map(call, arrays, empty, kept), owns))
 
 
-class Columns:
+class ColumnStack:
     """A `Stack` for `lstsq`, whose last batch axis runs over the columns of a lazy b."""
 
     def __init__(self, operands: Operands) -> None:

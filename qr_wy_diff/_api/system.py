@@ -13,7 +13,7 @@ from .arguments import broadcast_batches, check_axes, check_matrix, check_rtol
 from .cotangents import name_cotangents, unbroadcast
 from .operands import Operands
 from .sides import Batch, Sides
-from .stacks import Columns, Stack
+from .stacks import ColumnStack, Stack
 
 
 class System:
@@ -41,9 +41,9 @@ class System:
         self._tangent_batch = broadcast_batches(batches)
         self._sides = Sides(b_shape, batches["a"], batches.get("da", ()))
         #: If the call goes block by block, this does it.
-        self.stack: Stack | Columns | None = None
-        if self.library.by_columns(operands["a"], operands["b"]):
-            self.stack = Columns(operands)
+        self.stack: Stack | ColumnStack | None = None
+        if self.library.is_column_stack(operands["a"], operands["b"]):
+            self.stack = ColumnStack(operands)
         elif operands.is_stack():
             self.stack = Stack(operands)
 

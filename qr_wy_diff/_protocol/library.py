@@ -56,7 +56,7 @@ class Library:
         """Return whether a call goes block by block, by a lazy library's ``map_stack``."""
         return False
 
-    def by_columns(self, a: Array, b: Array) -> bool:
+    def is_column_stack(self, a: Array, b: Array) -> bool:
         """Return whether each block of the columns of a lazy `b` is solved by itself."""
         return False
 

@@ -40,7 +40,7 @@ def column_order(ops: Algebra, a: Array) -> Array:
     count = 0 if 0 in batch else max(min(m, n - 1), 0)
     if not count:
         return order[..., 0, :] + 0
-    a = xp.where(xp.isfinite(a), a, xp.zeros_like(a))
+    a = ops.finite(a)
     # A compiled loop pads the numbers with zeros, so column 0 is one that never wins.
     X, _, scales = scale_columns(ops, ops.stack_columns(xp.zeros_like(a[..., :1]), a))
     floor = ops.zeros((), scales) + float(xp.finfo(a.dtype).smallest_normal) ** 0.5

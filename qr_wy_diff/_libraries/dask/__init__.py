@@ -115,7 +115,7 @@ class Dask(Library):
             and any(blocks(x, batch) > 1 and blocks(x, core) == 1 for x in others)
         )
 
-    def by_columns(self, a: Array, b: Array) -> bool:
+    def is_column_stack(self, a: Array, b: Array) -> bool:
         if not isinstance(b, da.Array) or b.ndim < 2:
             return False
         # Each task then holds the whole matrix, which is smaller than the merged blocks.

@@ -12,8 +12,10 @@ from ..._rules import WY, Complete, Pivots, Thin
 #: The rules by the names that saved programs hold. A name and its fields never change,
 #: except that a field with a default may be added last.
 _RULES: dict[str, Any] = {
-    **{rule.__name__: rule for rule in (Thin, WY, Complete, Pivots, PseudoInverse, Lstsq)},
-    "Tripwire": Tripwire,
+    **{
+        rule.__name__: rule
+        for rule in (Thin, WY, Complete, Pivots, PseudoInverse, Lstsq, Tripwire)
+    },
     "Singular": Thin,
     "SingularComplete": Complete,
 }

@@ -14,6 +14,9 @@ from .checks import ALLOWANCE, precise
 from .designs import check_rank
 from .matrices import direction, hard_matrices
 
+#: In units of eps: more than the rounding level of any route.
+HIGHEST_LEVEL = 1500
+
 
 class System(NamedTuple):
     a: np.ndarray
@@ -144,7 +147,7 @@ def check_system(xp, hard, problem, value, tangent, *pulled):
         level += 4 * householder_error(xp, problem.a, b.astype(hard.a.dtype))
     elif rank < m:
         # Rounding is left of each dropped direction.
-        level += 2 * s[rank] + min(m, 1500) * unit_eps * s[0]
+        level += 2 * s[rank] + min(m, HIGHEST_LEVEL) * unit_eps * s[0]
     x = x * units
     assert (backward_error(a, b, x) <= level).all(), "x is not backward stable"
     residual, size = norms(precise(b) - precise(a) @ x), 1 + norms(x)
