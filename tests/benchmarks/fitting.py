@@ -12,6 +12,7 @@ from ..support import nist
 from ..support.nist_models import MODELS, Fit, complex_step
 from .batches import batches
 from .harness import Contender, describe_machine, milliseconds, race, row, table
+from .verdicts import verdicts
 
 RATES, START = np.array([0.5, 3.0]), [1.0, 2.0]
 
@@ -195,6 +196,7 @@ if __name__ == "__main__":
     else:
         print(f"\n{nist.HOW_TO_GET}")
     rotating()
+    verdicts()
     batches()
 
     table("Two decays, 100 points, in ms", "derivative", "varpro", "least_squares", "ratio")
