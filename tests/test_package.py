@@ -61,7 +61,7 @@ def test_a_library_is_imported_in_its_own_folder_alone(library):
         for path in PACKAGE.rglob("*.py")
         if any(name.partition(".")[0] == library for name in imports(path))
     }
-    users -= {("_varpro", "problem"), ("_varpro", "lazy_blocks"), ("_spellings", library)}
+    users -= {("_varpro", "data"), ("_varpro", "lazy_blocks"), ("_spellings", library)}
     assert users == {("_libraries", library)}
 
 

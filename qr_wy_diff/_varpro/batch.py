@@ -10,8 +10,8 @@ from .._api.arguments import check_choice
 from .._types import Array
 from .._warnings import warn
 from .blocks import Batch, Settings
-from .problem.batch_inputs import read_inputs
-from .problem.options import read_functions
+from .inputs.batch import read_inputs
+from .inputs.options import read_functions
 from .result.batch import VarProBatch
 from .status import is_success
 

@@ -9,13 +9,13 @@ import numpy as np
 from .._libraries import library_for
 from .._types import Array
 from .algebra import Lockstep
+from .data.block import read_curves
+from .inputs.batch import Inputs
+from .inputs.options import Box, read_coef_bounds, read_tolerances
+from .inputs.parameters import Parameters
 from .linear.coefficients import Coefficients
+from .model.block import EXAMPLES, BlockModel
 from .objectives.block import BlockFit
-from .problem.batch_inputs import Inputs
-from .problem.block_data import read_curves
-from .problem.block_model import EXAMPLES, BlockModel
-from .problem.options import Box, read_coef_bounds, read_tolerances
-from .problem.parameters import Parameters
 from .result.batch import summarise
 from .solver.solve import solve
 from .status import USABLE, FitStatus

@@ -10,12 +10,12 @@ import numpy as np
 from .._api.arguments import check_choice
 from .._api.operands import Operands
 from .._types import Array
+from .data.curves import map_curves
+from .inputs.intake import plain, split_mask
+from .inputs.options import read_bounds, read_functions, read_start, read_tolerances
 from .linear.projection import Projection, Separable
+from .model.one_fit import Function, Model
 from .objectives.single import Jacobian, SingleFit
-from .problem.curves import map_curves
-from .problem.intake import plain, split_mask
-from .problem.model import Function, Model
-from .problem.options import read_bounds, read_functions, read_start, read_tolerances
 from .result.fit import VarProResult
 from .result.messages import message
 from .result.uncertainty import curves_in_rows, estimate

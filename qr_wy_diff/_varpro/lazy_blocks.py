@@ -9,7 +9,7 @@ import numpy as np
 from .._libraries import library_for, library_name
 from .._types import Array
 from .blocks import Batch, Settings
-from .problem.batch_inputs import Inputs
+from .inputs.batch import Inputs
 
 
 def _unflatten(has_weights: bool, masks: int, arrays: Sequence[Array]) -> Inputs:

@@ -6,10 +6,10 @@ from scipy.optimize import lsq_linear
 
 from qr_wy_diff._api.operands import Operands
 from qr_wy_diff._varpro.derivatives.jacobian import Derivatives
+from qr_wy_diff._varpro.inputs.options import read_box
 from qr_wy_diff._varpro.linear import coefficients
 from qr_wy_diff._varpro.linear.projection import Projection, Separable
-from qr_wy_diff._varpro.problem.model import Model
-from qr_wy_diff._varpro.problem.options import read_box
+from qr_wy_diff._varpro.model.one_fit import Model
 
 from ..support.common import assert_close, random
 from ..support.fits import (

@@ -8,7 +8,7 @@ import pytest
 from array_api_compat import array_namespace
 
 import qr_wy_diff as qd
-from qr_wy_diff._varpro.linear import reduction
+from qr_wy_diff._varpro.data import reduction
 
 from ..support.common import assert_close, random
 from ..support.fits import (

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from ..._types import Array
 from ..algebra import Number
-from ..problem.block_data import Curves
-from ..problem.block_model import BlockModel
-from .differences import Function, Sample, axes
-from .verification import Claim
+from ..data.block import Curves
+from ..model.block import BlockModel
+from ..model.differences import Function, Sample, axes
+from ..model.verification import Claim
 
 
 class BlockDerivative(NamedTuple):

@@ -12,9 +12,9 @@ from typing import NamedTuple
 from ..._types import Array
 from ..algebra import Lockstep, Number
 from ..algebra.factorisations import back_substitute
+from ..data.block import Curves
 from ..linear.coefficients import Coefficients
 from ..linear.gram_schmidt import Orthogonal, Solution
-from ..problem.block_data import Curves
 from .block_derivatives import BlockDerivative
 
 

@@ -20,15 +20,15 @@ import scipy.linalg
 from ..._libraries import NUMPY
 from ..._types import Array
 from ..algebra import ONE_FIT
-from ..algebra.host import norm
+from ..algebra.one_fit import norm
+from ..data.curves import largest_entries
+from ..data.reduction import few_rows
 from ..linear.elimination import Elimination
 from ..linear.projection import Projection, Separable
-from ..linear.reduction import few_rows
-from ..problem.curves import largest_entries
-from .differences import UNUSABLE, Estimate, Function, Line, Sample, axes
+from ..model.differences import UNUSABLE, Estimate, Function, Line, Sample, axes
+from ..model.verification import Claim
 from .linearisation import Derivative, Layout, Linearisation
 from .partials import Partial
-from .verification import Claim
 
 #: (direction, column of the model, m x 1 derivative)
 Entry = tuple[int, int, Array]

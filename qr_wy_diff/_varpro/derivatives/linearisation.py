@@ -24,11 +24,11 @@ import numpy as np
 from ..._formulas.complement import omega_pp_times
 from ..._types import Array
 from ..algebra import TINY
-from ..algebra.host import norm, norms, r_factor, svd
+from ..algebra.one_fit import norm, norms, r_factor, svd
+from ..data.reduction import reduce
 from ..linear.coefficients import constrain, one_per_curve
 from ..linear.elimination import Elimination
 from ..linear.projection import Projection
-from ..linear.reduction import reduce
 
 
 class Layout:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._types import Array
-from .differences import UNUSABLE, Function, Line, Sample
+from ..model.differences import UNUSABLE, Function, Line, Sample
 
 
 class Partial:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._types import Array
-from ..algebra.host import bounded_least_squares
-from ..problem.options import Box
+from ..algebra.one_fit import bounded_least_squares
+from ..inputs.options import Box
 from .elimination import Elimination
 
 # The guesses of the active sets that are tried for all curves at once.

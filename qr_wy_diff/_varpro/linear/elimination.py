@@ -11,7 +11,7 @@ from ..._libraries import NUMPY
 from ..._protocol.algebra import Algebra
 from ..._protocol.matrices import upper
 from ..._types import Array
-from ..algebra.host import r_factor
+from ..algebra.one_fit import r_factor
 
 
 class Elimination:

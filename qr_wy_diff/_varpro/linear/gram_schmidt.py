@@ -10,8 +10,8 @@ from typing import NamedTuple
 from ..._types import Array
 from ..algebra import TINY, Flag, Lockstep, Number
 from ..algebra.factorisations import back_substitute
-from ..problem.block_data import power_of_two
-from ..problem.options import Box
+from ..data.block import power_of_two
+from ..inputs.options import Box
 from ..status import USABLE, FitStatus
 from .rank import VANISHED, doubtful_sine, faults
 

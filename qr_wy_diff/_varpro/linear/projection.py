@@ -8,15 +8,15 @@ import numpy as np
 from ..._checks import Fault
 from ..._libraries import NUMPY
 from ..._types import Array
-from ..algebra.host import norm, norms
-from ..problem.model import Model
-from ..problem.observations import Observations
-from ..problem.options import Box, read_coef_bounds
+from ..algebra.one_fit import norm, norms
+from ..data.observations import Observations
+from ..data.reduction import reduce
+from ..inputs.options import Box, read_coef_bounds
+from ..model.one_fit import Model
 from ..status import USABLE, FitStatus
 from .coefficients import Coefficients, active_set, constrain, one_per_curve
 from .elimination import Elimination
 from .rank import VANISHED, doubtful_sine, faults
-from .reduction import reduce
 
 
 class Separable:

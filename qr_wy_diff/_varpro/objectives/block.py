@@ -11,15 +11,15 @@ from typing import NamedTuple, Self, cast
 from ..._types import Array
 from ..algebra import Flag, Number
 from ..algebra.lockstep import map_arrays
+from ..data.block import Curves
 from ..derivatives.block_derivatives import BlockDerivatives
 from ..derivatives.block_jacobian import BlockLinearisation, linearisation, without
-from ..derivatives.differences import Function, Sample
-from ..derivatives.verification import Claim
+from ..inputs.options import Box, Tolerances
 from ..linear.coefficients import Coefficients
 from ..linear.gram_schmidt import least_squares, squared_norms
-from ..problem.block_data import Curves
-from ..problem.block_model import BlockModel
-from ..problem.options import Box, Tolerances
+from ..model.block import BlockModel
+from ..model.differences import Function, Sample
+from ..model.verification import Claim
 from ..solver.objective import Point, Region
 from ..solver.quadratic import Quadratic, quadratic
 from ..solver.trust_region import is_far, is_untrusted

@@ -22,14 +22,14 @@ import numpy as np
 
 from ..._types import Array
 from ..algebra import ONE_FIT, Flag, Number
-from ..algebra.host import norm, norms
-from ..derivatives.differences import Function, Sample
+from ..algebra.one_fit import norm, norms
+from ..data.curves import squared_norm
 from ..derivatives.jacobian import Derivatives
 from ..derivatives.linearisation import Linearisation
-from ..derivatives.verification import Claim
+from ..inputs.options import Box, Tolerances
 from ..linear.projection import Projection, Separable
-from ..problem.curves import squared_norm
-from ..problem.options import Box, Tolerances
+from ..model.differences import Function, Sample
+from ..model.verification import Claim
 from ..solver.objective import Point, Region
 from ..solver.quadratic import Quadratic, quadratic
 from ..solver.trust_region import is_far, is_untrusted

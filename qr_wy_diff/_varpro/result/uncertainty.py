@@ -15,10 +15,10 @@ import numpy as np
 
 from ..._libraries import library_for
 from ..._types import Array
-from ..algebra.host import norms
+from ..algebra.one_fit import norms
+from ..data.curves import map_curves
 from ..linear.projection import Projection
 from ..objectives.single import SingleFit
-from ..problem.curves import map_curves
 from ..solver.descent import State
 from ..status import USABLE
 from .covariance import covariance

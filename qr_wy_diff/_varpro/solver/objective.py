@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Protocol, Self
 
 from ..._types import Array
 from ..algebra import Flag, Number, Ops
-from ..derivatives.differences import Function, Sample
-from ..derivatives.verification import Claim
-from ..problem.options import Box, Tolerances
-from ..problem.parameters import Parameters
+from ..inputs.options import Box, Tolerances
+from ..inputs.parameters import Parameters
+from ..model.differences import Function, Sample
+from ..model.verification import Claim
 from .quadratic import Quadratic
 
 

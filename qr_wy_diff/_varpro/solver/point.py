@@ -2,7 +2,7 @@
 
 from ..._types import Array
 from ..algebra import TINY, Flag, Number
-from ..problem.options import Box
+from ..inputs.options import Box
 from ..status import USABLE, FitStatus
 from .objective import Objective, Point, Projection
 from .quadratic import Quadratic, gauss_newton, quadratic

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ..._tolerances import epsilon
 from ..._types import Array
 from ..algebra import TINY, Flag, Number, Ops
-from ..problem.options import Box
+from ..inputs.options import Box
 
 _EPS = epsilon(64)
 # A parameter with a larger share in a direction that is left out is undetermined.

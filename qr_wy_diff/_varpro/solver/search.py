@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..._types import Array
 from ..algebra import Number
-from ..derivatives.verification import is_doubtful, wrong_parameters
+from ..model.verification import is_doubtful, wrong_parameters
 from ..status import RUNNING, USABLE, FitStatus
 from .descent import State, descend, has_converged, initial_state, observed, restarted
 from .kinks import judge_kink

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..._types import Array
 from ..algebra import Number
-from ..derivatives.differences import typical_sizes
-from ..problem.options import Box
+from ..inputs.options import Box
+from ..model.differences import typical_sizes
 from ..status import RUNNING, USABLE, FitStatus, is_success
 from .descent import goes_on, initial_state, step
 from .objective import Objective, Point, Projection

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._types import Array
 from ..algebra import Flag, Number
-from ..derivatives.differences import typical_sizes
+from ..model.differences import typical_sizes
 from ..status import USABLE, FitStatus
 from .objective import Objective, Projection
 from .point import has_vanished

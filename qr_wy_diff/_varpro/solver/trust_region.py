@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..._types import Array
 from ..algebra import TINY, Flag, Number, Ops
-from ..problem.options import Box
+from ..inputs.options import Box
 from .objective import Objective, Point, Region
 from .point import step_bounds
 from .quadratic import levenberg_marquardt, predicted_reduction

@@ -15,9 +15,9 @@ from ..._api.problem import Problem
 from ..._libraries import library_for
 from ..._protocol.library import Library
 from ..._types import Array
-from ..algebra.host import r_factor
-from ..problem.curves import r_factors, squared_norm, tall_r_factor
-from ..problem.observations import Observations
+from ..algebra.one_fit import r_factor
+from .curves import r_factors, squared_norm, tall_r_factor
+from .observations import Observations
 
 # Up to this many curves are factorised along with the basis, which saves a pass.
 _FEW_CURVES = 8

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from ..._api.operands import Operands
 from ..._types import Array
-from .intake import data_shape
+from ..inputs.intake import data_shape
 
 
 class Observations:

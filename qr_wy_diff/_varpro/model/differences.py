@@ -19,8 +19,8 @@ import numpy as np
 
 from ..._types import Array
 from ..algebra import Number, Ops
-from ..problem.options import Box
-from ..problem.parameters import Parameters
+from ..inputs.options import Box
+from ..inputs.parameters import Parameters
 
 _MOST_TRIES = 16
 # A function that does not change over this many first steps is taken to be constant.

@@ -13,10 +13,10 @@ from ..._api.operands import Operands
 from ..._tolerances import epsilon
 from ..._types import Array
 from ..algebra import Lockstep
-from .autodiff import refuse_tracing
-from .columns import Columns
-from .intake import broadcasts, plain, read_key
-from .parameters import Parameters
+from ..inputs.autodiff import refuse_tracing
+from ..inputs.intake import broadcasts, plain, read_key
+from ..inputs.parameters import Parameters
+from .base import Columns
 
 # The fits of one call may differ by this share from the same fits in another.
 _SAME = 1e-4

@@ -14,11 +14,11 @@ from ..._libraries import NUMPY, home
 from ..._tolerances import epsilon
 from ..._types import Array
 from ..algebra import ONE_FIT
-from .autodiff import pushforward, refuse_tracing
-from .columns import Columns
-from .intake import count_columns, data_shape, pieces, plain, read_key
-from .options import Box
-from .parameters import Parameters
+from ..inputs.autodiff import pushforward, refuse_tracing
+from ..inputs.intake import count_columns, data_shape, pieces, plain, read_key
+from ..inputs.options import Box
+from ..inputs.parameters import Parameters
+from .base import Columns
 
 Function = Callable[[Array], Any]
 _SEQUENCES = list, tuple

@@ -1,0 +1,1 @@
+"""The caller's functions, and their derivative."""

@@ -1,1 +1,0 @@
-"""What the caller passed: the options, the model and the data."""
