@@ -39,7 +39,7 @@ assert not rare & set(sys.modules), rare & set(sys.modules)
 
 qd.varpro(basis, y, 1.0, bounds=(0.7, 2))
 qd.qr(np.ones((2**17, 4)))
-assert rare & set(sys.modules) == {"threadpoolctl", "scipy.optimize"}
+assert rare & set(sys.modules) == {"threadpoolctl"}
 """
     subprocess.run([sys.executable, "-c", code], check=True)
 

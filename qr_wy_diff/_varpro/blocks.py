@@ -9,19 +9,21 @@ import numpy as np
 from .._libraries import library_for
 from .._types import Array
 from .algebra import Lockstep
-from .data.block import read_curves
+from .data.block import BlockData
 from .inputs.batch import Inputs
 from .inputs.options import Box, read_coef_bounds, read_tolerances
 from .inputs.parameters import Parameters
-from .linear.coefficients import Coefficients
 from .model.block import EXAMPLES, BlockModel
-from .objectives.block import BlockFit
-from .result.batch import summarise
+from .result.estimates import estimate
+from .separable.evaluation import first_projection
+from .separable.problem import Accuracy, SeparableProblem
 from .solver.solve import solve
 from .status import USABLE, FitStatus
 
 # The entries of the basis and its derivative in one block, by the kind of device.
 _BLOCK, _GPU_BLOCK = 2**21, 2**25
+# The entries of one column in a slice of a block, on a CPU, whose cache holds those.
+_SLICE = 2**17
 # A fit has converged within this share of a standard error.
 _ACCURACY = 1e-3
 
@@ -49,14 +51,15 @@ class Batch:
         self.model = model = BlockModel(
             settings.functions, ops, parameters, m, is_complex, *self._examples()
         )
-        box = read_coef_bounds(settings.coef_bounds, model.n, model.is_complex)
-        self._coefficients = Coefficients(box, model.width, 1.0)
-        n = len(self._coefficients.free)
-        #: The real parameters, and the real numbers that a fit needs at the least.
-        self._unknowns = self._fewest = (1 + model.is_complex) * n + parameters.k
-        if self._coefficients.box is not None:
-            self._fewest = min(self._unknowns, box.count_unbounded() + parameters.k + 1)
-        dof = (1 + model.is_complex) * m - self._unknowns
+        self._coef_box = box = read_coef_bounds(
+            settings.coef_bounds, model.n, model.is_complex
+        )
+        n = int(np.count_nonzero(box.low < box.high))
+        #: The real numbers that a fit needs at the least.
+        self._fewest = unknowns = (1 + model.is_complex) * n + parameters.k
+        if box.limits_any():
+            self._fewest = min(unknowns, box.count_unbounded() + parameters.k + 1)
+        dof = (1 + model.is_complex) * m - unknowns
         if (1 + model.is_complex) * m < self._fewest:
             raise ValueError(
                 f"y has too few points along its last axis: {m}, for {model.n} linear and "
@@ -72,7 +75,7 @@ class Batch:
         def few(x: Array) -> Array:
             lead = tuple(x.shape[:axes])
             if 0 in lead:
-                return ops.zeros((EXAMPLES, *x.shape[axes:]), x)
+                return ops.library.ops.zeros((EXAMPLES, *x.shape[axes:]), x)
             # The middle comes first: the edges of an image are often blank.
             shares = [(0.5 + 0.382 * i) % 1 for i in range(EXAMPLES)]
             places = (tuple(int(share * size) for size in lead) for share in shares)
@@ -142,32 +145,44 @@ class Batch:
             weights = self._rows(weights, index, (1,) * len(shape) if is_shared else shape)
             weights = cast(weights, xp.float64)
         args = tuple(self._rows(x, index, shape) for x in inputs.args)
-        y, omit = cast(y, self.model.dtype), self._settings.omit
-        curves, counts, status = read_curves(ops, y, weights, masks, omit, args)
-        counts = (1 + self.model.is_complex) * counts
-        status = ops.select(counts < self._fewest, FitStatus.TOO_FEW_POINTS.value, status)
+        model = self.model
+        y, omit = cast(y, model.dtype), self._settings.omit
+        data = BlockData(ops, y, weights, masks, omit, args)
+        status = ops.select(data.is_valid, USABLE, FitStatus.INVALID_INPUT.value)
+        is_short = (1 + model.is_complex) * data.points < self._fewest
+        status = ops.select(is_short, FitStatus.TOO_FEW_POINTS.value, status)
         x0, (low, high) = cast(x0, xp.float64), map(ops.asarray, self._settings.bounds)
         is_inside = xp.all((low <= x0) & (x0 <= high) & xp.isfinite(x0), axis=1)
         status = ops.select(
             is_inside | (status != USABLE), status, FitStatus.INVALID_INPUT.value
         )
 
-        fit = BlockFit(
-            self.model,
-            self._coefficients,
-            self._tolerances,
-            curves,
-            counts - self._unknowns,
+        count = status.shape[0]
+        is_cpu = ops.library.device_kind == "cpu"
+        fit = SeparableProblem(
+            ops,
+            self._parameters,
+            model,
+            data,
             self._free(x0),
+            self._coef_box,
+            self._tolerances,
+            model.analytic,
+            final_accuracy=Accuracy.FORWARD,
+            slice_size=max(_SLICE // model.m, 1) if is_cpu else count,
         )
 
         def solved(_: tuple[Array, ...], fits: Array) -> tuple[Array, ...]:
-            state = solve(fit, fit.first_projection(fits)).state
-            found = summarise(fit, state, self.model.n, self._settings.absolute_sigma)
-            return *found.values(), state.status, state.nfev
+            state = solve(fit, first_projection(fit, fits)).state
+            found = estimate(fit, state, self._settings.absolute_sigma)[0]
+            found = found._replace(
+                coef=found.coef[:, 0, :], stderr_coef=found.stderr_coef[:, 0, :]
+            )
+            has_started = state.point.obstacle == USABLE
+            numbers = (xp.where(has_started, x, x * math.nan) for x in found)
+            return *numbers, state.status, state.nfev
 
         *floats, _, _ = self.layout().values()
-        count = status.shape[0]
         blank = [
             xp.astype(ops.asarray(np.full((*rest, count), np.nan)), dtype)
             for rest, dtype in floats

@@ -1,76 +1,108 @@
 """The public function `varpro`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import numpy as np
 
 from .._api.arguments import check_choice
 from .._api.operands import Operands
 from .._types import Array
+from .algebra import ONE_FIT
 from .data.curves import map_curves
+from .data.observations import Observations
 from .inputs.intake import plain, split_mask
-from .inputs.options import read_bounds, read_functions, read_start, read_tolerances
-from .linear.projection import Projection, Separable
-from .model.one_fit import Function, Model
-from .objectives.single import Jacobian, SingleFit
+from .inputs.options import (
+    Box,
+    read_bounds,
+    read_coef_bounds,
+    read_functions,
+    read_start,
+    read_tolerances,
+)
+from .model.one_fit import ModelFunction, OneFitModel
+from .result.estimates import estimate
 from .result.fit import VarProResult
 from .result.messages import message
-from .result.uncertainty import curves_in_rows, estimate
-from .solver.descent import last_step
+from .result.uncertainty import curves_in_rows, keep_factors
+from .separable.evaluation import first_projection
+from .separable.problem import Accuracy, Jacobian, SeparableProblem
 from .solver.search import Outcome
 from .solver.solve import solve
 from .status import USABLE, FitStatus, is_success
+
+
+def _read_data(
+    model: OneFitModel, coef_bounds: Box, omit: bool, masks: Mapping[str, Array]
+) -> tuple[Observations, int]:
+    """Return the data and its degrees of freedom, unless it has too few points."""
+    k, n = model.parameters.k, int(np.count_nonzero(coef_bounds.low < coef_bounds.high))
+    is_limited = coef_bounds.limits_any()
+    data = Observations(model.operands, model.is_complex, omit, masks, n, is_limited)
+    counts = data.counts if data.empty is None else data.counts[~data.empty]
+    dof = (1 + model.is_complex) * (data.points - n * len(counts)) - k
+    if dof < 0 and data.points <= k + coef_bounds.count_unbounded() * len(counts):
+        dropped = " that are not dropped" if counts.min() < data.m else ""
+        raise ValueError(
+            f"y has too few rows{dropped}: {counts.max()}, for {n} linear and {k} "
+            "non-linear parameters. Add data or simplify the model."
+        )
+    return data, dof
 
 
 def _subtract(coef: Array, values: Array, y: Array, curves: slice) -> Array:
     return y - values @ coef[:, curves]
 
 
-def _result(fit: SingleFit, outcome: Outcome, absolute_sigma: bool) -> VarProResult:
-    state, model, data = outcome.state, fit.problem.model, fit.problem.data
-    text, status = message(fit, outcome), FitStatus(state.status)
-    success, local = is_success(status), model.library.local
-    last, nfev = last_step(fit, state) if success else (state.point.projection, state.nfev)
-    projection = cast(Projection, last)
-    unit = data.unit if projection.obstacle == USABLE else math.nan
-    coef, size = curves_in_rows(projection).T * unit, float(projection.norm) * unit
+def _result(
+    fit: SeparableProblem,
+    model: OneFitModel,
+    data: Observations,
+    outcome: Outcome,
+    absolute_sigma: bool,
+) -> VarProResult:
+    state, point, local = outcome.state, outcome.state.point, model.library.local
+    text, status = message(fit, data, outcome), FitStatus(state.status)
+    found, factors = estimate(fit, state, absolute_sigma)
+    coef, stderr_coef = (curves_in_rows(x).T for x in (found.coef, found.stderr_coef))
+    rss = float(found.rss)
+    if point.projection.obstacle != USABLE:
+        coef, rss = coef * math.nan, math.nan
     if data.empty is not None:
         coef[:, data.empty] = np.nan
-    subtract = partial(_subtract, local.from_host(coef, model.dtype))
-    residual = map_curves(subtract, projection.values, data.y)
-    uncertainty = estimate(fit, state, absolute_sigma)
-    stderr_x, stderr_coef = uncertainty.errors()
-    coef = coef[: model.n]
+        stderr_coef[:, data.empty] = np.nan if factors.is_valid else np.inf
+    whole = coef if model.width == model.n else np.vstack([coef, np.ones(data.s)])
+    subtract = partial(_subtract, local.from_host(whole, model.dtype))
+    residual = map_curves(subtract, point.projection.values, data.y)
     if data.single_curve:
         coef, stderr_coef, residual = coef[:, 0], stderr_coef[:, 0], residual[:, 0]
     return VarProResult(
-        x=model.argument(projection.x),
+        x=model.export(found.x),
         coef=local.from_host(coef, model.dtype),
         residual=residual,
-        stderr_x=model.export(stderr_x),
+        stderr_x=model.export(found.stderr_x),
         stderr_coef=local.from_host(stderr_coef, model.operands.dtype(False)),
-        cov_x=model.export(uncertainty.covariance_of_x()),
-        rss=size * size,
-        success=success,
+        cov_x=model.export(found.cov_x),
+        rss=rss,
+        success=is_success(status),
         status=status,
         message=text,
-        nfev=int(nfev),
-        njev=fit.njev,
-        _errors=uncertainty._asdict(),
+        nfev=int(state.nfev),
+        njev=int(state.njev),
+        _errors=keep_factors(model, data, point.linearisation, factors)._asdict(),
     )
 
 
 def varpro(
-    basis: Function,
+    basis: ModelFunction,
     y: Any,
     x0: Any,
     *,
-    basis_jac: Function | None = None,
-    offset: Function | None = None,
-    offset_jac: Function | None = None,
+    basis_jac: ModelFunction | None = None,
+    offset: ModelFunction | None = None,
+    offset_jac: ModelFunction | None = None,
     sigma: Any = None,
     weights: Any = None,
     absolute_sigma: bool = False,
@@ -188,17 +220,29 @@ def varpro(
     arrays = Operands({name: plain(value) for name, value in given.items()})
 
     with arrays.library.context(), np.errstate(all="ignore"):
-        model = Model(functions, arrays, x0, box)
-        problem = Separable(model, coef_bounds, nan_policy == "omit", masks)
+        model = OneFitModel(functions, arrays, x0, box)
+        coef_box = read_coef_bounds(coef_bounds, model.n, model.is_complex)
+        data, dof = _read_data(model, coef_box, nan_policy == "omit", masks)
         tolerances = read_tolerances(
-            model.eps, problem.dof, max_nfev, ftol=ftol, xtol=xtol, gtol=gtol
+            model.eps, dof, max_nfev, ftol=ftol, xtol=xtol, gtol=gtol
         )
 
-        def observe(x: Array, norm: float) -> bool:
-            size = float(norm) * problem.data.unit
+        def show(x: Array, norm: float) -> bool:
+            size = float(norm) * data.unit
             return bool(functions["callback"](model.argument(x), size * size))
 
-        fit = SingleFit(
-            problem, jacobian, tolerances, None if callback is None else observe
+        fit = SeparableProblem(
+            ONE_FIT,
+            model.parameters,
+            model,
+            data,
+            model.start,
+            coef_box,
+            tolerances,
+            model.analytic,
+            final_accuracy=Accuracy.CALIBRATED,
+            jacobian=jacobian,
+            callback=None if callback is None else show,
         )
-        return _result(fit, solve(fit, fit.first_projection()), absolute_sigma)
+        outcome = solve(fit, first_projection(fit, None, model.first_values))
+        return _result(fit, model, data, outcome, absolute_sigma)

@@ -1,4 +1,4 @@
-"""The benchmark of verdicts: how varpro and varpro_batch end on 2,100 random fits."""
+"""The benchmark of verdicts: how varpro and varpro_batch end on 2,240 random fits."""
 
 from collections import Counter
 from itertools import product

@@ -123,6 +123,9 @@ FAMILIES = {
         factor=[1, 2],
         distance=[0.9, 0],
     ),
+    "one decay taken for two": Family(
+        _decays, _T, [(0.3, 1), (2.5, 6)], [(1, 3), (0, 0)], 3
+    ),
 }
 
 

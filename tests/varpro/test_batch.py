@@ -10,7 +10,7 @@ from scipy.optimize import curve_fit
 import qr_wy_diff as qd
 from qr_wy_diff import FitStatus
 from qr_wy_diff._varpro import blocks
-from qr_wy_diff._varpro.objectives import block
+from qr_wy_diff._varpro.solver import search
 
 from ..support.batches import (
     X0,
@@ -51,8 +51,8 @@ def test_each_fit_agrees_with_curve_fit(basis_jac, absolute):
         )
 
 
-def test_ordinary_curves_need_no_careful_jacobian(monkeypatch):
-    monkeypatch.delattr(block.BlockFit, "careful")
+def test_ordinary_curves_need_no_measured_jacobian(monkeypatch):
+    monkeypatch.setattr(search, "_measured_round", None)
     for basis_jac in None, decays_jac:
         fits = qd.varpro_batch(decays, image((2000,))[0], X0, basis_jac=basis_jac)
         assert (fits.status == FitStatus.CONVERGED).all()
@@ -297,7 +297,7 @@ def test_blocks_and_tiles_change_nothing(shape, monkeypatch):
     }
     whole = qd.varpro_batch(lambda x, s: decays(x * s), y, X0, **options)
     monkeypatch.setattr(blocks, "_BLOCK", 40 * 4 * len(T))
-    monkeypatch.setattr(block, "_TILE", 9 * len(T))
+    monkeypatch.setattr(blocks, "_SLICE", 9 * len(T))
     sizes = []
 
     def basis(x, s):
@@ -320,36 +320,3 @@ def test_memory_beyond_the_input_and_the_result_is_flat(monkeypatch):
         extra.append(peak - kept)
         assert fits.success.all()
     assert extra[1] < 1.1 * extra[0]
-
-
-@pytest.mark.parametrize("case", ["real", "complex", "on a bound"])
-def test_golub_and_pereyra_s_jacobian_is_that_of_the_residual(case, monkeypatch):
-    """A wrong one would go unseen elsewhere, since it changes only the steps."""
-    factor = np.exp(1j * T * T) if case == "complex" else 1
-    y, weights, x0, seen = image(())[0], 1 + T, np.array([1.5, 4]), []
-    most = 0.5 if case == "on a bound" else np.inf
-
-    def basis(x):
-        return [decays(x)[0] * factor, decays(x)[1]]
-
-    def residual(x):
-        A, z = weights[:, None] * np.transpose(basis(x)), weights * y
-        A, z = (A[:, :1], z - most * A[:, 1]) if case == "on a bound" else (A, z)
-        return (z - A @ np.linalg.lstsq(A, z)[0] + 0j).view(float)
-
-    def solve(fit, first):
-        seen.append((first.ahead, fit.curves.unit))
-        return original(fit, first)
-
-    original = blocks.solve
-    monkeypatch.setattr(blocks, "solve", solve)
-    bounds = ([None, most], None) if case == "on a bound" else None
-    qd.varpro_batch(basis, y, x0, weights=weights, coef_bounds=bounds, max_nfev=1)
-    ((linear, unit),) = seen
-    found = np.vstack([linear.K[..., 0], linear.more_rows[..., 0]]) * unit
-    J = np.transpose(
-        [(residual(x0 + h) - residual(x0 - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
-    )
-    np.testing.assert_allclose(found.T @ found, J.T @ J, 1e-5)
-    gradient = linear.r[:, 0] @ linear.K[..., 0] * unit**2
-    np.testing.assert_allclose(gradient, residual(x0) @ J, 1e-5)

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from qr_wy_diff._libraries import NUMPY
-from qr_wy_diff._varpro.algebra import Lockstep
+from qr_wy_diff._varpro.algebra import ONE_FIT, Lockstep, bounded, bounded_least_squares
 
 from ..support.common import random
 
@@ -67,8 +67,16 @@ def test_the_r_factor(rows, k):
 def test_bounded_least_squares(rows, k, bounds):
     M, b = hard_matrices(rows, k), random((12, rows), seed=1)
     low, high = (np.full((k, 1), side, float) for side in bounds)
-    found = OPS.bounded_least_squares(last(M), last(b), low, high).T
-    assert ((bounds[0] <= found) & (found <= bounds[1])).all()
+    found = bounded_least_squares(OPS, last(M), last(b), low, high).T
     for A, z, x in zip(M, b, found, strict=True):
         best = lsq_linear(A, z, bounds, "bvls", 1e-15, max_iter=99).x
-        assert np.linalg.norm(A @ x - z) <= np.linalg.norm(A @ best - z) + 1e-8
+        for ours in x, bounded_least_squares(ONE_FIT, A, z, low[:, 0], high[:, 0]):
+            assert ((bounds[0] <= ours) & (ours <= bounds[1])).all()
+            assert np.linalg.norm(A @ ours - z) <= np.linalg.norm(A @ best - z) + 1e-8
+
+
+def test_bold_steps_settle_many_bounds_at_once(monkeypatch):
+    A, b, steps, step = random((200, 30)), random((200,), seed=1), [], bounded._step
+    monkeypatch.setattr(bounded, "_step", lambda *x: steps.append(0) or step(*x))
+    x = bounded_least_squares(ONE_FIT, A, b, np.zeros(30), np.full(30, np.inf))
+    assert (x == 0).sum() > 10 > len(steps)

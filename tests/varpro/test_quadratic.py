@@ -25,7 +25,7 @@ each_algebra = pytest.mark.parametrize(
 
 
 def model_in(ops):
-    return quadratic(ops, ops.constant(J), ops.constant(R), None)
+    return quadratic(ops, ops.constant(J), ops.constant(R), ops.constant(np.zeros((3, 3))))
 
 
 def reduction(step):

@@ -1,7 +1,8 @@
-"""The small arrays of the solver, for one fit or for many in lockstep."""
+"""The small arrays of the fitter, for one fit or for many in lockstep."""
 
+from .bounded import bounded_least_squares
 from .lockstep import Lockstep
 from .one_fit import ONE_FIT
 from .protocol import TINY, Flag, Number, Ops
 
-__all__ = ["ONE_FIT", "TINY", "Flag", "Lockstep", "Number", "Ops"]
+__all__ = ["ONE_FIT", "TINY", "Flag", "Lockstep", "Number", "Ops", "bounded_least_squares"]

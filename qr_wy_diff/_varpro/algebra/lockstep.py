@@ -4,7 +4,8 @@ The fits are the last and fastest axis, so that each operation is one long loop 
 small the matrices are. No result for one fit depends on the values of another.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -45,23 +46,32 @@ class Lockstep:
     def constant(self, x: Array) -> Array:
         return self.asarray(x[..., None])
 
-    def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
-        """Return zeros of the type of `like`."""
-        return self.library.ops.zeros(shape, like)
+    def repeat(self, x: Array, like: Number) -> Array:
+        return self.xp.broadcast_to(self.constant(x), (*x.shape, like.shape[-1]))
 
-    def stack(self, arrays: list[Array], like: Array) -> Array:
-        """Stack arrays that are each `like` another, along a new first axis, if any."""
-        return self.xp.stack(arrays) if arrays else self.zeros((0, *like.shape), like)
+    def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
+        return self.library.ops.zeros((*shape, like.shape[-1]), like)
+
+    def stack(self, numbers: Sequence[Number], like: Number) -> Array:
+        return self.xp.stack(numbers) if numbers else self.zeros((0,), like)
 
     def full(self, like: Number, value: Any) -> Number:
         return self.asarray(np.full(tuple(like.shape), value))
 
     # Some of the fits
 
+    def of_fits(self, x: Any, fits: Array) -> Any:
+        return map_arrays(lambda part: self.xp.take(part, fits, axis=-1), x)
+
     def take(self, state: State, fits: Array) -> State:
-        """Return the state of some fits, given by a NumPy array of their places."""
-        index, take = self.asarray(fits), self.xp.take
-        return map_arrays(lambda x: take(x, index, axis=-1), state)  # type: ignore[no-any-return]
+        """Do as `of_fits` does, for a NumPy array of places."""
+        return self.of_fits(state, self.asarray(fits))  # type: ignore[no-any-return]
+
+    def batch_first(self, M: Array) -> Array:
+        return self.xp.moveaxis(M, -1, 0)
+
+    def batch_last(self, M: Array) -> Array:
+        return self.xp.moveaxis(M, 0, -1)
 
     def concat(self, states: list[State]) -> State:
         """Return one state for the fits of several."""
@@ -79,7 +89,7 @@ class Lockstep:
     # Control flow
 
     def some(self, flag: Flag) -> bool:
-        return bool(self.xp.any(flag))
+        return bool(flag.any() if self.library is NUMPY else self.xp.any(flag))
 
     def no(self, flag: Flag) -> Flag:
         return ~flag
@@ -120,6 +130,17 @@ class Lockstep:
             going = self.library.to_host(goes_on(state))
         return self._in_order([*finished, state], [*places, fits]) if finished else state
 
+    def in_slices(self, size: int, function: Callable[..., State], *others: Any) -> State:
+        first = others[0]
+        count = (first[0] if isinstance(first, tuple) else first).shape[-1]
+        if count <= size:
+            return function(*others)
+        size = -(-count // -(-count // size))
+        cuts = (slice(i, min(i + size, count)) for i in range(0, count, size))
+        return self.concat(
+            [function(*map_arrays(itemgetter((..., x)), others)) for x in cuts]
+        )
+
     # Numbers
 
     def _array(self, x: Any) -> Array:
@@ -137,10 +158,16 @@ class Lockstep:
     # Vectors and matrices
 
     def keep(self, which: Array, x: Array) -> Array:
-        return self.xp.where(which, x, self.zeros((), x))
+        return self.xp.where(which, x, self.library.ops.zeros((), x))
 
-    def entry(self, v: Array, i: int) -> Number:
-        return v[i, :]
+    def entry(self, v: Array, i: Number) -> Number:
+        if isinstance(i, int):
+            return v[i, :]
+        places = self.constant(np.arange(v.shape[0]))
+        return self.sum(self.keep(places == i, v))
+
+    def rows(self, M: Array, places: Array) -> Array:
+        return self.xp.take(M, self.asarray(places), axis=0)
 
     def any(self, x: Array) -> Flag:
         return self.xp.any(x, axis=0)
@@ -149,28 +176,52 @@ class Lockstep:
         return self.xp.sum(M, axis=0)
 
     def largest(self, x: Array) -> Number:
-        return self.xp.max(x, axis=0) if x.shape[0] else self.zeros(x.shape[1:], x)
+        return self.xp.max(x, axis=0) if x.shape[0] else self.zeros(x.shape[1:-1], x)
+
+    def smallest(self, x: Array, most: float) -> Number:
+        return (
+            self.minimum(self.xp.min(x, axis=0), most) if x.shape[0] else self.sum(x) + most
+        )
 
     def dot(self, u: Array, v: Array) -> Number:
+        # It needs no room for the products, but rounds a short sum otherwise for one fit.
+        if self.library is NUMPY and (v.shape[-1] > 1 or len(u) >= 8):
+            return np.einsum("i...,i...->...", u, v)
         return self.xp.sum(u * v, axis=0)
 
     def norm(self, x: Array) -> Number:
-        x = self.xp.abs(x) if x.dtype == self.xp.complex128 else x
-        return self.xp.sqrt(self.dot(x, x))
+        x = self.xp.abs(x) if self.is_complex(x) else x
+        squares = self.dot(x, x)
+        return self.xp.sqrt(self.sum(squares) if x.ndim > 2 else squares)
 
-    norms = norm
+    def norms(self, M: Array) -> Array:
+        M = self.xp.abs(M) if self.is_complex(M) else M
+        squares = self.dot(M, M)
+        if not self.some(factorisations.is_out_of_range(squares)):
+            return self.xp.sqrt(squares)
+        scale = factorisations.power_of_two(self, self.largest(self.xp.abs(M)))
+        return self.xp.sqrt(self.dot(M / scale, M / scale)) * scale
 
     def matvec(self, M: Array, v: Array) -> Array:
-        return self.xp.sum(M * v, axis=1)
+        return self.dot(self.transpose(M), v[:, None, :])
 
     def vecmat(self, v: Array, M: Array) -> Array:
-        return self.xp.sum(v[:, None, :] * M, axis=0)
+        return self.dot(v[:, None, :], M)
 
     def matmul(self, A: Array, B: Array) -> Array:
-        return self.xp.sum(A[:, :, None, :] * B, axis=1)
+        return self.dot(self.transpose(A)[:, :, None, :], B[:, None, :, :])
 
     def transpose(self, M: Array) -> Array:
         return self.xp.permute_dims(M, (1, 0, 2))
+
+    def adjoint(self, M: Array) -> Array:
+        return self.transpose(self.xp.conj(M) if self.is_complex(M) else M)
+
+    def is_complex(self, x: Array) -> bool:
+        return self.library.ops.is_complex(x)
+
+    def diagonal(self, M: Array) -> Array:
+        return self.stack([M[j, j, :] for j in range(M.shape[1])], M)
 
     def diagonal_matrix(self, v: Array) -> Array:
         return self.keep(self.constant(np.eye(v.shape[0], dtype=bool)), v)
@@ -179,7 +230,11 @@ class Lockstep:
         return factorisations.jacobi_svd(self, M)
 
     def r_factor(self, M: Array) -> Array:
-        return factorisations.r_factor(self, M)
+        return self.echelon_form(M, M.shape[1])
 
-    def bounded_least_squares(self, A: Array, b: Array, low: Array, high: Array) -> Array:
-        return factorisations.bounded_least_squares(self, A, b, low, high)
+    def echelon_form(self, M: Array, n: int) -> Array:
+        columns = [M[:, j, :] for j in range(M.shape[1])]
+        return factorisations.gram_schmidt(self, columns, n)[0] if columns else M[:0, ...]
+
+    def solve(self, R: Array, B: Array) -> Array:
+        return factorisations.back_substitute(self, R, B)

@@ -1,8 +1,9 @@
 """The algebra of one fit: NumPy's scalars, plain control flow, and LAPACK."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.linalg import blas, lapack
 
 from ..._libraries import NUMPY
 from ..._types import Array
+from .factorisations import DEPENDENT, gram_schmidt
 from .protocol import Flag, Number, Ops, State
 
 # To add to these is quicker than to make a scalar.
@@ -57,35 +59,23 @@ def svd(M: Array) -> tuple[Array, Array, Array]:
     return np.linalg.svd(M, full_matrices=False)
 
 
-def bounded_least_squares(A: Array, b: Array, low: Array, high: Array) -> Array:
-    """See `Ops.bounded_least_squares`."""
-    # It is slow to import, and only bounded fits need it.
-    from scipy.optimize import lsq_linear
-
-    x, sizes = np.clip(0, low, high), norms(A)
-    if not (used := (sizes > 0) & (low < high)).any():
-        return x
-    b = b - A[:, ~used] @ x[~used]
-    A, sizes, low, high = A[:, used], sizes[used], low[used], high[used]
-    # SciPy's tolerances are absolute.
-    unit = norm(b) + norm(x[used] * sizes) or 1.0
-    scale = unit / sizes
-    box = low / scale, high / scale
-    found = lsq_linear(A / sizes, b / unit, box, "bvls", 1e-15, max_iter=10 * len(sizes))
-    side = found.active_mask
-    x[used] = np.where(side < 0, low, np.where(side > 0, high, found.x * scale))
-    return x
+def _solve(R: Array, B: Array) -> Array:
+    if not B.size:
+        return B
+    return (blas.ztrsm if "c" in (R.dtype.kind, B.dtype.kind) else blas.dtrsm)(1.0, R, B)
 
 
 class _OneFit:
     """Numbers are NumPy's and not Python's, which would raise on a division by zero."""
 
-    xp = np
+    xp, library = np, NUMPY
     some, factor, maximum, minimum = bool, float, max, min
     norm, norms, svd = staticmethod(norm), staticmethod(norms), staticmethod(svd)
     dot = matvec = vecmat = matmul = staticmethod(np.ndarray.dot)
     sum, diagonal_matrix = staticmethod(np.add.reduce), staticmethod(np.diag)
-    bounded_least_squares = staticmethod(bounded_least_squares)
+    r_factor, solve = staticmethod(r_factor), staticmethod(_solve)
+    diagonal, transpose = staticmethod(np.ndarray.diagonal), attrgetter("T")
+    adjoint, is_complex = NUMPY.ops.adjoint, NUMPY.ops.is_complex
 
     def no(self, flag: Flag) -> Flag:
         return np.False_ if flag else np.True_
@@ -105,19 +95,33 @@ class _OneFit:
             state = step(state)
         return state
 
+    def in_slices(self, size: int, function: Callable[..., State], *others: Any) -> State:
+        return function(*others)
+
     def full(self, like: Number, value: Any) -> Number:
         if isinstance(value, bool):
             return np.True_ if value else np.False_
         return _ZERO + value if isinstance(value, float) else _INTEGER_ZERO + value
 
-    def constant(self, x: Array) -> Array:
+    def constant(self, x: Array, _: Any = None) -> Array:
         return x
+
+    repeat = of_fits = batch_first = batch_last = constant
+
+    def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
+        return np.zeros(shape, like.dtype)
+
+    def stack(self, numbers: Sequence[Number], like: Number) -> Array:
+        return np.array(numbers)
 
     def keep(self, which: Array, x: Array) -> Array:
         return np.where(which, x, 0.0) if False in which.tolist() else x
 
-    def entry(self, v: Array, i: int) -> Number:
+    def entry(self, v: Array, i: Number) -> Number:
         return v[i]
+
+    def rows(self, M: Array, places: Array) -> Array:
+        return M.take(places, 0)
 
     def any(self, x: Array) -> Flag:
         if x.ndim > 1:
@@ -128,11 +132,15 @@ class _OneFit:
         entries = x.tolist()
         return np.float64(math.nan if math.isnan(sum(entries)) else max(entries, default=0))
 
-    def transpose(self, M: Array) -> Array:
-        return M.T
+    def smallest(self, x: Array, most: float) -> Number:
+        entries = x.tolist()
+        return _ZERO + (math.nan if math.isnan(sum(entries)) else min([most, *entries]))
 
-    def r_factor(self, M: Array) -> Array:
-        return r_factor(M[[any(row) for row in M.tolist()]])
+    def echelon_form(self, M: Array, n: int) -> Array:
+        R = r_factor(M)[:n]
+        if len(R) == n and False not in (abs(R.diagonal()) > DEPENDENT * norms(R[:, :n])):
+            return R
+        return gram_schmidt(self, [*M.T], n)[0]  # type: ignore[arg-type]
 
 
 ONE_FIT: Ops = _OneFit()  # type: ignore[assignment]

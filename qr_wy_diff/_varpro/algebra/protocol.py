@@ -1,4 +1,4 @@
-"""What the solver may do with its numbers.
+"""What the fitter may do with its numbers.
 
 It is written as if for one fit, with numbers, vectors and matrices. In lockstep each has
 one more axis, the last, which runs over the fits. So a number broadcasts against a vector
@@ -7,9 +7,10 @@ in the same way in both cases, and `Ops` supplies only the products and the cont
 A *state* is such an array, or a tuple of states. Anything else in it belongs to all fits.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar
 
+from ..._protocol.library import Library
 from ..._types import Array
 
 #: One number, and one truth value, for each fit.
@@ -26,6 +27,7 @@ class Ops(Protocol):
 
     #: The Array API namespace, for all that works entry by entry.
     xp: Any
+    library: Library
 
     # Control flow
 
@@ -51,6 +53,9 @@ class Ops(Protocol):
     ) -> State:
         """Apply `step` to each fit while it `goes_on`. Finished fits drop out."""
 
+    def in_slices(self, size: int, function: Callable[..., State], *others: Any) -> State:
+        """Return ``function(*others)``, calling it for at most `size` fits at a time."""
+
     # Numbers
 
     def full(self, like: Number, value: Any) -> Number:
@@ -65,16 +70,37 @@ class Ops(Protocol):
     def minimum(self, a: Number, b: Number) -> Number:
         """Return the smaller number."""
 
-    # Vectors and matrices, which are real unless it says otherwise
+    # Vectors and matrices. Only `svd` and the comparisons need real ones.
 
     def constant(self, x: Array) -> Array:
         """Return a NumPy array as one that all fits share. It may not go in a state."""
 
+    def repeat(self, x: Array, like: Number) -> Array:
+        """Return a NumPy array as one that each fit has, so that it may."""
+
+    def of_fits(self, x: Any, fits: Array | None) -> Any:
+        """Return the part of a state for the fits with these places in their block."""
+
+    def batch_first(self, M: Array) -> Array:
+        """Return a matrix with the fits first, as a `Plan` takes a batch."""
+
+    def batch_last(self, M: Array) -> Array:
+        """Undo `batch_first`."""
+
+    def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
+        """Return zeros for the fits, and of the type, of `like`."""
+
+    def stack(self, numbers: Sequence[Number], like: Number) -> Array:
+        """Return the vector of some numbers, of which there may be none."""
+
     def keep(self, which: Array, x: Array) -> Array:
         """Return `x` with zeros where `which` is false, whatever it holds there."""
 
-    def entry(self, v: Array, i: int) -> Number:
-        """Return entry i of a vector."""
+    def entry(self, v: Array, i: Number) -> Number:
+        """Return entry i of a vector. Each fit may have an i of its own."""
+
+    def rows(self, M: Array, places: Array) -> Array:
+        """Return the rows, or the entries of a vector, that a NumPy array lists."""
 
     def any(self, x: Array) -> Flag:
         """Return whether any entry of a vector is true, or of each column of a matrix."""
@@ -85,11 +111,14 @@ class Ops(Protocol):
     def largest(self, x: Array) -> Number:
         """Return the largest entry of a vector that has no negative one, or else zero."""
 
+    def smallest(self, x: Array, most: float) -> Number:
+        """Return the smallest entry of a vector, or `most` if that is smaller."""
+
     def norm(self, x: Array) -> Number:
-        """Return the norm of a vector."""
+        """Return the norm of all entries, whose squares must be within range."""
 
     def norms(self, M: Array) -> Array:
-        """Return the norms of the columns of a matrix, which may be complex."""
+        """Return the norms of the columns, without overflow or underflow."""
 
     def dot(self, u: Array, v: Array) -> Number:
         """Return u^T v."""
@@ -106,6 +135,15 @@ class Ops(Protocol):
     def transpose(self, M: Array) -> Array:
         """Return M^T."""
 
+    def adjoint(self, M: Array) -> Array:
+        """Return M^H."""
+
+    def is_complex(self, x: Array) -> bool:
+        """Return whether the type is complex."""
+
+    def diagonal(self, M: Array) -> Array:
+        """Return the diagonal of a matrix that is not wide."""
+
     def diagonal_matrix(self, v: Array) -> Array:
         """Return the square matrix with the diagonal `v`."""
 
@@ -113,10 +151,10 @@ class Ops(Protocol):
         """Return U, the singular values in any order, and V^T."""
 
     def r_factor(self, M: Array) -> Array:
-        """Return R of a QR factorisation. A row of zeros in M gives none of its own."""
+        """Return R of a QR factorisation. Rows of zeros may follow it."""
 
-    def bounded_least_squares(self, A: Array, b: Array, low: Array, high: Array) -> Array:
-        """Return a minimum of ||A x - b|| within bounds, for an A of any rank.
+    def echelon_form(self, M: Array, n: int) -> Array:
+        """Return the first n rows of an R in which a dependent column has a zero row."""
 
-        An entry that is on a bound equals it exactly.
-        """
+    def solve(self, R: Array, B: Array) -> Array:
+        """Return R^-1 B for an upper triangular R."""

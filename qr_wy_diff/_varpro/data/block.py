@@ -1,73 +1,79 @@
-"""The curves of a block of independent fits, in rows, with their weights and gaps."""
+"""The curves of a block of independent fits, with their weights and gaps."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 from ..._types import Array
-from ..algebra import Lockstep
-from ..status import USABLE, FitStatus
+from ..algebra import Lockstep, Number
+from ..algebra.factorisations import gram_schmidt, power_of_two
+from .base import Reduced, Systems
 
 
-class Curves(NamedTuple):
-    """Each array has a row for each curve, but weights that all share have only one."""
+class BlockData:
+    """See `Data`. The arrays have a row for each fit, or one that all fits share.
 
-    #: The weighted data, divided by `unit` so that its squares stay in range.
-    z: Array
-    unit: Array
-    #: The weights if there are any, and the points that are kept if any is dropped.
-    weights: Array | None
-    kept: Array | None
-    args: tuple[Array, ...]
+    So the points are the fastest axis in memory, as they are in the model's values.
+    """
 
-    def rows(self, ops: Lockstep, fits: Array) -> "Curves":
-        """Return some of the curves."""
+    s, empty = 1, None
 
-        def take(x: Array) -> Array:
-            is_shared = x is None or x.shape[0] != self.z.shape[0]
-            return x if is_shared else ops.xp.take(x, fits, axis=0)
-
-        z, unit, weights, kept = map(take, self[:4])
-        return Curves(z, unit, weights, kept, tuple(map(take, self.args)))
-
-    def weigh(self, ops: Lockstep, column: Array) -> Array:
-        """Return a column of the model, weighted. Dropped points are zero, even if NaN."""
-        if tuple(column.shape) != tuple(self.z.shape):
-            column = column + ops.xp.zeros_like(self.z)
-        column = column if self.weights is None else column * self.weights
-        return column if self.kept is None else ops.keep(self.kept, column)
-
-
-def read_curves(
-    ops: Lockstep,
-    y: Array,
-    weights: Array | None,
-    masks: list[Array],
-    omit: bool,
-    args: tuple[Array, ...],
-) -> tuple[Curves, Array, Array]:
-    """Return the curves, the number of points that each keeps, and its obstacle."""
-    xp, dropped = ops.xp, list(masks)
-    if omit:
-        dropped.append(xp.isnan(y))
-    if weights is not None:
-        dropped.append(weights == 0)
-    kept, counts = None, ops.full(y[:, 0], float(y.shape[1]))
-    for mask in dropped:
-        if ops.some(mask):
+    def __init__(
+        self,
+        ops: Lockstep,
+        y: Array,
+        weights: Array | None,
+        masks: Sequence[Array],
+        omit: bool,
+        args: tuple[Array, ...],
+    ) -> None:
+        self._ops, self._weights, self._args, xp = ops, weights, args, ops.xp
+        self.systems = Systems(ops)
+        dropped = [*masks, xp.isnan(y)] if omit else [*masks]
+        dropped += [] if weights is None else [weights == 0]
+        kept, self.points = None, ops.full(y[:, 0], float(y.shape[1]))
+        for mask in filter(ops.some, dropped):
             kept = ~xp.broadcast_to(mask, y.shape) if kept is None else kept & ~mask
-    z = y if weights is None else y * weights
-    if kept is not None:
-        z, counts = ops.keep(kept, z), xp.sum(xp.astype(kept, xp.float64), axis=1)
-    largest = xp.max(xp.abs(z), axis=1)
-    is_valid = xp.isfinite(largest)
-    if weights is not None:
-        is_negative = weights < 0 if kept is None else (weights < 0) & kept
-        is_valid = is_valid & ~xp.any(is_negative, axis=1)
-    unit = power_of_two(ops, largest)
-    obstacle = ops.select(is_valid, USABLE, FitStatus.INVALID_INPUT.value)
-    return Curves(z / unit[:, None], unit, weights, kept, args), counts, obstacle
+        z = y if weights is None else y * weights
+        if kept is not None:
+            z, self.points = ops.keep(kept, z), xp.sum(xp.astype(kept, xp.float64), axis=1)
+        largest = xp.max(xp.abs(z), axis=1)
+        #: Whether what each curve keeps is finite, with no negative weight.
+        self.is_valid = xp.isfinite(largest)
+        if weights is not None:
+            is_negative = weights < 0 if kept is None else (weights < 0) & kept
+            self.is_valid = self.is_valid & ~xp.any(is_negative, axis=1)
+        self.unit = power_of_two(ops, largest)
+        self._z, self._kept = z / self.unit[:, None], kept
 
+    def _rows(self, x: Array, fits: Array) -> Array:
+        is_shared = x.shape[0] != self._z.shape[0]
+        return x if is_shared else self._ops.xp.take(x, fits, axis=0)
 
-def power_of_two(ops: Lockstep, size: Array) -> Array:
-    """Return a number near `size` by which one can divide exactly, or one if none is."""
-    xp = ops.xp
-    return ops.select((size > 0) & xp.isfinite(size), 2.0 ** xp.floor(xp.log2(size)), 1.0)
+    def _column(self, x: Array, fits: Array) -> Array:
+        return self._ops.xp.matrix_transpose(self._rows(x, fits))[:, None, :]
+
+    def _keep(self, D: Array, fits: Array) -> Array:
+        """Return the model with zeros at the dropped points, even if it is NaN there."""
+        return (
+            D if self._kept is None else self._ops.keep(self._column(self._kept, fits), D)
+        )
+
+    def args(self, fits: Array) -> tuple[Array, ...]:
+        return tuple(self._rows(x, fits) for x in self._args)
+
+    def reduce(
+        self, D: Array, fits: Array, top: int = 0, with_remainder: bool = False
+    ) -> Reduced:
+        z, width = self._column(self._z, fits), D.shape[1]
+        D = D if self._weights is None else D * self._column(self._weights, fits)
+        D = self._keep(D, fits)
+        columns = [*(D[:, j, :] for j in range(width)), z[:, 0, :]]
+        R, (remainder,) = gram_schmidt(self._ops, columns, width)
+        return Reduced(R, remainder)
+
+    def largest(self, matrices: list[Array], fits: Array) -> Array:
+        xp = self._ops.xp
+        return xp.stack([xp.max(xp.abs(self._keep(x, fits)), axis=0) for x in matrices])
+
+    def norms(self, fits: Array) -> tuple[Number, Number]:
+        ops, z = self._ops, self._column(self._z, fits)
+        return ops.norm(z), ops.norm(z - ops.sum(z) / z.shape[0])

@@ -1,4 +1,4 @@
-"""The data with its weights and its gaps."""
+"""The data of one fit, of any size and library, with its weights and its gaps."""
 
 import math
 from collections.abc import Mapping
@@ -8,7 +8,11 @@ import scipy.linalg
 
 from ..._api.operands import Operands
 from ..._types import Array
+from ..algebra import ONE_FIT, Number
 from ..inputs.intake import data_shape
+from . import reduction
+from .base import Reduced, SystemPerCurve, Systems
+from .curves import largest_entries, squared_norm
 
 
 class Observations:
@@ -16,7 +20,7 @@ class Observations:
 
     A dropped point keeps its row, with the weight zero. Whatever y or the model holds
     there is ignored, be it NaN. A curve with fewer than `fewest` points is *empty*: all
-    its points are dropped, unless that would leave no curve.
+    its points are dropped, unless that would leave no curve. See `Data` for the rest.
     """
 
     def __init__(
@@ -26,6 +30,7 @@ class Observations:
         omit: bool,
         masks: Mapping[str, Array],
         fewest: int,
+        has_coef_bounds: bool,
     ) -> None:
         self.library = library = operands.library
         xp = library.xp
@@ -76,6 +81,11 @@ class Observations:
         self.shared = (self.weights is None or self.weights.shape[1] == 1) and (
             self.whitener is None or self.whitener.ndim == 2
         )
+        self.points = int(
+            self.counts.sum(where=True if self.empty is None else ~self.empty)
+        )
+        is_one = self.shared and not (has_coef_bounds and self.s > 1)
+        self.systems = Systems(ONE_FIT) if is_one else SystemPerCurve(self.s)
         if correlated and not self.shared:
             z = library.finish(self.whitener @ library.compute(y.T)[:, :, None])[:, :, 0].T
         else:
@@ -86,7 +96,6 @@ class Observations:
                 'y contains NaN or infinity. Pass nan_policy="omit" to drop the points '
                 "that are NaN, or give the bad points the weight zero."
             )
-        #: The weighted data is divided by this, so that its squares stay in range.
         self.unit = 2.0 ** math.frexp(largest)[1]
         self.z = z / self.unit
 
@@ -187,6 +196,29 @@ class Observations:
             return self.library.finish(self.whitener @ self.library.compute(x))
         return x if self.weights is None else x * self.weights
 
-    def weigh(self, x: Array) -> Array:
-        """Return the m-row matrix `x`, weighted. The curves must share their weights."""
-        return self._whiten(self.keep(x))
+    def args(self, fits: None) -> tuple[()]:
+        return ()
+
+    def reduce(
+        self, D: Array, fits: None, top: int = 0, with_remainder: bool = False
+    ) -> Reduced:
+        library, D, width = self.library, self.keep(D), D.shape[1]
+        if self.shared:
+            M, remainder = reduction.together(
+                library, self._whiten(D), self.z, top, with_remainder
+            )
+        else:
+            M, remainder = reduction.apart(
+                library, D, self.z, self.weights, self.whitener, top
+            )
+        if M.ndim == 2 and isinstance(self.systems, SystemPerCurve):
+            M = np.concatenate([self.systems.to_each(M[:, :width]), M[:, None, width:]], 1)
+        return Reduced(M, remainder)
+
+    def largest(self, matrices: list[Array], fits: None) -> Array:
+        sizes = largest_entries(self.keep(self.library.xp.concat(matrices, axis=1)))
+        return self.host(sizes).astype(float, copy=False).reshape(len(matrices), -1)
+
+    def norms(self, fits: None) -> tuple[Number, Number]:
+        variation = self.z - self.library.xp.sum(self.z, axis=0) / self.m
+        return math.sqrt(squared_norm(self.z)), math.sqrt(squared_norm(variation))

@@ -15,73 +15,74 @@ from ..._api.problem import Problem
 from ..._libraries import library_for
 from ..._protocol.library import Library
 from ..._types import Array
-from ..algebra.one_fit import r_factor
+from ..algebra.one_fit import norm, r_factor
 from .curves import r_factors, squared_norm, tall_r_factor
-from .observations import Observations
 
 # Up to this many curves are factorised along with the basis, which saves a pass.
 _FEW_CURVES = 8
-# A matrix of up to this many entries is factorised on the host, and a tiny one not at all.
-_SMALL, _TINY = 2**19, 2**12
+# A matrix of up to this many entries is factorised on the host.
+_SMALL = 2**19
 # The entries in one batch of curves that have their own weights.
 _BATCH = 2**17
 # The entries in one block of curves that share their weights.
 _BLOCK = 2**15
 
 
-def reduce(
-    data: Observations, D: Array, top: int = 0, *, with_remainder: bool = False
+def together(
+    library: Library, D: Array, z: Array, top: int, with_remainder: bool
 ) -> tuple[Array, float]:
-    """Return the weighted [D z] in few rows, of which the first `top` are unchanged.
-
-    It is one matrix if the curves share their weights, and otherwise one for each curve.
-    The number is the norm of the part of z that the rows leave out, if it was asked for.
-    """
-    library, width, remainder = data.library, D.shape[1], 0.0
-    if not data.shared:
-        M = _each_curve(data, data.keep(D), top)
-    elif data.s <= _FEW_CURVES or width == 0 or data.m <= top + width + _FEW_CURVES:
-        M = few_rows(library, library.xp.concat([data.weigh(D), data.z], axis=1), top)
+    """Return the parts of a `Reduced`, for curves that share the weighted matrix D."""
+    (m, s), width = z.shape, D.shape[1]
+    if s > _FEW_CURVES and m > top + width + _FEW_CURVES:
+        R, remainder = _project(D[top:, :], z[top:, :], with_remainder)
+        if top:
+            R = np.vstack([np.hstack([library.to_host(x[:top, :]) for x in (D, z)]), R])
+        return _in_double(R), remainder
+    M = library.xp.concat([D, z], axis=1)
+    if m * (width + s) <= _SMALL or m <= top + width:
+        M = _in_double(library.to_host(M))
+        head, R = M[:top], r_factor(M[top:])
     else:
-        D, z = data.weigh(D), data.z
-        M, remainder = _project(D[top:, :], z[top:, :], with_remainder)
-        if top:
-            M = np.vstack([np.hstack([data.host(D[:top, :]), data.host(z[:top, :])]), M])
-    is_double = M.dtype.char in "dD"
-    return M if is_double else M.astype(np.promote_types(M.dtype, np.float64)), remainder
+        R = _in_double(library.to_host(tall_r_factor(M[top:, :])))
+        head = library.to_host(M[:top, :]) if top else R[:0]
+    return _cut(np.concatenate([head, R]) if top else R, top + width)
 
 
-def few_rows(library: Library, M: Array, top: int = 0) -> Array:
-    """Return a host matrix with the first rows and the Gram matrix of `M`."""
-    m, width = M.shape
-    if m * width <= _SMALL or m <= top + width:
-        M = library.to_host(M)
-        if m * width <= _TINY or m <= top + width:
-            return M
-        return np.concatenate([M[:top], r_factor(M[top:])])
-    R = library.to_host(tall_r_factor(M[top:, :]))
-    return np.concatenate([library.to_host(M[:top, :]), R]) if top else R
-
-
-def _each_curve(data: Observations, D: Array, top: int) -> Array:
-    """Return [D z] in few rows for each curve, with the curve's own weights."""
-    library, width = data.library, D.shape[1] + 1
-    if data.whitener is not None:
-        local, z = library.local, library.compute(data.z).T[:, :, None]
-        batch = local.xp.concat([data.whitener @ library.compute(D), z], axis=2)
-        M = library.to_host(batch)
-        return np.concatenate([M[:, :top], r_factor(M[:, top:])], axis=1)
+def apart(
+    library: Library, D: Array, z: Array, weights: Array, whiteners: Array, top: int
+) -> tuple[Array, float]:
+    """Do the same for curves that each have `weights` or `whiteners`, in lockstep."""
+    (m, s), width, parts = z.shape, D.shape[1], []
+    if whiteners is not None:
+        blocks = [whiteners @ library.compute(D), library.compute(z).T[:, :, None]]
+        parts.append(_on_host(library, library.local.xp.concat(blocks, axis=2), top))
     # Each batch of a lazy array would cost a pass of its own.
-    size = max(_BATCH // (data.m * width), 1) if library.local is library else data.s
-    top, parts = top if data.m > top + width else data.m, []
-    for curves in _slices(data.s, size):
-        arrays, rows = (D, data.weights[:, curves], data.z[:, curves]), []
-        if top:
-            rows.append(_weighted(*(library.compute(x[:top, :]) for x in arrays)))
-        if top < data.m:
-            rows.append(r_factors(_weighted, *(x[top:, :] for x in arrays)))
+    size = max(_BATCH // (m * (width + 1)), 1) if library.local is library else s
+    for curves in _slices(s, size) if whiteners is None else ():
+        arrays = D, weights[:, curves], z[:, curves]
+        if m <= top + width + 1:
+            parts.append(_on_host(library, _weighted(*map(library.compute, arrays)), top))
+            continue
+        rows = [_weighted(*(library.compute(x[:top, :]) for x in arrays))] if top else []
+        rows.append(r_factors(_weighted, *(x[top:, :] for x in arrays)))
         parts.append(np.concatenate([library.to_host(x) for x in rows], axis=1))
-    return np.concatenate(parts)
+    return _cut(_in_double(np.moveaxis(np.concatenate(parts), 0, -1).copy()), top + width)
+
+
+def _on_host(library: Library, batch: Array, top: int) -> Array:
+    M = _in_double(library.to_host(batch))
+    return np.concatenate([M[:, :top], r_factor(M[:, top:])], axis=1)
+
+
+def _in_double(M: Array) -> Array:
+    return M if M.dtype.char in "dD" else M.astype(np.promote_types(M.dtype, np.float64))
+
+
+def _cut(M: Array, rows: int) -> tuple[Array, float]:
+    """Return so many rows, with zeros for any that M lacks, and the norm of the rest."""
+    if len(M) < rows:
+        M = np.concatenate([M, np.zeros((rows - len(M), *M.shape[1:]), M.dtype)])
+    return M[:rows], norm(M[rows:])
 
 
 def _weighted(D: Array, weights: Array, z: Array) -> Array:

@@ -20,6 +20,11 @@ class Box(NamedTuple):
         """Return whether there is any bound at all."""
         return any(map(math.isfinite, self.low.tolist() + self.high.tolist()))
 
+    def limits_any(self) -> bool:
+        """Return whether any entry has a bound that does not fix it."""
+        is_free = self.low < self.high
+        return Box(self.low[is_free], self.high[is_free]).is_finite_anywhere()
+
     def count_unbounded(self) -> int:
         """Return the number of entries that have neither bound."""
         return int(np.count_nonzero(np.isinf(self.low) & np.isinf(self.high)))
@@ -35,17 +40,13 @@ class Tolerances(NamedTuple):
 
 
 def read_functions(**functions: Any) -> dict[str, Any]:
-    """Return the functions that are given. A constant offset becomes one."""
+    """Return the functions that are given. The offset may be a constant."""
     offset = functions["offset"]
     if offset is None and functions.get("offset_jac") is not None:
         raise ValueError("offset_jac is given without offset. Pass both, or neither.")
-    if offset is not None and not callable(offset):
-        functions |= {
-            "offset": lambda x, *args: offset,
-            "offset_jac": lambda x, *args: [0] * x.shape[0],
-        }
     for name, function in functions.items():
-        if not callable(function) and (function is not None or name == "basis"):
+        is_optional = name == "offset" or (function is None and name != "basis")
+        if not (callable(function) or is_optional):
             raise TypeError(f"{name} is a {type(function).__name__}. Pass a function.")
     return {name: function for name, function in functions.items() if function is not None}
 

@@ -48,7 +48,7 @@ class Parameters:
     def whole(self, x: Array) -> Array:
         """Return a new vector of all the parameters, as the caller counts them."""
         if self.k == self.count:
-            return self._ops.xp.asarray(x, copy=True)
+            return self._ops.library.ops.copy(x)
         return self._ops.xp.where(self._is_free, self.with_zeros(x), self._fixed)
 
     def names(self, which: Array) -> str:

@@ -1,7 +1,6 @@
 """The caller's functions, called for f fits at once.
 
-They get x as (k, f, 1), and their columns must broadcast to (f, m). As for one fit, the
-offset counts as one more column.
+They get x as (k, f, 1), and their columns must broadcast to (f, m).
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,9 +13,9 @@ from ..._tolerances import epsilon
 from ..._types import Array
 from ..algebra import Lockstep
 from ..inputs.autodiff import refuse_tracing
-from ..inputs.intake import broadcasts, plain, read_key
+from ..inputs.intake import broadcasts, plain
 from ..inputs.parameters import Parameters
-from .base import Columns
+from .base import Model
 
 # The fits of one call may differ by this share from the same fits in another.
 _SAME = 1e-4
@@ -24,8 +23,8 @@ _SAME = 1e-4
 EXAMPLES = 7
 
 
-class BlockModel(Columns):
-    """Evaluates ``basis``, ``offset`` and ``basis_jac`` for curves of m points.
+class BlockModel(Model):
+    """The model for curves of m points. In memory, the points are the fastest axis.
 
     `x` and `args` are those of `EXAMPLES` fits, for the calls that show its shape.
     """
@@ -40,9 +39,8 @@ class BlockModel(Columns):
         x: Array,
         args: Sequence[Array],
     ) -> None:
-        super().__init__(functions)
-        self.ops, self.parameters, self.m = ops, parameters, m
-        self.differenced = tuple(name for name in self.names if name not in self.supplied)
+        super().__init__(functions, parameters)
+        self.ops, self.library, self.m = ops, ops.library, m
         self._like, xp = ops.asarray(np.zeros(1)), ops.xp
 
         # So many fits that their axis cannot be taken for another.
@@ -67,15 +65,14 @@ class BlockModel(Columns):
             )
         self.is_complex = is_complex or operands.is_complex(*returned)
         self.dtype = operands.dtype(self.is_complex)
-        #: The precision of the type of the values. They may well be less accurate.
         self.bits = Operands(returned).bits if returned else 64
         self.eps = epsilon(self.bits)
         self._refuse_coupling(x, args)
-        if self.has_derivative:
-            self.derivative(x, args)
+        for name in self.supplied:
+            self.derivative(name, x, args)
 
-    def _call(self, name: str, x: Array, args: Sequence[Array]) -> Any:
-        return self._functions[name](self.parameters.whole(x)[:, :, None], *args)
+    def argument(self, x: Array) -> Array:
+        return self.parameters.whole(x)[:, :, None]
 
     def _first_call(self, name: str, x: Array, args: Sequence[Array]) -> Any:
         try:
@@ -94,22 +91,19 @@ class BlockModel(Columns):
         """Raise if a fit has other values by itself than among the others."""
         xp, f = self.ops.xp, x.shape[1]
 
-        def whole(fits: slice) -> list[Array]:
-            columns = self.columns(x[:, fits], [arg[fits, ...] for arg in args])
-            zeros = self.ops.zeros((fits.stop - fits.start, self.m), self._like)
-            return [column + zeros for column in columns]
+        def values(fits: slice) -> Array:
+            return self.values(x[:, fits], [arg[fits, ...] for arg in args], self.names)
 
-        among, alone = whole(slice(0, f)), [whole(slice(i, i + 1)) for i in range(f)]
-        for j, a in enumerate(among):
-            b = xp.concat([columns[j] for columns in alone], axis=0)
-            size = xp.max(xp.abs(self.ops.keep(xp.isfinite(b), b)), axis=1, keepdims=True)
-            if self.ops.some(xp.abs(a - b) > _SAME * size):
-                raise ValueError(
-                    f"{f'Column {j} of basis(x)' if j < self.n else 'offset(x)'} mixes the "
-                    "fits of one call: its values for one depend on the others. Give any "
-                    "sum, maximum or the like axis=-1 and keepdims=True. It was called for "
-                    + self._convention(x.shape[1])
-                )
+        among = values(slice(0, f))
+        alone = xp.concat([values(slice(i, i + 1)) for i in range(f)], axis=-1)
+        size = xp.max(xp.abs(self.ops.keep(xp.isfinite(alone), alone)), axis=0)
+        for j in self.columns_with_any(xp.abs(among - alone) > _SAME * size):
+            raise ValueError(
+                f"{f'Column {j} of basis(x)' if j < self.n else 'offset(x)'} mixes the "
+                "fits of one call: its values for one depend on the others. Give any "
+                "sum, maximum or the like axis=-1 and keepdims=True. It was called for "
+                + self._convention(f)
+            )
 
     def _pieces(self, name: str, value: Any, f: int) -> dict[str, Any]:
         """Return the columns in a value of a function, by their names in messages."""
@@ -127,9 +121,8 @@ class BlockModel(Columns):
             value = operands.get(what, self.is_complex)
         return self.ops.library.constant(value)
 
-    def _column(self, what: str, value: Any, f: int) -> Array:
-        """Return a value as a matrix that broadcasts to (f, m)."""
-        value = self._array(what, value)
+    def _column(self, what: str, value: Any, x: Array) -> Array:
+        xp, f, value = self.ops.xp, x.shape[1], self._array(what, value)
         shape = tuple(value.shape)
         if not broadcasts(shape, (f, self.m)):
             whole = (
@@ -142,47 +135,30 @@ class BlockModel(Columns):
                 f"has curves of {self.m} points along its last axis. It was called for "
                 + self._convention(f)
             )
-        return value if len(shape) == 2 else self.ops.xp.reshape(value, (1, -1))
+        value = value if shape == (f, self.m) else xp.broadcast_to(value, (f, self.m))
+        return xp.matrix_transpose(value)[:, None, :]
 
-    def columns(
-        self, x: Array, args: Sequence[Array], names: Sequence[str] | None = None
-    ) -> list[Array]:
-        """Return the columns of the basis and then the offset, or of some of the two."""
-        f, found = x.shape[1], []
-        for name in self.names if names is None else names:
-            pieces = self._pieces(name, self._call(name, x, args), f)
-            found += [self._column(what, value, f) for what, value in pieces.items()]
-            if name == "basis":
-                self._require_count(len(pieces))
-        return found
+    def _blocks(self, name: str, value: Any, x: Array) -> list[Array]:
+        pieces = self._pieces(name, value, x.shape[1])
+        if name == "basis":
+            self._require_count(len(pieces))
+        return [self._column(what, column, x) for what, column in pieces.items()]
 
-    @property
-    def has_derivative(self) -> bool:
-        """Whether the caller gives the derivative of the basis."""
-        return "basis" in self.supplied
+    def join(self, blocks: Sequence[Array]) -> Array:
+        xp, start, first = self.ops.xp, 0, blocks[0]
+        shape = sum(block.shape[1] for block in blocks), first.shape[2], self.m
+        room = xp.empty(shape, dtype=self.dtype, device=self.library.ops.device)
+        whole = xp.permute_dims(room, (2, 0, 1))
+        for block in blocks:
+            whole[:, start : start + block.shape[1], :] = block
+            start += block.shape[1]
+        return whole
 
-    def derivative(self, x: Array, args: Sequence[Array]) -> list[tuple[int, int, Array]]:
-        """Return (free parameter, column, derivative) for what ``basis_jac`` gives."""
-        count, f, given = (
-            self.parameters.count,
-            x.shape[1],
-            self._call("basis_jac", x, args),
-        )
-        places = self.parameters.places
-        if not isinstance(given, Mapping):
-            given = self._entries(given, f)
-        entries = (
-            (*read_key(key, count, self.n), key, value) for key, value in given.items()
-        )
-        return [
-            (places[i], j, self._column(f"basis_jac(x)[{key}]", value, f))
-            for i, j, key, value in entries
-            if i in places
-        ]
+    def times(self, D: Array, G: Array) -> Array:
+        return self.ops.matmul(D, G)
 
-    def _entries(self, given: Any, f: int) -> dict[tuple[int, int], Any]:
-        """Return a dense derivative as a sparse one."""
-        k, n = self.parameters.count, self.n
+    def _by_parameter(self, name: str, given: Any, x: Array) -> list[Array]:
+        k, n, f = self.parameters.count, self.n, x.shape[1]
         if isinstance(given, list | tuple) and len(given) == k:
             by_parameter = [self._pieces("basis", part, f) for part in given]
         else:
@@ -199,8 +175,12 @@ class BlockModel(Columns):
                 "return a mapping from (parameter, column) to a column. It was called for "
                 + self._convention(f)
             )
-        return {
-            (i, j): column
+        return [
+            self.join(
+                [
+                    self._column(f"basis_jac(x)[{i, j}]", y, x)
+                    for j, y in enumerate(part.values())
+                ]
+            )
             for i, part in enumerate(by_parameter)
-            for j, column in enumerate(part.values())
-        }
+        ]

@@ -1,7 +1,4 @@
-"""The caller's functions: checked, and of the data's library and type.
-
-The offset counts as one more column of the basis, column n, whose coefficient is one.
-"""
+"""The caller's functions for one fit, with values of the data's library and type."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -15,41 +12,40 @@ from ..._tolerances import epsilon
 from ..._types import Array
 from ..algebra import ONE_FIT
 from ..inputs.autodiff import pushforward, refuse_tracing
-from ..inputs.intake import count_columns, data_shape, pieces, plain, read_key
+from ..inputs.intake import count_columns, data_shape, pieces, plain
 from ..inputs.options import Box
 from ..inputs.parameters import Parameters
-from .base import Columns
+from .base import Entry, Model
 
-Function = Callable[[Array], Any]
+ModelFunction = Callable[[Array], Any]
 _SEQUENCES = list, tuple
 
 
-class Model(Columns):
-    """Evaluates ``basis`` and ``offset``, and the derivatives that need no differences."""
+class OneFitModel(Model):
+    """The functions get a vector x. Their first values, at `x0`, settle the library."""
 
     def __init__(
-        self, functions: Mapping[str, Function], data: Operands, x0: Array, bounds: Box
+        self, functions: Mapping[str, Any], data: Operands, x0: Array, bounds: Box
     ) -> None:
-        super().__init__(functions)
         self._local = data.library.local
         # NumPy promotes a float32 model to the type of x, which only helps.
         double = home(data["y"])[0] == "numpy" or data.bits == 64
         self._real = self._local.xp.float64 if double else self._local.xp.float32
-        self.parameters = parameters = Parameters(ONE_FIT, bounds, 64 if double else 32)
-        self.k, self.start = parameters.k, parameters.nearest(x0[parameters.free])
+        super().__init__(functions, Parameters(ONE_FIT, bounds, 64 if double else 32))
+        self.start = self.parameters.nearest(x0[self.parameters.free])
         self.m = data_shape(data["y"])[0]
 
-        first = {name: functions[name](self.argument(self.start)) for name in self.names}
+        first = {name: self._call(name, self.start, ()) for name in self.names}
         parts = {name: pieces(name, value, self.m) for name, value in first.items()}
         returned = {what: x for part in parts.values() for what, x in part.items()}
         given = {name: data[name] for name in ("y", "sigma", "weights") if name in data}
         #: The data and the first values, which together decide the library and the type.
         self.operands = operands = Operands(given | returned)
-        self.library = operands.library
+        self.library, self.bits = operands.library, operands.bits
+        self.analytic = self.varying if self.library.has_autodiff else self.supplied
         refuse_tracing(operands)
         self.is_complex = operands.is_complex("y", *returned)
         self.dtype = operands.dtype(self.is_complex)
-        #: The precision of the type of the values. They may well be less accurate.
         self.eps = epsilon(Operands(returned).bits if operands.bits == 64 else 32)
 
         self.n = count_columns(operands, list(parts["basis"]))
@@ -57,16 +53,14 @@ class Model(Columns):
         self._widths = {"basis": self.n, "offset": 1}
         #: The type of an array that needs no conversion, given its shape and dtype.
         self._array_type = type(operands.get("y", self.is_complex))
-        self._column, self._basis = ((self.m,), self.dtype), ((self.m, self.n), self.dtype)
-        self.first_values = self._join([self._matrix(n, first[n]) for n in self.names])
+        self.first_values = self.join([self._matrix(n, first[n]) for n in self.names])
 
     def export(self, array: Array) -> Array:
         """Return a host array in the library and the type of the caller's x."""
         return self._local.from_host(array, self._real)
 
     def argument(self, x: Array) -> Array:
-        """Return a new vector for the caller's functions, with the fixed parameters too."""
-        if self._local is NUMPY and self.k == self.parameters.count:
+        if self._local is NUMPY and self.parameters.k == self.parameters.count:
             return x.copy()
         return self.export(self.parameters.whole(x))
 
@@ -113,69 +107,34 @@ class Model(Columns):
         blocks = [self._convert(what, x, (self.m, 1)) for what, x in columns.items()]
         return self.library.xp.concat(blocks, axis=1)
 
-    def _join(self, blocks: list[Array]) -> Array:
-        # Always a copy, since a function may well return the same buffer every time.
+    def _blocks(self, name: str, value: Any, x: Array) -> list[Array]:
+        return [self._matrix(name, value)]
+
+    def _column(self, what: str, value: Any, x: Array) -> Array:
+        return self._convert(what, value, (self.m, 1))
+
+    def _by_parameter(self, name: str, value: Any, x: Array) -> list[Array]:
+        shape = self.parameters.count, self.m, self._widths[name]
+        whole = self.library.constant(self._convert(f"{name}_jac(x)", value, shape))
+        return [whole[i, ...] for i in range(shape[0])]
+
+    def join(self, blocks: Sequence[Array]) -> Array:
         library = self.library
         whole = (
             library.xp.concat(blocks, axis=1) if blocks[1:] else library.ops.copy(blocks[0])
         )
         return library.constant(whole)
 
-    def values(self, x: Array, names: Sequence[str] | None = None) -> Array:
-        """Return the basis with the offset beside it, or only the functions `names`."""
-        names, functions = names or self.names, self._functions
-        if names == ("basis",) and self.library is NUMPY:
-            # The commonest value needs no conversion, and a small fit is mostly overhead.
-            value = functions["basis"](self.argument(x))
-            if type(value) is np.ndarray and (value.shape, value.dtype) == self._basis:
-                return value.copy("K")
-            return self._join([self._matrix("basis", value)])
-        return self._join([self._matrix(n, functions[n](self.argument(x))) for n in names])
+    def times(self, D: Array, G: Array) -> Array:
+        return D @ self.library.from_host(G, self.dtype)
 
-    def derivative(self, name: str, x: Array) -> list[tuple[int, int, Array]]:
-        """Return (parameter, column, m x 1 derivative) for what may not be zero."""
-        library, parameters, first = self.library, self.parameters, self.span([name]).start
-        places = parameters.places
-        if f"{name}_jac" not in self._functions:
-            blocks = (self._autodiff(name, x, place) for place in places)
-        else:
-            given = self._functions[f"{name}_jac"](self.argument(x))
-            if name == "basis" and isinstance(given, (dict, Mapping)):
-                found = [self._entry(key, vector) for key, vector in given.items()]
-                return [(places[i], j, column) for i, j, column in found if i in places]
-            shape = parameters.count, self.m, self._widths[name]
-            given = library.constant(self._convert(f"{name}_jac(x)", given, shape))
-            blocks = (given[place, ...] for place in places)
-        return [
-            (i, first + j, block[:, j : j + 1])
-            for i, block in enumerate(blocks)
-            for j in self._moving(block)
-        ]
+    def derivative(self, name: str, x: Array, args: Sequence[Array]) -> list[Entry]:
+        if name in self.supplied:
+            return super().derivative(name, x, args)
 
-    def _autodiff(self, name: str, x: Array, place: int) -> Array:
         def function(point: Array) -> Array:
             return self._matrix(name, self._functions[name](point))
 
-        direction = self.export(np.eye(self.parameters.count)[place])
-        tangent = pushforward(function, self.argument(x), direction)
-        return self.library.constant(tangent)
-
-    def _moving(self, block: Array) -> Sequence[int]:
-        """Return the columns that may not be zero."""
-        library = self.library
-        if library.local is not library:
-            # To look for zeros in a lazy array would cost a pass of its own.
-            return range(block.shape[1])
-        return list(
-            np.flatnonzero(library.to_host(library.xp.any(block != 0, axis=0))).tolist()
-        )
-
-    def _entry(self, key: Any, vector: Any) -> tuple[int, int, Array]:
-        i, j = read_key(key, self.parameters.count, self.n)
-        if (
-            type(vector) is self._array_type
-            and (vector.shape, vector.dtype) == self._column
-        ):
-            return i, j, self.library.constant(vector[:, None])
-        column = self._convert(f"basis_jac(x)[{key}]", vector, (self.m, 1))
-        return i, j, self.library.constant(column)
+        axes = np.eye(self.parameters.count)[self.parameters.free]
+        tangents = [pushforward(function, self.argument(x), self.export(v)) for v in axes]
+        return self._entries(name, [*map(self.library.constant, tangents)])

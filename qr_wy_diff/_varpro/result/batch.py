@@ -2,17 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
 from ..._libraries import library_for, library_name
 from ..._types import Array
-from ..algebra.factorisations import back_substitute
-from ..objectives.block import BlockFit, BlockProjection
-from ..solver.descent import State
-from ..status import USABLE, FitStatus
-from .covariance import covariance
+from ..status import FitStatus
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,39 +65,3 @@ class VarProBatch:
             f"  {name.name:<18}{counts[name]:>10,}" for name in FitStatus if counts[name]
         )
         return "\n".join([head, *rows])
-
-
-def summarise(fit: BlockFit, state: State, count: int, absolute: bool) -> dict[str, Array]:
-    """Return the floating-point fields at the end of a search, with the fits last.
-
-    The basis has `count` columns.
-    """
-    ops, xp, parameters, point = fit.ops, fit.ops.xp, fit.parameters, state.point
-    projection, free = cast(BlockProjection, point.projection), fit.coefficients.free
-    unit = xp.take(fit.curves.unit, projection.fits)
-    root, noise, idle, is_valid = covariance(fit, state, 1 / unit if absolute else None)
-
-    # As in `Uncertainty`: the noise itself, and what the error of x does within the span.
-    linear, n = fit.for_errors(point), len(free)
-    is_complex = linear.top.dtype != xp.float64
-    own = ops.constant(np.eye(n)) * (noise * math.sqrt(1 + is_complex))
-    inherited = ops.matmul(linear.top[:, n:-1, :], root)
-    sources = xp.concat([xp.astype(own, inherited.dtype), inherited], axis=1)
-    errors = ops.norms(ops.transpose(back_substitute(ops, linear.top[:, :n, :], sources)))
-    is_known = is_valid & ~projection.active_for_errors
-    errors = ops.select(is_known, errors * linear.scale * unit, math.inf)
-    rows = {j: errors[i, :] for i, j in enumerate(free)}
-
-    unknown = parameters.with_zeros(xp.astype(idle | ~is_valid, xp.float64)) > 0
-    root = parameters.with_zeros(ops.keep(is_valid, root))
-    cov = ops.matmul(root, ops.transpose(root))
-    fields = {
-        "x": parameters.whole(point.x),
-        "coef": projection.coef[:count, :] * unit,
-        "rss": (point.norm * unit) ** 2,
-        "stderr_x": ops.select(unknown, math.inf, ops.norms(ops.transpose(root))),
-        "stderr_coef": ops.stack([rows.get(j, 0 * unit) for j in range(count)], unit),
-        "cov_x": ops.select(unknown[:, None, :] & unknown, math.inf, cov),
-    }
-    has_started = point.obstacle == USABLE
-    return {name: xp.where(has_started, x, x * math.nan) for name, x in fields.items()}

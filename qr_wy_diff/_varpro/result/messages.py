@@ -4,8 +4,11 @@ from typing import cast
 
 import numpy as np
 
-from ..linear.projection import Projection
-from ..objectives.single import SingleFit
+from ..._checks import Fault
+from ..._types import Array
+from ..data.observations import Observations
+from ..separable.coefficients import Projection
+from ..separable.problem import SeparableProblem
 from ..solver.search import Outcome
 from ..status import USABLE, FitStatus, is_success
 
@@ -51,23 +54,17 @@ _MESSAGES = {
 _CRAWLING = " The exact Jacobian may be crawling: leave jacobian at its default."
 
 
-def message(fit: SingleFit, outcome: Outcome) -> str:
+def message(fit: SeparableProblem, data: Observations, outcome: Outcome) -> str:
     """Return why a fit ended. Raise if it could not even start."""
     state, status = outcome.state, FitStatus(outcome.state.status)
-    projection, model = cast(Projection, state.point.projection), fit.problem.model
+    projection, model = state.point.projection, fit.model
     if is_success(status):
         return " ".join([_CONVERGED, *_remarks(fit, outcome)])
     if status == FitStatus.NOT_FINITE:
-        cause = (
-            projection.cause or "the derivative of the basis or the offset is not finite"
-        )
-        overflows = not model.library.all_true(~model.library.xp.isinf(projection.values))
-        advice = f" It may overflow. {_CENTRE}" if overflows else ""
-        raise ValueError(f"At the start x0, {cause}. Choose a start where it is.{advice}")
+        raise ValueError(_not_finite(fit, data, projection))
     if projection.obstacle != USABLE:
-        advice = _CENTRE if _hardly_varies(projection) else "Try another start."
-        return f"At the start, {projection.cause}. Use a model with fewer terms. {advice}"
-    if status == FitStatus.OUT_OF_RANGE and projection.vanished is not None:
+        return _dependent(data, projection)
+    if status == FitStatus.OUT_OF_RANGE and projection.vanished.any():
         return (
             f"At the start, {_vanished(projection)} on the data, so nothing leads its "
             f"parameters. Start where the term reaches the data. {_CENTRE}"
@@ -75,7 +72,7 @@ def message(fit: SingleFit, outcome: Outcome) -> str:
     is_bounded = projection.coef_box is not None
     text = _MESSAGES[status].format(
         nfev=state.nfev,
-        names=model.parameters.names(outcome.suspects),
+        names=model.parameters.names(outcome.parameters),
         why="coef_bounds holds the terms at zero" if is_bounded else "its terms are zero",
         supplied=" or ".join(f"{name}_jac" for name in model.supplied),
     )
@@ -86,31 +83,49 @@ def message(fit: SingleFit, outcome: Outcome) -> str:
     return text + _CRAWLING * may_crawl
 
 
-def _hardly_varies(projection: Projection) -> bool:
-    """Return whether the dependent column is like a power of an axis far from zero."""
-    xp = projection.problem.model.library.xp
-    sizes = xp.abs(projection.values[:, projection.dependent])
+def _not_finite(fit: SeparableProblem, data: Observations, at: Projection) -> str:
+    library, xp, values = data.library, data.library.xp, cast(Array, at.values)
+    what = "derivative of the basis or the offset"
+    if at.obstacle != USABLE:
+        offset = data.keep(values[:, fit.model.n :])
+        is_fine = not offset.shape[1] or library.all_true(xp.isfinite(offset))
+        what = "basis" if is_fine else "offset"
+    advice = "" if library.all_true(~xp.isinf(values)) else f" It may overflow. {_CENTRE}"
+    return f"At the start x0, the {what} is not finite. Choose a start where it is.{advice}"
+
+
+def _dependent(data: Observations, at: Projection) -> str:
+    faults, xp = np.ravel(at.solution.fault), data.library.xp
+    curve = int(np.argmax(faults != 0))
+    column = max(int(faults[curve]) - Fault.DEPENDENT, 0)
+    where = "" if data.shared else f" on the points of curve {curve}"
+    # A column that hardly varies is like a power of an axis far from zero.
+    sizes = xp.abs(cast(Array, at.values)[:, column])
     least, most = float(xp.min(sizes)), float(xp.max(sizes))
-    return most / 2 < least < most
+    advice = _CENTRE if most / 2 < least < most else "Try another start."
+    return (
+        f"At the start, column {column} of the basis is zero or depends on the earlier "
+        f"ones{where}. Use a model with fewer terms. {advice}"
+    )
 
 
-def _vanished(projection: Projection) -> str:
-    column = projection.problem.coefficients.free[np.argmax(projection.vanished)]
-    return f"column {column} of the basis is zero or underflows"
+def _vanished(at: Projection) -> str:
+    return f"column {np.argmax(at.vanished)} of the basis is zero or underflows"
 
 
-def _remarks(fit: SingleFit, outcome: Outcome) -> list[str]:
+def _remarks(fit: SeparableProblem, outcome: Outcome) -> list[str]:
     """Return what a success leaves undetermined."""
-    projection, remarks = cast(Projection, outcome.state.point.projection), []
-    if any(outcome.suspects.tolist()):
+    projection, remarks = outcome.state.point.projection, []
+    if any(outcome.parameters.tolist()):
         why = "coef_bounds holds at zero" if projection.coef_box else "the fit leaves out"
+        names = fit.parameters.names(outcome.parameters)
         remarks.append(
-            f"The data does not determine {fit.parameters.names(outcome.suspects)}: {why} "
-            "every term that would show the effect."
+            f"The data does not determine {names}: {why} every term that would show the "
+            "effect."
         )
-    if projection.vanished is not None:
+    if projection.vanished.any():
         remarks.append(f"On the data, {_vanished(projection)}, so its term is left out.")
-    if (empty := fit.problem.data.empty) is not None:
+    if (empty := fit.data.empty) is not None:
         remarks.append(
             f"The results are NaN for {empty.sum()} of the curves, which have too few "
             f"points. The first is curve {empty.argmax()}."

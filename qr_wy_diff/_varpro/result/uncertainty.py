@@ -1,27 +1,17 @@
-"""The errors of one fit, as factors from which any covariance follows.
-
-To first order the error of x is ``root @ u``, and that of one curve's coefficients is
-
-    own @ v - within @ (amounts * (rates @ u)),
-
-for independent standard normal u and v. The second term undoes what the error of x does
-within the span of the basis. All errors then are sums of squares, which cannot cancel.
-"""
+"""The `ErrorFactors` of one fit, as its result keeps them for `cov` and `stderr_fit`."""
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._libraries import library_for
 from ..._types import Array
-from ..algebra.one_fit import norms
 from ..data.curves import map_curves
-from ..linear.projection import Projection
-from ..objectives.single import SingleFit
-from ..solver.descent import State
-from ..status import USABLE
-from .covariance import covariance
+from ..data.observations import Observations
+from ..model.base import Model
+from ..separable.jacobians import Linearisation
+from .estimates import ErrorFactors
 
 
 class Uncertainty(NamedTuple):
@@ -36,7 +26,7 @@ class Uncertainty(NamedTuple):
     matrix: Array | None
     #: Which of the k + n parameters have an infinite error.
     unknown: Array
-    #: The coefficients of each curve that have one too, as s x n, if there are any.
+    #: The coefficients of each curve that have one too, with a row for one or for s.
     unknown_coef: Array | None = None
 
     def _unknown_by_curve(self) -> Array:
@@ -47,24 +37,6 @@ class Uncertainty(NamedTuple):
     def _moves(self) -> Array:
         """Return the multiple of each derivative column that u adds to each curve."""
         return self.amounts[:, :, None] * self.rates
-
-    def errors(self) -> tuple[Array, Array]:
-        """Return the standard errors of x, and of the coefficients as n x s."""
-        k = len(self.root)
-        inherited = np.zeros((len(self.amounts), self.own.shape[-1]))
-        for rate in self.rates.T:
-            slope = (self.within @ (self.amounts * rate)[:, :, None])[..., 0]
-            inherited = np.hypot(inherited, np.abs(slope))
-        coef = np.hypot(norms(self.own, -1), inherited).T
-        return (
-            np.where(self.unknown[:k], np.inf, norms(self.root, -1)),
-            np.where(self._unknown_by_curve().T[k:], np.inf, coef),
-        )
-
-    def covariance_of_x(self) -> Array:
-        """Return the k x k covariance of x."""
-        unknown = self.unknown[: len(self.root)]
-        return np.where(unknown[:, None] & unknown, np.inf, self.root @ self.root.T)
 
     def covariance(self) -> Array:
         """Return the covariance of x and the coefficients, for each curve."""
@@ -107,44 +79,32 @@ class Uncertainty(NamedTuple):
         return total
 
 
-def curves_in_rows(projection: Projection) -> Array:
-    """Return the coefficients with a row for each curve, in the unit of the data."""
-    return projection.coef.mT.reshape(projection.problem.data.s, -1)
+def curves_in_rows(x: Array) -> Array:
+    """Return a matrix with a column for each curve of each system as one with a row."""
+    return x.reshape(len(x), math.prod(x.shape[1:])).T
 
 
-def estimate(fit: SingleFit, state: State, absolute: bool) -> Uncertainty:
-    """Return the errors at the end of a search."""
-    problem, projection = fit.problem, cast(Projection, state.point.projection)
-    model, data, free = problem.model, problem.data, problem.coefficients.free
-    parameters, k, n = model.parameters, model.parameters.count, model.n
-    unknown = np.zeros(k + n, bool)
-    found = None
-    if state.point.obstacle == USABLE:
-        found = covariance(fit, state, np.float64(1 / data.unit) if absolute else None)
-    if found is None or not found.is_valid:
-        unknown[parameters.free] = unknown[k + free] = True
-        shapes = (k, 0), (1, n, n), (1, n, 0), (data.s, 0), (0, 0)
-        root, own, within, amounts, rates = map(np.zeros, shapes)
-        return Uncertainty(root, own, within, amounts, rates, None, unknown)
-
-    linear, unknown_coef = fit.for_errors(state.point), None
-    derivative, inverse = linear.derivative, linear.solved.inverse()
-    if (active := projection.active_for_errors) is not None:
-        inverse = inverse * np.isnan(active)[..., None]
-        unknown_coef = np.zeros((data.s, n), bool)
-        unknown_coef[:, free] = ~np.isnan(active)
-    q, batch = len(derivative.layout.columns), len(inverse) if inverse.ndim > 2 else 1
-    unknown[parameters.free[found.idle]] = True
-    own, within = (np.zeros((batch, n, size), inverse.dtype) for size in (n, q))
-    noise = found.noise * data.unit * math.sqrt(1 + model.is_complex)
-    own[:, free[:, None], free] = inverse * noise
-    within[:, free] = inverse @ linear.solved.rotated[..., : len(free), :q]
-    amounts = curves_in_rows(projection)[:, derivative.layout.columns] * data.unit
-    if data.empty is not None:
-        own[data.empty], amounts[data.empty] = np.nan, np.nan
-        cast(Array, unknown_coef)[data.empty] = False
-    matrix = derivative.matrix
-    if model.width > n:
-        matrix = model.library.xp.concat([matrix[:, :n], matrix[:, n + 1 :]], axis=1)
-    root, rates = parameters.with_zeros(found.root), linear.shares @ found.root
-    return Uncertainty(root, own, within, amounts, rates, matrix, unknown, unknown_coef)
+def keep_factors(
+    model: Model, data: Observations, linear: Linearisation, factors: ErrorFactors
+) -> Uncertainty:
+    """Return the factors with the curves first, and the derivative that they refer to."""
+    each, n, matrix = data.systems.ops, model.n, None
+    own, within, rates = map(each.batch_first, (factors.own, factors.within, factors.rates))
+    if own.ndim == 2:
+        own, within, rates = own[None], within[None], rates[None]
+    amounts = curves_in_rows(factors.amounts)
+    unknown_coef = curves_in_rows(factors.unknown_coef)
+    if data.empty is not None and factors.is_valid:
+        own[data.empty], amounts[data.empty], unknown_coef[data.empty] = (
+            np.nan,
+            np.nan,
+            False,
+        )
+    if factors.is_valid and linear.source is not None:
+        matrix = linear.source[0].matrix
+        if model.width > n:
+            matrix = model.join([matrix[:, :n], matrix[:, n + 1 :]])
+    unknown = np.concatenate([factors.unknown_x, np.zeros(n, bool)])
+    return Uncertainty(
+        factors.root, own, within, amounts, rates[0], matrix, unknown, unknown_coef
+    )

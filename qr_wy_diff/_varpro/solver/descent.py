@@ -11,17 +11,17 @@ from typing import NamedTuple
 
 from ..._types import Array
 from ..algebra import Flag, Number
+from ..separable.coefficients import Projection
+from ..separable.evaluation import project
+from ..separable.problem import Accuracy, SeparableProblem
 from ..status import RUNNING, USABLE, FitStatus
-from .objective import Objective, Point, Projection, Region
-from .point import linearised, resolution
-from .trust_region import initial_region, propose, resize
+from .point import Point, is_accurate, least_visible_change, linearised
+from .trust_region import Region, initial_region, propose, resize
 
 # If a step for less than this share of the rss fails, the model may be noisy.
 _SLIGHT = 1e-6
-# A step for less than this share of the residual's norm leaves the errors as they are.
-_FINAL = 1e-6
 # A descent has stalled after this many failures of steps that the rss cannot confirm.
-_MOST_BLIND_FAILURES = 2
+_MOST_UNCONFIRMED_FAILURES = 2
 # So it has after many steps that predict less than this share of what the Gauss-Newton
 # step does, and do not go well either. That is how it creeps along a kink.
 _MOST_SHORT_STEPS, _CREEPING = 16, 1e-3
@@ -46,8 +46,9 @@ class _Trial(NamedTuple):
     actual_reduction: Number
     gain_ratio: Number
     obstacle: Number
+    is_linearised: Flag
     #: Whether it was too short for the rss to confirm.
-    is_blind: Flag
+    is_below_roundoff: Flag
 
 
 class State(NamedTuple):
@@ -57,7 +58,9 @@ class State(NamedTuple):
     point: Point
     region: Region
     status: Number
+    #: The points that were tried, and those that were linearised.
     nfev: Number
+    njev: Number
     #: The actual reduction that led to `point`, and the decrement that it came from.
     last_reduction: Number
     last_decrement: Number
@@ -66,9 +69,9 @@ class State(NamedTuple):
     has_failed: Flag
 
 
-def initial_state(fit: Objective, start: Projection, nfev: Number) -> State:
+def initial_state(fit: SeparableProblem, start: Projection, nfev: Number) -> State:
     """Return the state at a start that took `nfev` evaluations. An obstacle ends it."""
-    ops, point = fit.ops, linearised(fit, start)
+    ops, point = fit.ops, linearised(fit, start, None)
     full = partial(ops.full, point.norm)
     status = ops.select(point.obstacle == USABLE, full(RUNNING), point.obstacle)
     infinite, zero, false = full(math.inf), full(0.0), full(False)
@@ -77,6 +80,7 @@ def initial_state(fit: Objective, start: Projection, nfev: Number) -> State:
         region=initial_region(ops, point),
         status=status,
         nfev=nfev,
+        njev=ops.select(start.obstacle == USABLE, full(1), full(0)),
         last_reduction=infinite,
         last_decrement=zero,
         stall=_Stall(zero, infinite, false),
@@ -85,14 +89,14 @@ def initial_state(fit: Objective, start: Projection, nfev: Number) -> State:
     return observed(fit, state, status == RUNNING)
 
 
-def restarted(fit: Objective, state: State) -> State:
+def restarted(fit: SeparableProblem, state: State) -> State:
     """Return the state for another descent, with a new region."""
     full = partial(fit.ops.full, state.nfev)
     stall = _Stall(full(0.0), full(math.inf), state.stall.is_at_edge)
     return state._replace(region=initial_region(fit.ops, state.point), stall=stall)
 
 
-def step(fit: Objective, state: State) -> State:
+def step(fit: SeparableProblem, state: State) -> State:
     """Try one step, and take it if it helps."""
     ops, point = fit.ops, state.point
     proposal = propose(fit, point, state.region)
@@ -106,6 +110,7 @@ def step(fit: Objective, state: State) -> State:
         resize(ops, state.region, proposal, trial.gain_ratio),
         state.status,
         ops.select(is_tried, state.nfev + 1, state.nfev),
+        ops.select(trial.is_linearised, state.njev + 1, state.njev),
         ops.select(is_accepted, abs(trial.actual_reduction), state.last_reduction),
         ops.select(is_accepted, point.decrement, state.last_decrement),
         _stall_after(fit, state, trial, predicted),
@@ -114,81 +119,95 @@ def step(fit: Objective, state: State) -> State:
     return observed(fit, state, is_accepted)
 
 
-def _try(fit: Objective, state: State, x: Array, predicted: Number) -> _Trial:
+def _try(fit: SeparableProblem, state: State, x: Array, predicted: Number) -> _Trial:
     ops, point, norm = fit.ops, state.point, state.point.norm
-    there = fit.project(point.projection, x, for_step=True)
+    there = project(fit, point.projection, x, for_step=True)
     actual = (norm - there.norm) * (norm + there.norm)
     is_usable = (predicted > 0) & (there.obstacle == USABLE)
     gain_ratio = ops.select(is_usable, actual / predicted, ops.full(norm, 0.0))
 
     # Comparing sums of squares locates a minimum to half the working digits at best.
     # Beyond that the gradient is still accurate, and shows whether a step helped.
-    is_blind = is_usable & ((gain_ratio <= 0.5) | (gain_ratio >= 2))
-    if ops.some(is_blind):
+    is_below_roundoff = is_usable & ((gain_ratio <= 0.5) | (gain_ratio >= 2))
+    if ops.some(is_below_roundoff):
         change = ops.maximum(predicted, abs(actual))
-        is_blind = is_blind & (change <= resolution(fit, point) ** 2)
-        gain_ratio = ops.select(is_blind, ops.full(norm, 1.0), gain_ratio)
+        is_below_roundoff = is_below_roundoff & (
+            change <= least_visible_change(fit, point) ** 2
+        )
+        gain_ratio = ops.select(is_below_roundoff, ops.full(norm, 1.0), gain_ratio)
     if not ops.some(is_lower := gain_ratio > 0):
-        return _Trial(point, actual, gain_ratio, there.obstacle, is_blind)
+        return _Trial(
+            point, actual, gain_ratio, there.obstacle, is_lower, is_below_roundoff
+        )
 
-    # The Jacobian that is likely to be the last is checked at once.
-    near = max(_FINAL, fit.tolerances.gtol) * there.norm
-    check = is_blind | (_next_decrement(fit, state) <= near)
-    if not fit.is_checked(point):
-        check = check | state.has_failed
-    found = ops.branch(is_lower, lambda _, *at: linearised(fit, *at), point, there, check)
+    # The Jacobian that is likely to be the last is made accurate at once.
+    near = fit.tolerances.gtol * there.norm
+    may_be_final = is_below_roundoff | (_next_decrement(fit, state) <= near)
+    if not is_accurate(fit, point):
+        may_be_final = may_be_final | state.has_failed
+    found = ops.branch(
+        is_lower,
+        lambda last, at, flag: linearised(fit, at, last, flag),
+        point,
+        there,
+        may_be_final,
+    )
     obstacle = ops.select(is_lower, found.obstacle, there.obstacle)
     to_beat = 0.9 * ops.minimum(point.decrement, state.stall.least_decrement)
     is_refused = is_lower & (
-        (obstacle != USABLE) | (is_blind & (found.decrement >= to_beat))
+        (obstacle != USABLE) | (is_below_roundoff & (found.decrement >= to_beat))
     )
     if ops.some(is_refused):
         found = ops.select(is_refused, point, found)
         gain_ratio = ops.select(is_refused, ops.full(norm, 0.0), gain_ratio)
-    return _Trial(found, actual, gain_ratio, obstacle, is_blind)
+    return _Trial(found, actual, gain_ratio, obstacle, is_lower, is_below_roundoff)
 
 
-def _stall_after(fit: Objective, state: State, trial: _Trial, predicted: Number) -> _Stall:
+def _stall_after(
+    fit: SeparableProblem, state: State, trial: _Trial, predicted: Number
+) -> _Stall:
     ops, point, (share, least, is_at_edge) = fit.ops, state.point, state.stall
     is_slight = ops.no(predicted >= _SLIGHT * point.norm**2)
     is_accepted = trial.gain_ratio > 0
-    if not ops.some(trial.is_blind | is_at_edge | (is_slight & (trial.gain_ratio < 0.75))):
+    if not ops.some(
+        trial.is_below_roundoff | is_at_edge | (is_slight & (trial.gain_ratio < 0.75))
+    ):
         return state.stall
     has_failed = ops.no(is_accepted)
-    share = ops.select(trial.is_blind & has_failed, share + 1 / _MOST_BLIND_FAILURES, share)
+    share = ops.select(
+        trial.is_below_roundoff & has_failed, share + 1 / _MOST_UNCONFIRMED_FAILURES, share
+    )
     is_short = is_slight & (predicted < _CREEPING * point.decrement**2)
     share = ops.select(
         is_short & (trial.gain_ratio < 0.75), share + 1 / _MOST_SHORT_STEPS, share
     )
     is_stuck = ops.no(predicted > 0)
-    if not fit.is_careful:  # The Jacobian must be measured before more steps are tried.
+    if fit.accuracy < Accuracy.MEASURED:  # That must be done before more steps are tried.
         is_stuck = is_stuck | (is_slight & has_failed)
     meets_edge = is_slight & (trial.obstacle == FitStatus.NOT_FINITE.value)
     return _Stall(
         ops.select(is_stuck, share + 1, share),
-        ops.select(trial.is_blind & is_accepted, trial.point.decrement, least),
+        ops.select(trial.is_below_roundoff & is_accepted, trial.point.decrement, least),
         meets_edge | (is_at_edge & (has_failed | is_slight)),
     )
 
 
-def goes_on(fit: Objective, state: State) -> Flag:
+def goes_on(fit: SeparableProblem, state: State) -> Flag:
     """Return whether another step is to be tried."""
     may_step = (state.stall.share < 1) & (state.nfev < fit.tolerances.max_nfev)
     return (state.status == RUNNING) & may_step & fit.ops.no(has_converged(fit, state))
 
 
-def descend(fit: Objective, state: State) -> State:
+def descend(fit: SeparableProblem, state: State) -> State:
     """Take steps until a tolerance is met or none helps."""
     return fit.ops.iterate(partial(goes_on, fit), partial(step, fit), state)
 
 
-def has_converged(fit: Objective, state: State) -> Flag:
-    """Return whether a tolerance is met. None excuses more than a standard error."""
+def has_converged(fit: SeparableProblem, state: State) -> Flag:
+    """Return whether a tolerance is met, and what is left is under one standard error."""
     ops, point, (ftol, xtol, gtol, _) = fit.ops, state.point, fit.tolerances
     decrement, norm = point.decrement, point.norm
     is_met = decrement <= gtol * norm
-    if point.linearisation.error is None:
-        is_met = is_met | _is_one_step_short(fit, state)
     if ftol:
         is_met = is_met | (ops.maximum(decrement**2, state.last_reduction) < ftol * norm**2)
     if xtol:
@@ -196,40 +215,15 @@ def has_converged(fit: Objective, state: State) -> Flag:
     return is_met & (decrement <= point.sigma)
 
 
-def _is_one_step_short(fit: Objective, state: State) -> Flag:
-    """Return whether a step that is too short to need its own Jacobian would meet `gtol`.
-
-    That needs a Jacobian with no weak direction, along which even the shortest step may
-    turn the basis a long way.
-    """
-    decrement, norm = state.point.decrement, state.point.norm
-    enough = fit.tolerances.gtol * norm
-    is_short = (enough < decrement) & (decrement <= _FINAL * norm)
-    return is_short & (_next_decrement(fit, state) <= enough)
-
-
-def last_step(fit: Objective, state: State) -> tuple[Projection, Number]:
-    """Return the end of a successful search and its `nfev`, after any step it is short."""
-    ops, point = fit.ops, state.point
-    is_due = _is_one_step_short(fit, state) & (state.nfev < fit.tolerances.max_nfev)
-    if point.linearisation.error is not None or not ops.some(is_due):
-        return point.projection, state.nfev
-    trial = fit.project(point.projection, fit.parameters.nearest(point.x + point.step))
-    is_no_worse = trial.norm**2 <= point.norm**2 + resolution(fit, point) ** 2
-    is_taken = is_due & (trial.obstacle == USABLE) & is_no_worse
-    return ops.select(is_taken, trial, point.projection), ops.select(
-        is_due, state.nfev + 1, state.nfev
-    )
-
-
-def observed(fit: Objective, state: State, has_moved: Flag) -> State:
+def observed(fit: SeparableProblem, state: State, has_moved: Flag) -> State:
     """Show the point to the callback if it is new, and stop if that asks for it."""
-    if fit.ops.some(has_moved) and fit.observe(state.point):
+    callback, point = fit.callback, state.point
+    if callback is not None and fit.ops.some(has_moved) and callback(point.x, point.norm):
         return state._replace(status=fit.ops.full(state.nfev, FitStatus.CALLBACK.value))
     return state
 
 
-def _next_decrement(fit: Objective, state: State) -> Number:
+def _next_decrement(fit: SeparableProblem, state: State) -> Number:
     """Return the decrement that the next step would leave, at the rate of the last."""
     decrement, last = state.point.decrement, state.last_decrement
     return decrement * fit.ops.select(last > 0, decrement / last, 1.0)

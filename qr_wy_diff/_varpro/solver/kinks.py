@@ -15,10 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from ..algebra import TINY, Flag, Number
+from ..algebra import TINY, Flag, Number, bounded_least_squares
+from ..separable.evaluation import linearise, project
+from ..separable.problem import SeparableProblem
 from ..status import RUNNING, USABLE, FitStatus
-from .objective import Objective, Point
-from .point import resolution
+from .point import Point, least_visible_change
 from .verdict import Verdict
 
 # Beside a kink the Jacobian changes by less than this factor, on one side at least. Where
@@ -32,34 +33,36 @@ _RADII = 1e-4, 3e-3
 _STALLED = FitStatus.STALLED.value
 
 
-class _Sample(NamedTuple):
+class _Gradient(NamedTuple):
     #: The gradient of half the rss, carried back to the point by the quadratic model.
     gradient: Array
     is_usable: Flag
     is_similar: Flag
 
 
-def judge_kink(fit: Objective, verdict: Verdict, point: Point) -> Verdict:
+def judge_kink(fit: SeparableProblem, verdict: Verdict, point: Point) -> Verdict:
     """Revise the verdict on a stalled point, if it is on a kink."""
     for radius in _RADII:
-        distance = fit.ops.maximum(radius * point.norm, resolution(fit, point))
+        distance = fit.ops.maximum(radius * point.norm, least_visible_change(fit, point))
         is_open = verdict.status == _STALLED
         verdict = fit.ops.branch(is_open, partial(_surround, fit), verdict, point, distance)
     return verdict
 
 
-def _surround(fit: Objective, verdict: Verdict, point: Point, distance: Number) -> Verdict:
+def _surround(
+    fit: SeparableProblem, verdict: Verdict, point: Point, distance: Number
+) -> Verdict:
     ops = fit.ops
     count = point.quadratic.axes.shape[0]
     is_kink = ops.full(distance, True)
     gradients: list[Array] = []
     for direction in _oblique_axes(count):
         step = distance * ops.constant(direction)
-        ahead, back = _sample(fit, point, step), _sample(fit, point, -step)
-        is_regular = ahead.is_usable & back.is_usable & (ahead.is_similar | back.is_similar)
+        forth, back = _sample(fit, point, step), _sample(fit, point, -step)
+        is_regular = forth.is_usable & back.is_usable & (forth.is_similar | back.is_similar)
         is_kink, gradients = (
             is_kink & is_regular,
-            [*gradients, ahead.gradient, back.gradient],
+            [*gradients, forth.gradient, back.gradient],
         )
         if not ops.some(is_kink):
             return verdict
@@ -75,19 +78,19 @@ def _oblique_axes(count: int) -> Array:
     return np.eye(count) - 2 * np.outer(v, v) / (v @ v)
 
 
-def _sample(fit: Objective, point: Point, step: Array) -> _Sample:
+def _sample(fit: SeparableProblem, point: Point, step: Array) -> _Gradient:
     ops, model = fit.ops, point.quadratic
     x = fit.parameters.nearest(point.x + ops.vecmat(step, model.axes))
-    trial = fit.project(point.projection, x, for_step=True)
-    _, linear, obstacle = fit.linearise(trial, True)
+    trial = project(fit, point.projection, x, for_step=True)
+    linear, obstacle = linearise(fit, trial, point.linearisation, True)
     taken = ops.matvec(model.B, x - point.x)
     gradient = ops.matvec(model.axes, ops.vecmat(linear.r, linear.K)) - taken
     there, here = ops.norm(ops.matvec(linear.K, x - point.x)), ops.norm(taken)
     is_similar = (there <= _SIMILAR * here) & (here <= _SIMILAR * there)
-    return _Sample(gradient, obstacle == USABLE, is_similar)
+    return _Gradient(gradient, obstacle == USABLE, is_similar)
 
 
-def _shortest_combination(fit: Objective, bundle: Array) -> Array:
+def _shortest_combination(fit: SeparableProblem, bundle: Array) -> Array:
     """Return the shortest convex combination of the columns."""
     ops, xp = fit.ops, fit.ops.xp
     ones = xp.ones_like(bundle[0, ...])
@@ -95,12 +98,12 @@ def _shortest_combination(fit: Objective, bundle: Array) -> Array:
         [bundle / (ops.largest(ops.norms(bundle)) + TINY), ones[None, ...]], axis=0
     )
     b = xp.concat([xp.zeros_like(bundle[:, 0, ...]), ones[:1, ...]], axis=0)
-    weights = ops.bounded_least_squares(A, b, 0 * ones, np.inf * ones)
+    weights = bounded_least_squares(ops, A, b, 0 * ones, np.inf * ones)
     return ops.matvec(bundle, weights) / ops.dot(ones, weights)
 
 
 def _follow(
-    fit: Objective,
+    fit: SeparableProblem,
     samples_left: int,
     verdict: Verdict,
     point: Point,
@@ -135,10 +138,12 @@ def _follow(
     )
 
 
-def _try(fit: Objective, verdict: Verdict, point: Point, step: Array) -> Verdict:
+def _try(fit: SeparableProblem, verdict: Verdict, point: Point, step: Array) -> Verdict:
     ops = fit.ops
     x = fit.parameters.nearest(point.x + ops.vecmat(step, point.quadratic.axes))
-    trial = fit.project(point.projection, x)
+    trial = project(fit, point.projection, x)
     reduction: Number = (point.norm - trial.norm) * (point.norm + trial.norm)
-    is_lower = (trial.obstacle == USABLE) & (reduction > resolution(fit, point) ** 2)
+    is_lower = (trial.obstacle == USABLE) & (
+        reduction > least_visible_change(fit, point) ** 2
+    )
     return verdict._replace(status=ops.select(is_lower, RUNNING, verdict.status), x=x)

@@ -1,10 +1,15 @@
 """A point of the search, and what follows from its linearisation."""
 
+from typing import NamedTuple
+
 from ..._types import Array
 from ..algebra import TINY, Flag, Number
 from ..inputs.options import Box
+from ..separable.coefficients import Projection, amplitudes
+from ..separable.evaluation import linearise
+from ..separable.jacobians import Linearisation, kaufman
+from ..separable.problem import SeparableProblem
 from ..status import USABLE, FitStatus
-from .objective import Objective, Point, Projection
 from .quadratic import Quadratic, gauss_newton, quadratic
 
 # A direction is determined if the Jacobian along it is this many times its own error.
@@ -13,10 +18,51 @@ _MARGIN = 10
 _EXACT = 1e-6
 
 
-def linearised(fit: Objective, projection: Projection, check: Flag = True) -> Point:
+class Point(NamedTuple):
+    """All that is known at one x. Its `quadratic` is always that of Kaufman's Jacobian.
+
+    The others add curvature, which would let them understate what a step can gain.
+    """
+
+    projection: Projection
+    linearisation: Linearisation
+    obstacle: Number
+    quadratic: Quadratic
+    #: The Gauss-Newton step within the bounds.
+    step: Array
+    #: The Newton decrement: the root of the reduction in the rss that `step` predicts.
+    decrement: Number
+    #: The noise of one point of the data. A decrement of that size is one standard error.
+    sigma: Number
+
+    @property
+    def x(self) -> Array:
+        return self.projection.x
+
+    @property
+    def norm(self) -> Number:
+        return self.projection.norm
+
+
+class LostTerms(NamedTuple):
+    """The parameters that are *inert*, as they move only terms at zero, and those terms."""
+
+    parameters: Array
+    columns: Array
+
+
+def linearised(
+    fit: SeparableProblem,
+    projection: Projection,
+    last: Point | None,
+    may_be_final: Flag = True,
+) -> Point:
     """Return the point of a projection. With an obstacle, it predicts nothing."""
     ops, xp, frozen = fit.ops, fit.ops.xp, None
-    projection, linear, obstacle = fit.linearise(projection, check)
+    earlier = None if last is None else last.linearisation
+    linear, obstacle = linearise(fit, projection, earlier, may_be_final)
+    if projection.linearisation is not None:
+        projection = projection._replace(linearisation=None)
     limits = step_bounds(fit, projection.x)
     if limits is not None:
         # The active set: the parameters that the gradient holds against a bound.
@@ -26,10 +72,11 @@ def linearised(fit: Objective, projection: Projection, check: Flag = True) -> Po
     point = Point(
         projection, linear, obstacle, model, *gauss_newton(ops, model, limits), sigma
     )
-    if projection.vanished is not None and ops.some(ops.any(projection.vanished)):
+    if ops.some(ops.any(projection.vanished)):
         # No search could bring back a column whose own parameter has lost all effect.
         others = (
-            fit.in_box(ops.transpose(linear.moves)) & ~projection.vanished[:, None, ...]
+            ops.transpose(linear.moves)[: fit.model.n, ...]
+            & ~projection.vanished[:, None, ...]
         )
         is_dead = (model.column_norms <= TINY) & ~ops.any(others)
         is_lost = ops.any(projection.vanished) & ops.any(is_dead) & (obstacle == USABLE)
@@ -38,60 +85,58 @@ def linearised(fit: Objective, projection: Projection, check: Flag = True) -> Po
     return point
 
 
-def has_vanished(fit: Objective, projection: Projection) -> Flag:
-    """Return whether any column is left out as zero."""
-    if projection.vanished is None:
-        return fit.ops.full(projection.norm, False)
-    return fit.ops.any(projection.vanished)
+def is_accurate(fit: SeparableProblem, point: Point) -> bool:
+    """Return whether the Jacobian is good enough for a verdict."""
+    return point.linearisation.accuracy >= fit.final_accuracy
 
 
-def step_bounds(fit: Objective, x: Array) -> Box | None:
+def step_bounds(fit: SeparableProblem, x: Array) -> Box | None:
     """Return the steps from x that the bounds allow, or None if there are no bounds."""
     low, high = fit.parameters.box
     return Box(low - x, high - x) if fit.parameters.bounded else None
 
 
-def rounding(fit: Objective, point: Point) -> Number:
+def rounding(fit: SeparableProblem, point: Point) -> Number:
     """Return the norm of the rounding error in the residual."""
     # The last digits of x change it too.
     of_x = fit.parameters.eps * fit.ops.norm(point.quadratic.column_norms * point.x)
-    return point.linearisation.rounding + fit.eps * point.norm + of_x
+    return point.linearisation.rounding + fit.model.eps * point.norm + of_x
 
 
-def resolution(fit: Objective, point: Point) -> Number:
+def least_visible_change(fit: SeparableProblem, point: Point) -> Number:
     """Return the root of the least change in the rss that rounding is sure not to hide."""
     error = rounding(fit, point)
     return 4 * (error * (point.norm + error)) ** 0.5
 
 
-def is_exact(fit: Objective, point: Point) -> Flag:
+def is_exact(fit: SeparableProblem, point: Point) -> Flag:
     """Return whether the data has so little noise that rounding may set the errors."""
-    size, variation = fit.data_norms(point.projection)
-    share = max(_EXACT, 1000 * fit.eps)
-    return (point.norm <= 100 * fit.eps * size) | (point.norm <= share * variation)
+    size, variation = fit.data.norms(point.projection.fits)
+    share = max(_EXACT, 1000 * fit.model.eps)
+    return (point.norm <= 100 * fit.model.eps * size) | (point.norm <= share * variation)
 
 
-def spread(fit: Objective, point: Point) -> Quadratic:
+def quadratic_for_errors(fit: SeparableProblem, point: Point) -> Quadratic:
     """Return the quadratic whose axes are the errors of x for unit noise.
 
     Eliminating the coefficients from the normal matrix of all the parameters leaves that
     of Kaufman's Jacobian, whichever Jacobian led here.
     """
-    linear = fit.for_errors(point)
-    if (
-        linear is point.linearisation
-        and linear.error is None
-        and not fit.parameters.bounded
-    ):
+    linear, solution = point.linearisation, point.projection.solution
+    K, r = linear.K, linear.r
+    if point.projection.coef_box is not None:
+        K, r = kaufman(fit, linear.A, linear.X, solution.held_for_errors)
+        K = fit.ops.select(point.obstacle == USABLE, K, fit.ops.xp.zeros_like(K))
+    elif linear.error is None and not fit.parameters.bounded:
         return point.quadratic
-    return quadratic(fit.ops, linear.K, linear.r, linear.error, margin=_MARGIN)
+    return quadratic(fit.ops, K, r, linear.error, margin=_MARGIN)
 
 
-def lost_terms(fit: Objective, point: Point) -> tuple[Array, Array]:
-    """Return the *idle* parameters, which move only terms at zero, and those terms."""
-    ops, is_zero = fit.ops, fit.amplitudes(point.projection) == 0
+def lost_terms(fit: SeparableProblem, point: Point) -> LostTerms:
+    """Return the terms that are zero and have parameters of their own."""
+    ops, is_zero = fit.ops, amplitudes(fit, point.projection) == 0
     if not ops.some(ops.any(is_zero)):
-        return point.x != point.x, is_zero
+        return LostTerms(point.x != point.x, is_zero)
     moves = ops.transpose(point.linearisation.moves)
-    idle = ops.any(moves) & ~ops.any(moves & ~is_zero[:, None, ...])
-    return idle, ops.any(ops.transpose(moves & idle))
+    inert = ops.any(moves) & ~ops.any(moves & ~is_zero[:, None, ...])
+    return LostTerms(inert, ops.any(ops.transpose(moves & inert)))

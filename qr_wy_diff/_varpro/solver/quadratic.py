@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 from ..._tolerances import epsilon
 from ..._types import Array
-from ..algebra import TINY, Flag, Number, Ops
+from ..algebra import TINY, Flag, Number, Ops, bounded_least_squares
 from ..inputs.options import Box
 
 _EPS = epsilon(64)
 # A parameter with a larger share in a direction that is left out is undetermined.
 _SHARE = 1e-4
+# The search for the damping converges quadratically, and seldom needs five.
+_MOST_NEWTON_STEPS = 30
 
 
 class Quadratic(NamedTuple):
@@ -23,6 +25,16 @@ class Quadratic(NamedTuple):
     #: The norms of the columns of J, and which parameters may move.
     column_norms: Array
     is_free: Array
+
+
+class _Damping(NamedTuple):
+    """The search for the damping, in the singular vectors of the scaled Jacobian."""
+
+    gradient: Array
+    squares: Array
+    radius: Number
+    value: Number
+    steps_left: Number
 
 
 def quadratic(
@@ -75,7 +87,7 @@ def gauss_newton(ops: Ops, model: Quadratic, limits: Box | None) -> tuple[Array,
     def bounded(
         found: tuple[Array, Number], model: Quadratic, limits: Box
     ) -> tuple[Array, Number]:
-        step = ops.bounded_least_squares(model.B, model.b, *limits)
+        step = bounded_least_squares(ops, model.B, model.b, *limits, found[0])
         return step, ops.xp.sqrt(ops.maximum(predicted_reduction(ops, model, step), 0.0))
 
     return ops.branch(_exceeds(ops, found[0], limits), bounded, found, model, limits)
@@ -97,7 +109,7 @@ def levenberg_marquardt(
     def bounded(step: Array, model: Quadratic, penalty: Array, limits: Box) -> Array:
         A = xp.concat([model.B, ops.diagonal_matrix(penalty)], axis=0)
         b = xp.concat([model.b, xp.zeros_like(step)], axis=0)
-        return ops.bounded_least_squares(A, b, *limits)
+        return bounded_least_squares(ops, A, b, *limits, step)
 
     penalty = xp.sqrt(damping) * scale
     return ops.branch(_exceeds(ops, step, limits), bounded, step, model, penalty, limits)
@@ -112,14 +124,25 @@ def _damped(
     gradient, squares = singular * ops.vecmat(model.b, U), singular * singular
     least = ops.largest(squares) * _EPS**2 + 1e-300
     damping = ops.maximum(ops.largest(xp.abs(gradient) / radius - squares), least)
-    # Newton's method on 1 / ||step||, which is concave and so never overshoots.
-    while True:
-        parts = gradient / (squares + damping)
-        size = ops.norm(parts)
-        if not ops.some(is_long := size > 1.01 * radius):
-            return ops.keep(model.is_free, ops.vecmat(parts, V_T) / scale), damping
-        rate = ops.norm(parts / size / xp.sqrt(squares + damping))
-        damping = damping + ops.select(is_long, (size / radius - 1) / rate / rate, 0.0)
+
+    def parts(state: _Damping) -> Array:
+        return state.gradient / (state.squares + state.value)
+
+    def is_long(state: _Damping) -> Flag:
+        return (ops.norm(parts(state)) > 1.01 * state.radius) & (state.steps_left > 0)
+
+    def newton(state: _Damping) -> _Damping:
+        # On 1 / ||step||, which is concave, so that it never overshoots.
+        size = ops.norm(step := parts(state))
+        rate = ops.norm(step / size / xp.sqrt(state.squares + state.value))
+        value = state.value + (size / state.radius - 1) / rate / rate
+        return state._replace(value=value, steps_left=state.steps_left - 1)
+
+    start = _Damping(
+        gradient, squares, radius, damping, ops.full(radius, _MOST_NEWTON_STEPS)
+    )
+    found = ops.iterate(is_long, newton, start)
+    return ops.keep(model.is_free, ops.vecmat(parts(found), V_T) / scale), found.value
 
 
 def _exceeds(ops: Ops, step: Array, limits: Box) -> Flag:

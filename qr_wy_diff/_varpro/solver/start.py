@@ -8,9 +8,10 @@ import numpy as np
 from ..._types import Array
 from ..algebra import Flag, Number
 from ..model.differences import typical_sizes
+from ..separable.coefficients import Projection, independence
+from ..separable.evaluation import project, sample
+from ..separable.problem import SeparableProblem
 from ..status import USABLE, FitStatus
-from .objective import Objective, Projection
-from .point import has_vanished
 
 # The sines of the angles at which columns are far enough apart, and can be told apart.
 _APART, _DISTINCT = 0.03, 1e-7
@@ -27,12 +28,12 @@ class Start(NamedTuple):
     goes_on: Flag
 
 
-def usable_start(fit: Objective, first: Projection) -> Start:
+def usable_start(fit: SeparableProblem, first: Projection) -> Start:
     """Move tied parameters apart, as far as it takes to tell their columns apart."""
     ops, x = fit.ops, first.x
     start = Start(first, ops.full(first.norm, 1), ops.full(first.norm, True))
     is_dependent = first.obstacle == FitStatus.DEPENDENT_COLUMNS.value
-    is_poor = (first.independence < _DISTINCT) | has_vanished(fit, first)
+    is_poor = (independence(fit, first) < _DISTINCT) | ops.any(first.vanished)
     if not x.shape[0] or not ops.some(is_dependent | is_poor):
         return start
     others = ops.constant(~np.eye(x.shape[0], dtype=bool))
@@ -42,9 +43,9 @@ def usable_start(fit: Objective, first: Projection) -> Start:
     return ops.branch(is_dependent | is_curable, partial(_separate, fit), start, moving)
 
 
-def _separate(fit: Objective, start: Start, moving: Array) -> Start:
+def _separate(fit: SeparableProblem, start: Start, moving: Array) -> Start:
     ops, x = fit.ops, start.projection.x
-    sizes = typical_sizes(*fit.model(start.projection))
+    sizes = typical_sizes(fit.function(fit.model.names), sample(fit, start.projection))
     shares = ops.constant(np.linspace(1, 0, x.shape[0], endpoint=False))
     shift = ops.keep(moving, shares * ops.xp.where(x < 0, -sizes, sizes))
     for move in _MOVES:
@@ -53,13 +54,15 @@ def _separate(fit: Objective, start: Start, moving: Array) -> Start:
     return start
 
 
-def _try(fit: Objective, start: Start, x: Array, shift: Array) -> Start:
+def _try(fit: SeparableProblem, start: Start, x: Array, shift: Array) -> Start:
     ops, best, (low, high) = fit.ops, start.projection, fit.parameters.box
     x = ops.xp.where((low < x + shift) & (x + shift < high), x + shift, x - shift)
-    trial = fit.project(best, fit.parameters.nearest(x), for_step=True)
+    trial = project(fit, best, fit.parameters.nearest(x), for_step=True)
     was_unusable = best.obstacle != USABLE
-    is_apart = trial.independence > ops.maximum(3 * best.independence, _DISTINCT)
-    has_revived = has_vanished(fit, best) & ops.no(has_vanished(fit, trial))
+    is_apart = independence(fit, trial) > ops.maximum(
+        3 * independence(fit, best), _DISTINCT
+    )
+    has_revived = ops.any(best.vanished) & ops.no(ops.any(trial.vanished))
     is_better = (trial.obstacle == USABLE) & (was_unusable | is_apart | has_revived)
-    goes_on = ops.select(is_better, trial.independence <= _APART, was_unusable)
+    goes_on = ops.select(is_better, independence(fit, trial) <= _APART, was_unusable)
     return Start(ops.select(is_better, trial, best), start.nfev + 1, goes_on)

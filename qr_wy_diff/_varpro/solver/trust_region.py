@@ -1,14 +1,31 @@
-"""The trust region, scaled and resized much as in MINPACK."""
+"""The trust region, scaled and resized much as in MINPACK, and the Jacobian for a step.
+
+The default uses each Jacobian where the benchmark shows it to be best:
+
+kaufman
+    Near the minimum, where the three hardly differ, and after a step that went well.
+    It costs nothing more.
+golub-pereyra
+    Otherwise. It needs the fewest steps, and depends on the span of the basis alone.
+exact
+    Where the linear model is not to be trusted. It is the least apt to jump across two
+    terms that merge, or to run off. But Omega_pp grows with any rotation of the basis
+    within its span, which would make it crawl, and then it is passed over. So it is in a
+    block, which waits for its slowest fit: curves of pure noise made that ten times slower.
+"""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 from ..._types import Array
 from ..algebra import TINY, Flag, Number, Ops
 from ..inputs.options import Box
-from .objective import Objective, Point, Region
-from .point import step_bounds
-from .quadratic import levenberg_marquardt, predicted_reduction
+from ..separable.jacobians import exact, golub_pereyra
+from ..separable.problem import SeparableProblem
+from .point import Point, step_bounds
+from .quadratic import Quadratic, levenberg_marquardt, predicted_reduction, quadratic
 
 # The most that the first step may change the model, in norms of the residual.
 _FIRST_RADIUS = 10
@@ -21,6 +38,17 @@ _SLOW, _FADING = 1e-4, 0.5
 _TRUSTED = 0.1
 # The minimum is far if a step predicts to remove this share of the residual's norm.
 _FAR = 0.5
+# If Omega_pp makes a column of the Jacobian this much longer, it is mostly rotation.
+_ROTATION = 10
+
+
+class Region(NamedTuple):
+    """The trust region: the steps p with ``||scale * p|| <= radius``."""
+
+    scale: Array
+    radius: Number
+    #: Whether the last step got most of the reduction that it predicted.
+    went_well: Flag
 
 
 class Proposal(NamedTuple):
@@ -45,19 +73,40 @@ def initial_region(ops: Ops, point: Point) -> Region:
     return Region(scale, radius, ops.full(radius, False))
 
 
-def is_untrusted(ops: Ops, point: Point, region: Region) -> Flag:
-    """Return whether the region is far smaller than the Gauss-Newton step."""
-    return _TRUSTED * ops.norm(region.scale * point.step) > region.radius
+def _quadratic_for_step(fit: SeparableProblem, point: Point, region: Region) -> Quadratic:
+    ops, model, at = fit.ops, point.quadratic, (point.projection, point.linearisation)
+
+    def of(jacobian: Callable[..., Any], model: Quadratic, *at: Any) -> Quadratic:
+        J, r = jacobian(fit, *at)
+        return _quadratic_of(fit, model, J, r, at[1].error)
+
+    if fit.jacobian is not None:
+        chosen = {"exact": exact, "golub-pereyra": golub_pereyra}.get(fit.jacobian)
+        return model if chosen is None else of(chosen, model, *at)
+    is_untrusted = _TRUSTED * ops.norm(region.scale * point.step) > region.radius
+    if not fit.slice_size and is_untrusted:
+        J, r = exact(fit, *at)
+        if not ops.any(model.is_free & (ops.norms(J) > _ROTATION * model.column_norms)):
+            return _quadratic_of(fit, model, J, r, point.linearisation.error)
+    is_far = (point.decrement > _FAR * point.norm) & ops.no(region.went_well)
+    return ops.branch(is_far | is_untrusted, partial(of, golub_pereyra), model, *at)
 
 
-def is_far(ops: Ops, point: Point, region: Region) -> Flag:
-    """Return whether the minimum is far, and no step has just gone well."""
-    return (point.decrement > _FAR * point.norm) & ops.no(region.went_well)
+def _quadratic_of(
+    fit: SeparableProblem, kaufman: Quadratic, J: Array, r: Array, error: Array
+) -> Quadratic:
+    """Return the quadratic of another Jacobian, or Kaufman's if that is not finite."""
+
+    def build(kaufman: Quadratic, J: Array, r: Array, error: Array) -> Quadratic:
+        return quadratic(fit.ops, J, r, error, ~kaufman.is_free)
+
+    is_finite = fit.ops.norm(J) < math.inf
+    return fit.ops.branch(is_finite, build, kaufman, J, r, error)
 
 
-def propose(fit: Objective, point: Point, region: Region) -> Proposal:
+def propose(fit: SeparableProblem, point: Point, region: Region) -> Proposal:
     """Return the best step within the region and the bounds."""
-    ops, model = fit.ops, fit.for_step(point, region)
+    ops, model = fit.ops, _quadratic_for_step(fit, point, region)
     scale = ops.xp.maximum(region.scale, ops.keep(model.is_free, model.column_norms))
     if (limits := step_bounds(fit, point.x)) is not None:
         # Models are often singular on their bounds, at a rate or a width of zero. So a
@@ -69,9 +118,8 @@ def propose(fit: Objective, point: Point, region: Region) -> Proposal:
     step = levenberg_marquardt(ops, model, scale, region.radius, limits)
     x = fit.parameters.nearest(point.x + step)
     predicted = predicted_reduction(ops, model, x - point.x)
-    return Proposal(
-        x, predicted, scale, ops.norm(scale * step), predicted < _SLOW * point.norm**2
-    )
+    is_slow = predicted < _SLOW * point.norm**2
+    return Proposal(x, predicted, scale, ops.norm(scale * step), is_slow)
 
 
 def resize(ops: Ops, region: Region, proposal: Proposal, gain_ratio: Number) -> Region:

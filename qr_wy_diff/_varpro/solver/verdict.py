@@ -12,9 +12,17 @@ from typing import NamedTuple
 
 from ..._types import Array
 from ..algebra import Flag, Number
+from ..separable.evaluation import project, sample
+from ..separable.problem import SeparableProblem
 from ..status import RUNNING, USABLE, FitStatus
-from .objective import Objective, Point
-from .point import is_exact, lost_terms, resolution, rounding, spread
+from .point import (
+    Point,
+    is_exact,
+    least_visible_change,
+    lost_terms,
+    quadratic_for_errors,
+    rounding,
+)
 from .quadratic import effect, predicted_reduction, undetermined
 
 #: A decrement that is not worth a failure: this share of the norm of the residual, and
@@ -37,9 +45,9 @@ class Verdict(NamedTuple):
     status: Number
     x: Array
     #: The parameters that the status concerns.
-    suspects: Array
+    parameters: Array
     #: Whether a success would stand whatever noise the model turned out to have.
-    is_firm: Flag
+    is_robust: Flag
 
 
 class _Look(NamedTuple):
@@ -49,30 +57,30 @@ class _Look(NamedTuple):
     is_lower: Flag
 
 
-def probe_distance(fit: Objective, point: Point) -> Number:
+def probe_distance(fit: SeparableProblem, point: Point) -> Number:
     """Return the effect of a step that is short, but whose rise rounding cannot hide."""
-    return fit.ops.maximum(_PROBE * point.norm, 2 * resolution(fit, point))
+    return fit.ops.maximum(_PROBE * point.norm, 2 * least_visible_change(fit, point))
 
 
-def judge(fit: Objective, point: Point, has_converged: Flag) -> Verdict:
-    """Test a checked point, which may meet the caller's tolerances."""
+def judge(fit: SeparableProblem, point: Point, has_converged: Flag) -> Verdict:
+    """Test a point with an accurate Jacobian, which may meet the caller's tolerances."""
     ops, decrement = fit.ops, point.decrement
-    idle = lost_terms(fit, point)[0]
-    suspects = undetermined(ops, spread(fit, point)) & ~idle
+    inert = lost_terms(fit, point).parameters
+    parameters = undetermined(ops, quadratic_for_errors(fit, point)) & ~inert
     negligible = ops.minimum(_NEGLIGIBLE * point.norm, _MOST_LEFT * point.sigma)
     is_minimum = has_converged | (decrement <= negligible)
     status = ops.full(decrement, _CONVERGED)
     if ops.some(ops.no(is_minimum)):
-        is_stalled = ops.no(is_minimum) & (decrement > resolution(fit, point))
+        is_stalled = ops.no(is_minimum) & (decrement > least_visible_change(fit, point))
         status = ops.select(is_stalled, FitStatus.STALLED.value, status)
-    status = ops.select(ops.any(suspects), _UNDETERMINED, status)
+    status = ops.select(ops.any(parameters), _UNDETERMINED, status)
     status = ops.select(
-        ops.any(idle) & ops.no(ops.any(~idle)), FitStatus.NO_SIGNAL.value, status
+        ops.any(inert) & ops.no(ops.any(~inert)), FitStatus.NO_SIGNAL.value, status
     )
 
     distance = probe_distance(fit, point)
     verdict = Verdict(
-        status, point.x, suspects, is_minimum & (distance <= _PROBE * point.norm)
+        status, point.x, parameters, is_minimum & (distance <= _PROBE * point.norm)
     )
     verdict = ops.branch(
         status == _CONVERGED, partial(_probe, fit), verdict, point, distance
@@ -81,21 +89,28 @@ def judge(fit: Objective, point: Point, has_converged: Flag) -> Verdict:
     return ops.branch(is_undetermined, partial(_blame_rounding, fit), verdict, point)
 
 
-def _blame_rounding(fit: Objective, verdict: Verdict, point: Point) -> Verdict:
+def _blame_rounding(fit: SeparableProblem, verdict: Verdict, point: Point) -> Verdict:
     """Tell a parameter that has no effect from one whose effect drowns in rounding."""
-    ops, (function, at) = fit.ops, fit.model(point.projection)
+    ops, function, at = (
+        fit.ops,
+        fit.function(fit.model.names),
+        sample(fit, point.projection),
+    )
     drowns = (rounding(fit, point) > point.sigma / 10) & ops.no(is_exact(fit, point))
     # So it does if the last digits of x change half the digits of the model.
     x = fit.parameters.nearest(at.x * (1 + 16 * fit.parameters.eps))
     sizes = function.largest([at.value, function.values(x, at.fits) - at.value], at.fits)
-    drowns = drowns | ops.any(sizes[1, ...] > math.sqrt(fit.eps) * sizes[0, ...])
+    drowns = drowns | ops.any(sizes[1, ...] > math.sqrt(fit.model.eps) * sizes[0, ...])
     return verdict._replace(status=ops.select(drowns, _ROUNDING, verdict.status))
 
 
-def _probe(fit: Objective, verdict: Verdict, point: Point, distance: Number) -> Verdict:
+def _probe(
+    fit: SeparableProblem, verdict: Verdict, point: Point, distance: Number
+) -> Verdict:
     """Compare the rss with its quadratic model, a little way along k independent axes."""
     # Triangular axes mix the parameters least, so a flat one cannot hide behind another.
-    axes, along = fit.ops.r_factor(point.quadratic.axes), partial(_probe_axis, fit)
+    axes = fit.ops.echelon_form(point.quadratic.axes, fit.parameters.k)
+    along = partial(_probe_axis, fit)
     for i in range(axes.shape[0]):
         is_open = verdict.status == _CONVERGED
         verdict = fit.ops.branch(is_open, along, verdict, point, axes[i, ...], distance)
@@ -103,32 +118,32 @@ def _probe(fit: Objective, verdict: Verdict, point: Point, distance: Number) -> 
 
 
 def _probe_axis(
-    fit: Objective, verdict: Verdict, point: Point, axis: Array, distance: Number
+    fit: SeparableProblem, verdict: Verdict, point: Point, axis: Array, distance: Number
 ) -> Verdict:
     ops, step = fit.ops, distance * axis
-    ahead = _look(fit, point, step)
-    is_plain = abs(ahead.curvature - 1) < _AGREEMENT
-    is_doubtful = ops.no(is_plain) & ops.any(axis != 0)
+    forth = _look(fit, point, step)
+    agrees = abs(forth.curvature - 1) < _AGREEMENT
+    is_doubtful = ops.no(agrees) & ops.any(axis != 0)
     both_sides = partial(_probe_both_sides, fit)
-    return ops.branch(is_doubtful, both_sides, verdict, point, step, distance, ahead)
+    return ops.branch(is_doubtful, both_sides, verdict, point, step, distance, forth)
 
 
 def _probe_both_sides(
-    fit: Objective,
+    fit: SeparableProblem,
     verdict: Verdict,
     point: Point,
     step: Array,
     distance: Number,
-    ahead: _Look,
+    forth: _Look,
 ) -> Verdict:
     ops, xp = fit.ops, fit.ops.xp
     back = _look(fit, point, -step)
     # Beyond a bound or the model's domain, one side must stand for both.
-    first = ops.select(xp.isnan(ahead.curvature), back.curvature, ahead.curvature)
+    first = ops.select(xp.isnan(forth.curvature), back.curvature, forth.curvature)
     second = ops.select(xp.isnan(back.curvature), first, back.curvature)
     # If the two sides agree, the gradient is right, and the curvature is no noise.
-    expected = ops.select(xp.isnan(ahead.curvature + back.curvature), 1.0, first)
-    is_firm = verdict.is_firm & ops.no(abs(second - expected) >= _AGREEMENT)
+    expected = ops.select(xp.isnan(forth.curvature + back.curvature), 1.0, first)
+    is_robust = verdict.is_robust & ops.no(abs(second - expected) >= _AGREEMENT)
 
     status, is_flat = verdict.status, first + second < 2 * _FLAT
     is_far = distance > ops.maximum(point.sigma, 10 * _PROBE * point.norm)
@@ -136,19 +151,25 @@ def _probe_both_sides(
     if ops.some(is_vague := is_far & ops.no(ops.minimum(first, second) < 4)):
         status = ops.select(is_vague & ops.no(is_exact(fit, point)), _ROUNDING, status)
     effects = xp.abs(step) * point.quadratic.column_norms
-    suspects = ops.select(is_flat, effects >= 0.1 * ops.largest(effects), verdict.suspects)
+    parameters = ops.select(
+        is_flat, effects >= 0.1 * ops.largest(effects), verdict.parameters
+    )
     status = ops.select(is_flat, _UNDETERMINED, status)
-    status = ops.select(ahead.is_lower | back.is_lower, RUNNING, status)
-    return Verdict(status, ops.select(ahead.is_lower, ahead.x, back.x), suspects, is_firm)
+    status = ops.select(forth.is_lower | back.is_lower, RUNNING, status)
+    return Verdict(
+        status, ops.select(forth.is_lower, forth.x, back.x), parameters, is_robust
+    )
 
 
-def _look(fit: Objective, point: Point, step: Array) -> _Look:
+def _look(fit: SeparableProblem, point: Point, step: Array) -> _Look:
     ops, model = fit.ops, point.quadratic
     x = fit.parameters.nearest(point.x + step)
-    trial, size = fit.project(point.projection, x), effect(ops, model, x - point.x)
+    trial, size = project(fit, point.projection, x), effect(ops, model, x - point.x)
     is_valid = (size > effect(ops, model, step) / 2) & (trial.obstacle == USABLE)
     rise = (trial.norm - point.norm) * (trial.norm + point.norm)
     excess = (rise + predicted_reduction(ops, model, x - point.x)) / size / size
     if ops.some(is_lower := is_valid & (rise < 0)):
-        is_lower = is_lower & (-rise > resolution(fit, point) ** 2 + point.decrement**2)
+        is_lower = is_lower & (
+            -rise > least_visible_change(fit, point) ** 2 + point.decrement**2
+        )
     return _Look(x, ops.select(is_valid, 1 + excess, math.nan), is_lower)

@@ -1,1 +1,0 @@
-"""The derivative of the model, and the Jacobians of the projected residual."""

@@ -1,1 +1,0 @@
-"""The linear least squares problem for the coefficients, at one x."""

@@ -1,1 +1,0 @@
-"""The two problems that the solver is given: one fit of any size, or many small ones."""

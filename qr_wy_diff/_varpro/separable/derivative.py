@@ -1,0 +1,231 @@
+"""The derivative of the model: given, from autodiff, or from differences."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types import Array
+from ..algebra import Number, Ops
+from ..model.base import Entry
+from ..model.differences import (
+    UNUSABLE,
+    Estimate,
+    Function,
+    Line,
+    Sample,
+    axes,
+    calibrate,
+    inwards,
+)
+from ..model.verification import DerivativeToVerify
+from .problem import Accuracy, SeparableProblem
+
+
+class Layout(NamedTuple):
+    """Where each of the q derivative columns belongs. These are NumPy arrays."""
+
+    #: The direction of each one, and the column of the model that it moves.
+    directions: Array
+    columns: Array
+    #: The same as matrices of q rows, with a one in each row.
+    to_direction: Array
+    to_column: Array
+
+
+@lru_cache(maxsize=16)
+def layout(places: tuple[tuple[int, int], ...], directions: int, width: int) -> Layout:
+    """Return the layout of pairs (direction, column), of which there are so many."""
+    i, j = np.array(places, int).reshape(-1, 2).T.copy()
+    return Layout(i, j, np.eye(directions)[i], np.eye(width)[j])
+
+
+class Calibration(NamedTuple):
+    """What differences by one parameter have shown, for use at the points nearby."""
+
+    #: The value of the parameter, or NaN if no step was any good.
+    where: float
+    #: The best step for three values and for one, and the relative error of the latter.
+    step: Number
+    forward_step: float
+    forward_error: float
+    #: The columns that the parameter moved.
+    columns: Sequence[int]
+
+    def serves(self, x: float) -> bool:
+        """Return whether it holds where the parameter has the value `x`."""
+        return abs(x - self.where) <= 3 * min(abs(x), abs(self.where))
+
+
+class Derivative(NamedTuple):
+    """The derivatives of the model's columns along some directions, without the zeros."""
+
+    #: The m-row matrix of the model's values, followed by the q derivative columns.
+    matrix: Array
+    layout: Layout
+    #: The error along each direction, relative to the size of the derivative.
+    errors: Array
+    #: The relative noise in each column of the model, as far as it is known.
+    noise: Array
+    #: The functions that were not differenced, and the least error that they have.
+    analytic: tuple[str, ...]
+    least_error: Number
+    #: One for each parameter, if this is a single fit and any function is differenced.
+    calibrations: tuple[Calibration, ...] = ()
+    #: The steps, if they were guessed. Their rounding is still to be added to `errors`.
+    guessed_steps: Array | None = None
+    #: The amount of each direction in a step. None says that they are the parameters.
+    amounts: Array | None = None
+
+
+class _Difference(NamedTuple):
+    """The derivative by one parameter."""
+
+    #: The columns that are not zero, by their places.
+    columns: dict[int, Array]
+    error: Number
+    #: The relative noise in each column, if it was measured.
+    noise: Array | None
+    #: What the next point may reuse, or else the step if it was guessed.
+    calibration: Calibration | None
+    guessed_step: Number | None = None
+
+
+def differentiate(
+    fit: SeparableProblem,
+    at: Sample,
+    analytic: tuple[str, ...],
+    accuracy: Accuracy,
+    last: Derivative | None,
+) -> Derivative:
+    """Return the derivative by the parameters. `last` is that at an earlier point."""
+    ops, model, k = fit.ops, fit.model, fit.parameters.k
+    entries = _analytic_entries(fit, analytic, at.x, at.fits)
+    last = last if last is not None and last.analytic == analytic else None
+    is_forward = accuracy == Accuracy.FORWARD
+    if is_forward and last is not None:
+        noise, least = last.noise, last.least_error
+    else:
+        noise = ops.zeros((model.width,), at.x) + model.eps
+        least = math.sqrt(model.eps) if is_forward else math.sqrt(model.m) / 2 * model.eps
+
+    found: list[_Difference] = []
+    if names := [name for name in model.varying if name not in analytic]:
+        function, span = fit.function(names), model.span(names)
+        for i, line in enumerate(axes(function, at._replace(value=at.value[:, span, ...]))):
+            known = None if last is None else last.calibrations[i]
+            found.append(part := _difference(fit, function, line, is_forward, known))
+            entries += [(i, span.start + j, x) for j, x in part.columns.items()]
+            if not is_forward:
+                noise[span, ...] = ops.xp.maximum(noise[span, ...], part.noise)
+
+    errors = [ops.maximum(part.error, least) for part in found]
+    is_guessed = bool(found) and found[0].guessed_step is not None
+    return Derivative(
+        model.join([at.value, *[entry[2] for entry in entries]]),
+        layout(tuple([entry[:2] for entry in entries]), k, model.width),
+        ops.stack(errors, at.x) if found else ops.zeros((k,), at.x) + least,
+        noise,
+        analytic,
+        least,
+        tuple([part.calibration for part in found if part.calibration is not None]),
+        ops.stack([part.guessed_step for part in found], at.x) if is_guessed else None,
+    )
+
+
+def no_derivative(fit: SeparableProblem, at: Sample) -> Derivative:
+    """Return zero, for a point at which the model is not worth calling again."""
+    k, width, zeros = fit.parameters.k, fit.model.width, fit.ops.zeros
+    errors, noise = zeros((k,), at.x), zeros((width,), at.x)
+    return Derivative(at.value, layout((), k, width), errors, noise, (), 0.0)
+
+
+def _analytic_entries(
+    fit: SeparableProblem, names: Sequence[str], x: Array, fits: Array | None
+) -> list[Entry]:
+    args = fit.data.args(fits)
+    return [entry for name in names for entry in fit.model.derivative(name, x, args)]
+
+
+def _difference(
+    fit: SeparableProblem,
+    function: Function,
+    line: Line,
+    is_forward: bool,
+    known: Calibration | None,
+) -> _Difference:
+    ops, at, eps = fit.ops, line.at, function.eps
+    x = ops.entry(at.x, line.pivot)
+    if is_forward and known is not None and known.serves(x):
+        if not known.columns:
+            return _Difference({}, 0.0, None, known)
+        offset, point = inwards(function, line, known.forward_step)
+        if abs(offset) > known.forward_step / 2:
+            moved = function.values(point, at.fits)
+            slopes = _slopes(ops, at.value, moved, offset, known.columns)
+            return _Difference(slopes, known.forward_error, None, known)
+    if known is not None and known.step is not None:
+        return _calibrated(fit, function, line, known.step)
+    # A parameter may pass through zero, so its start counts towards its scale.
+    size = ops.maximum(abs(x), abs(ops.entry(ops.of_fits(fit.x0, at.fits), line.pivot)))
+    size = ops.select(size > 0, size, 1.0)
+    if not is_forward or known is not None:
+        return _calibrated(fit, function, line, eps ** (1 / 3) * size)
+    offset, point = inwards(function, line, math.sqrt(eps) * size)
+    moved = function.values(point, at.fits)
+    slopes = _slopes(
+        ops, at.value, moved, offset, fit.model.columns_with_any(moved != at.value)
+    )
+    # NaN in one fit of a block is not to change the columns, and so the rounding, of all.
+    slopes = {j: slope for j, slope in slopes.items() if ops.some(abs(slope) > 0)}
+    return _Difference(slopes, 0 * x, None, None, offset)
+
+
+def _slopes(
+    ops: Ops, value: Array, moved: Array, offset: Number, columns: Sequence[int]
+) -> dict[int, Array]:
+    first, end = (columns[0], columns[-1] + 1) if columns else (0, 0)
+    change = moved[:, first:end, ...] - value[:, first:end, ...]
+    change *= ops.factor(1 / offset)
+    return {j: change[:, j - first : j - first + 1, ...] for j in columns}
+
+
+def _calibrated(
+    fit: SeparableProblem, function: Function, line: Line, step: Number
+) -> _Difference:
+    ops, found = fit.ops, calibrate(function, line, step)
+    columns = [j for j in range(found.moves.shape[0]) if ops.some(found.moves[j, ...])]
+    error = ops.select(ops.any(found.moves), ops.minimum(found.error, 1.0), 0 * step)
+    known = None if fit.slice_size else _calibration(function, line, found, columns)
+    slopes = {j: found.derivative[:, j : j + 1, ...] for j in columns}
+    return _Difference(slopes, error, found.noise, known)
+
+
+def _calibration(
+    function: Function, line: Line, found: Estimate, columns: list[int]
+) -> Calibration:
+    where = float(line.at.x[line.pivot])
+    if not (columns and found.error < UNUSABLE):
+        return Calibration(math.nan if columns else where, None, 0.0, 1.0, columns)
+    # The share of the step at which the curvature is as small as the noise.
+    noise = max(*found.noise.tolist(), function.eps)
+    share = math.sqrt(noise / max(found.second, noise))
+    error = max(4 * noise / share / found.first, found.error)
+    return Calibration(where, found.step, share * found.step, error, columns)
+
+
+def derivative_to_verify(fit: SeparableProblem, names: Sequence[str]) -> DerivativeToVerify:
+    """Return some functions that are not differenced, with their derivative."""
+    ops, model, span = fit.ops, fit.model, fit.model.span(names)
+
+    def along(at: Sample, step: Array) -> Array:
+        if not (entries := _analytic_entries(fit, names, at.x, at.fits)):
+            return model.library.xp.zeros_like(at.value)
+        places = layout(tuple([entry[:2] for entry in entries]), step.shape[0], model.width)
+        amounts = ops.rows(step, places.directions)[:, None, ...]
+        weights = amounts * ops.constant(places.to_column[:, span])
+        return model.times(model.join([entry[2] for entry in entries]), weights)
+
+    return DerivativeToVerify(fit.function(names), along)
