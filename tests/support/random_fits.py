@@ -1,10 +1,14 @@
 """Seeded random fits, and a judge of their results that shares nothing with the fitter."""
 
+from collections import Counter
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import cos, exp, pi, sin
 from scipy.optimize import least_squares, nnls
+
+import qr_wy_diff as qd
 
 
 class Family(NamedTuple):
@@ -202,3 +206,27 @@ def judge(group, i, best, x, cov_x, success):
         if rss - r @ r > 0.01 * variance:
             return "false success"
     return "best" if rss < best + variance else "other minimum"
+
+
+def count_outcomes(name, count):
+    """Return the counts for each function, on `count` fits in each of four groups."""
+    counts = {"varpro": Counter(), "varpro_batch": Counter()}
+    for poor, odd_units in product([False, True], repeat=2):
+        group = draw(name, count, poor, odd_units)
+
+        def basis(x, group=group):
+            counts["varpro" if x.ndim == 1 else "varpro_batch"]["calls"] += x[0].size
+            return group.basis(x)
+
+        fits = qd.varpro_batch(basis, group.y, group.x0, **group.options)
+        for i in range(count):
+            fit = qd.varpro(basis, group.y[i], group.x0[i], **group.options)
+            ends = (
+                (fit.x, fit.cov_x, fit.success),
+                (fits.x[i], fits.cov_x[i], fits.success[i]),
+            )
+            best = best_rss(group, i)
+            for tally, end in zip(counts.values(), ends, strict=True):
+                tally[judge(group, i, best, *end)] += 1
+            counts["varpro_batch"]["disagree"] += int(fit.success != fits.success[i])
+    return counts

@@ -242,6 +242,18 @@ def test_a_bad_curve_gets_its_status_and_changes_no_neighbour():
     assert "INVALID_INPUT              7" in str(fits)
 
 
+def test_one_fit_loses_a_column_while_the_others_meet_a_bound():
+    y, is_seen = image((4,))[0], np.array([1.0, 0, 1, 1])
+
+    def basis(x, is_seen):
+        return [*decays(x), is_seen * T]
+
+    options = {"args": (is_seen,), "coef_bounds": (None, [9, 2, 9])}
+    fits = assert_as_varpro(basis, y, X0, **options)
+    assert (fits.coef[:, 1] == 2).all()
+    assert fits.status.tolist() == [0, FitStatus.LOST_TERM, 0, 0]
+
+
 def test_a_curve_of_nan_has_too_few_points_once_they_are_omitted():
     y = image((3,))[0]
     y[1] = np.nan

@@ -81,6 +81,13 @@ def with_offset(fit: SeparableProblem, projection: Projection) -> Array:
     return xp.concat([coef, row], axis=0)
 
 
+def with_rows(ops: Ops, M: Array, rows: int) -> Array:
+    """Return the first rows of a matrix, with zeros for any that it lacks."""
+    if M.shape[0] >= rows:
+        return M[:rows, ...]
+    return ops.xp.concat([M, ops.zeros((rows - M.shape[0], M.shape[1]), M)], axis=0)
+
+
 def replace_held(ops: Ops, A: Array, X: Array, held: Array) -> Array:
     """Return [A X], with each held column of A replaced by a unit vector in a new row.
 
@@ -99,7 +106,7 @@ def without_held(ops: Ops, A: Array, X: Array, held: Array) -> tuple[Array, Arra
     """
 
     def eliminate(given: tuple[Array, Array], held: Array) -> tuple[Array, Array]:
-        R = ops.r_factor(replace_held(ops, *given, held))[:rows, ...]
+        R = with_rows(ops, ops.r_factor(replace_held(ops, *given, held)), rows)
         return R[:, :n, ...], R[:, n:, ...]
 
     rows, n = A.shape[:2]
@@ -184,9 +191,8 @@ def _constrained(
         values = ops.keep(absent, values)[:, None, ...]
         Z = Z - ops.matmul(A, values)
 
-    more_rows = min(n, Z.shape[1])  # For what the absent columns leave of Z.
-    A, Z = (xp.concat([X, ops.zeros((more_rows, X.shape[1]), X)], axis=0) for X in (A, Z))
-    A, Z = without_held(ops, A, Z, absent)
+    rows = A.shape[0] + min(n, Z.shape[1])  # With room for what absent columns leave of Z.
+    A, Z = without_held(ops, with_rows(ops, A, rows), with_rows(ops, Z, rows), absent)
     found = _unbounded(ops, A, Z, ops.norms(A), absent)
     is_clear = found.independence > _doubtful_sine(model)
     if box is not None:

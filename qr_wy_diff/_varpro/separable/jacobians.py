@@ -23,7 +23,7 @@ from ..._formulas.complement import omega_pp_times
 from ..._rules import WY
 from ..._types import Array, CompactWY
 from ..algebra import Number, Ops
-from .coefficients import Projection, replace_held, with_offset, without_held
+from .coefficients import Projection, replace_held, with_offset, with_rows, without_held
 from .derivative import Derivative
 from .problem import Accuracy, SeparableProblem
 
@@ -90,14 +90,6 @@ def _terms(fit: SeparableProblem, at: Projection, M: Array, q: int) -> tuple[Arr
     return M[:, width : width + q, ...], coef, r
 
 
-def _compressed(ops: Ops, M: Array, rows: int) -> Array:
-    """Return so many rows, in which that many columns keep their products with all."""
-    M = ops.r_factor(M)[:rows, ...] if M.shape[0] > rows else M
-    if M.shape[0] < rows:
-        M = ops.xp.concat([M, ops.zeros((rows - M.shape[0], M.shape[1]), M)], axis=0)
-    return M
-
-
 def linearise_at(
     fit: SeparableProblem,
     at: Projection,
@@ -116,8 +108,9 @@ def linearise_at(
     A = M[:, :n, ...]
     X = xp.concat([each.matmul(dA, by_parameter(each, -amounts, shares)), r], axis=1)
     if r.shape[1] == 1 and X.shape[0] != n + k:
-        X = xp.concat([X[:n, ...], _compressed(each, X[n:, ...], k)], axis=0)
-        A = xp.concat([A[:n, ...], each.zeros((k, n), A)], axis=0)
+        below = each.r_factor(X[n:, ...]) if X.shape[0] > n + k else X[n:, ...]
+        X = with_rows(each, xp.concat([X[:n, ...], below], axis=0), n + k)
+        A = with_rows(each, A, n + k)
     # The first n rows of r hold rounding errors alone, unless a coefficient is held.
     products = each.matmul(each.adjoint(dA[n:, ...]), r[n:, ...])
     if each.some(holds := each.any(held)):

@@ -1,0 +1,32 @@
+"""A sample of the benchmark of verdicts, and the heuristics that only save work."""
+
+import pytest
+
+import qr_wy_diff as qd
+
+from ..support import batches
+from ..support.common import random
+from ..support.fits import START, Y, assert_converged, decays
+from ..support.random_fits import FAMILIES, count_outcomes
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_both_functions_reach_the_same_true_verdicts(name):
+    counts = count_outcomes(name, 2)
+    assert not counts["varpro_batch"]["disagree"]
+    for count in counts.values():
+        assert not count["false success"]
+        assert count["best"] >= (3 if name == "one decay taken for two" else 7)
+
+
+def test_a_calibrated_step_is_reused_at_the_points_nearby():
+    calls = []
+    fit = qd.varpro(lambda x: calls.append(x) or decays(x), Y, START)
+    assert_converged(fit)
+    # To calibrate takes three values for each of the two parameters.
+    assert len(calls) - fit.nfev < 5 * fit.njev
+
+
+def test_no_fit_of_pure_noise_zigzags_for_long():
+    fits = qd.varpro_batch(batches.decays, random((600, 24)), batches.X0)
+    assert fits.nfev.max() < 300
