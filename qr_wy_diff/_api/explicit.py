@@ -3,11 +3,9 @@
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
-from .._libraries import is_plain
 from .._types import QR, Array, PivotedQR
+from .decisions import decide
 from .factorisation import Factorisation, Mode, Options
-from .problem import Problem
-from .shortcut import shortcut
 
 _WithQ: TypeAlias = Literal["reduced", "complete"]
 _Pullback: TypeAlias = Callable[[Any], Array]
@@ -23,48 +21,30 @@ class _Options(TypedDict, total=False):
     check: bool
 
 
-def _problem(a: Any, options: Options, check: bool, **others: Any) -> Problem:
-    options.require_valid()
-    return Problem(a, check, **others)
-
-
 def factorise(a: Any, options: Options, check: bool) -> Any:
     """Return the result of `qr`."""
-    if decided := shortcut(a, options, check):
-        return decided.value(a)
-    problem = _problem(a, options, check, plain=True)
+    problem, rule = decide({"a": a}, options, check, value_only=True)
     if problem.stack:
         return problem.stack.value(factorise, options=options, check=check)
     with problem.library.context():
-        return Factorisation(problem, options).value()
+        return Factorisation(problem, options, rule).value()
 
 
 def _forward(a: Any, da: Any, options: Options, check: bool) -> tuple[Any, Any]:
-    decided = shortcut(a, options, check)
-    if (
-        decided
-        and type(da) is type(a)
-        and is_plain(da)
-        and da.shape == a.shape
-        and da.dtype == a.dtype
-    ):
-        return decided.jvp(a, da)
-    problem = _problem(a, options, check, da=da)
+    problem, rule = decide({"a": a, "da": da}, options, check)
     if problem.stack:
         return problem.stack.jvp(_forward, options=options, check=check)
     with problem.library.context():
         dA = problem.tangent()
-        return Factorisation(problem, options, dA).jvp(dA)
+        return Factorisation(problem, options, rule, dA).jvp(dA)
 
 
 def _reverse(a: Any, options: Options, check: bool) -> tuple[Any, _Pullback]:
-    if decided := shortcut(a, options, check):
-        return decided.vjp(a)
-    problem = _problem(a, options, check)
+    problem, rule = decide({"a": a}, options, check)
     if problem.stack:
         return problem.stack.vjp(_reverse, options=options, check=check)
     with problem.library.context():
-        factors = Factorisation(problem, options)
+        factors = Factorisation(problem, options, rule)
         pullback = factors.pullback()
         return factors.value(), pullback
 

@@ -51,7 +51,7 @@ class Options(NamedTuple):
         check_independent_type(self.independent)
 
 
-def _rule(problem: Problem, options: Options) -> Thin:
+def rule_for(problem: Problem, options: Options) -> Thin:
     """Return the rule for the thin factors."""
     p, rtol = check_independent_range(options.independent, problem.k), options.rtol
     if rtol is not None:
@@ -64,10 +64,12 @@ def _rule(problem: Problem, options: Options) -> Thin:
 class Factorisation:
     """The factors of one call. `dA` is the tangent that `jvp` will get, if any."""
 
-    def __init__(self, problem: Problem, options: Options, dA: Tall | None = None) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, rule: Thin, dA: Tall | None = None
+    ) -> None:
         self._problem, self._mode = problem, options.mode
         self._plan, self._ops = plan, ops = problem.plan, problem.ops
-        self._rule = rule = _rule(problem, options)
+        self._rule = rule
         extended = options.mode == "complete" and problem.m > problem.n
         if extended:
             problem.allow_square("The complete Q")
@@ -180,7 +182,7 @@ class Factorisation:
     def pullback(self) -> Callable[[Any], Array]:
         """Return the pullback of `qr_vjp`."""
         ops, problem, point = self._ops, self._problem, self._point()
-        point = point._replace(Q=ops.copy(point.Q), R=ops.copy(point.R))
+        point = type(point)(ops.copy(point.Q), ops.copy(point.R), *point[2:])
         wy = self._wy
         terms = None if wy is None else complement.complement_from_wy(ops, wy.Y, wy.T)
         # Only the lower rows of R at dependent columns need the reflections again.

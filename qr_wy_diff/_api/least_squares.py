@@ -51,7 +51,7 @@ def lstsq(a: Any, b: Any, *, rtol: float | None = None, check: bool = True) -> L
     if system.stack:
         return system.stack.value(lstsq, rtol=rtol, check=check)
     with system.library.context():
-        return system.solve(plain=True)
+        return system.solve(value_only=True)
 
 
 def lstsq_jvp(

@@ -49,6 +49,9 @@ class Operands:
     must follow their library and precision.
     """
 
+    #: If `get` has nothing to convert in a real call, or in a complex one, this says which.
+    _ready_for: bool | None = None
+
     def __init__(self, named: dict[str, Any], earlier: "Operands | None" = None) -> None:
         self._arrays: dict[str, Array] = {}
         self._plain: set[str] = set()
@@ -59,7 +62,7 @@ class Operands:
         in_double = earlier is None or (self.library is NUMPY and earlier.bits == 64)
         if in_double and all(map(NUMPY.needs_no_conversion, named.values())):
             # The commonest call has nothing to settle, and a small one is mostly overhead.
-            self._arrays, self.bits = named, 64
+            self._arrays, self.bits, self._ready_for = named, 64, False
             self._lead = self._lead or next(iter(named.items()), None)
             return
         precisions = self._take(named, may_change_library=earlier is None)
@@ -162,6 +165,8 @@ class Operands:
 
     def get(self, name: str, is_complex: bool) -> Array:
         """Return an argument in the call's library and precision."""
+        if is_complex is self._ready_for:
+            return self._arrays[name]
         x, plain = self._arrays[name], name in self._plain
         if name in self._complex and not is_complex:
             # Only a cotangent gets here: its imaginary part pairs with nothing.
@@ -172,6 +177,14 @@ class Operands:
             )
         convert = self.library.from_host if plain else self.library.cast
         return convert(x, self.dtype(is_complex))
+
+    def with_arrays(self, arrays: dict[str, Array], is_complex: bool) -> "Operands":
+        """Return these operands for other such arrays, which need no conversion."""
+        operands = object.__new__(Operands)
+        operands.__dict__ = self.__dict__.copy()
+        operands._arrays, operands._ready_for = arrays, is_complex
+        operands._lead = ("a", arrays["a"]) if arrays else None
+        return operands
 
     def later(self, named: dict[str, Any]) -> "Operands":
         """Return arguments that arrive after the library and the precision are fixed."""

@@ -19,12 +19,14 @@ _Factors = TypeVar("_Factors", QR, CompactWY)
 class Problem:
     """The matrix of a call, with its plan and the call's other arrays.
 
-    A `plain` function returns no derivative, and tests values only where that is cheap.
-    Load every tall operand before asking for factors: a route that works in passes
+    A call that is `value_only` returns no derivative, and tests values only where that is
+    cheap. Load every tall operand before asking for factors: a route that works in passes
     then reads them all in one.
     """
 
-    def __init__(self, a: Any, check: bool, *, plain: bool = False, **others: Any) -> None:
+    def __init__(
+        self, a: Any, check: bool, *, value_only: bool = False, **others: Any
+    ) -> None:
         self.given = isinstance(a, (Factored, CompactWY))
         if isinstance(a, (QR, PivotedQR)):
             raise TypeError(
@@ -34,7 +36,7 @@ class Problem:
         parts = {f"a.{k}": x for k, x in a._asdict().items()} if self.given else {"a": a}
         self.operands = operands = Operands(parts | others)
         self.is_complex = operands.is_complex(*parts, "da")
-        self._names, self.check, self._plain = list(parts), bool(check), plain
+        self._names, self.check, self._value_only = list(parts), bool(check), value_only
         #: What is wrong with given factors, if that is still to be reported.
         self.faults: Array | None = None
         self._pivoted: Tall | None = None
@@ -49,9 +51,17 @@ class Problem:
         self.library = operands.library
         #: If the call is on a lazy stack, this does it, and nothing below is used.
         self.stack = Stack(operands) if operands.is_stack() else None
-        self.plan = self.library.plan(lead) if plain else self.library.plan(lead).for_pair()
+        bits = operands.least_bits(*parts) if self.given else operands.bits
+        plan = self.library.plan(lead, bits=bits)
+        self.plan = plan if value_only else plan.for_pair()
         self.ops = self.plan.ops
-        self.plan.bits = operands.least_bits(*parts) if self.given else operands.bits
+
+    def with_arrays(self, arrays: dict[str, Array]) -> "Problem":
+        """Return the same problem for other arrays, of the same kinds and shapes."""
+        problem = object.__new__(Problem)
+        problem.__dict__ = self.__dict__.copy()
+        problem.operands = self.operands.with_arrays(arrays, self.is_complex)
+        return problem
 
     def _check_factor_shapes(self) -> None:
         operands, middle = self.operands, self._names[1]
@@ -105,9 +115,9 @@ class Problem:
         if self._names[1] == "a.tau":
             T = t_factor(ops, Y, T)
         factors = CompactWY(Y, T, R)
-        if self.check and (self.library.cheap_reads or not self._plain):
+        if self.check and (self.library.cheap_reads or not self._value_only):
             self.faults = factor_faults(self.plan, factors)
-            if self._plain:
+            if self._value_only:
                 report(self.plan, "a", self.faults, 0, R)
         return factors
 
@@ -123,9 +133,8 @@ class Problem:
         """Return the factors as derivatives may use them, or raise."""
         if not self.check:
             return factors
-        *others, R = factors
-        parts = [*others, require_full_rank(self.plan, R, self.faults)]
-        return type(factors)(*parts)
+        R = require_full_rank(self.plan, factors.R, self.faults)
+        return factors if R is factors.R else factors._replace(R=R)
 
     def kept(self, factors: _Factors) -> _Factors:
         """Return checked factors for a pullback, safe from the caller's later writes."""

@@ -116,7 +116,7 @@ def apply_q(
     >>> z[1:]
     array([-0.8])
     """
-    problem = Problem(a, check, plain=True, c=c)
+    problem = Problem(a, check, value_only=True, c=c)
     product = _Product(problem, adjoint, side)
     if problem.stack:
         return problem.stack.value(apply_q, adjoint=adjoint, side=side, check=check)

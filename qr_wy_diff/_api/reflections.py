@@ -61,7 +61,7 @@ def _pullback(
 
 def geqrf(a: Array, check: bool) -> tuple[Array, Array]:
     """Return the factored form of a matrix in a framework, packed as LAPACK packs it."""
-    problem = Problem(a, check, plain=True)
+    problem = Problem(a, check, value_only=True)
     with problem.library.context():
         Y, tau, R = _as_factored(problem, problem.wy())
         return pack(problem.ops, Y, R), tau
@@ -90,7 +90,7 @@ def qr_factored(a: Any, *, check: bool = True) -> Factored:
     >>> Y[:, 0], tau, R
     (array([1. , 0.5]), array([1.6]), array([[-5.]]))
     """
-    problem = Problem(a, check, plain=True)
+    problem = Problem(a, check, value_only=True)
     if problem.stack:
         return problem.stack.value(qr_factored, check=check)
     with problem.library.context():
@@ -196,7 +196,7 @@ def qr_wy(a: Any, *, check: bool = True) -> CompactWY:
     array([[-0.6, -0.8],
            [-0.8,  0.6]])
     """
-    problem = Problem(a, check, plain=True)
+    problem = Problem(a, check, value_only=True)
     if problem.stack:
         return problem.stack.value(qr_wy, check=check)
     with problem.library.context():
@@ -318,8 +318,7 @@ def from_geqrf(h: Any, tau: Any) -> Factored:
     if operands.is_stack():
         return Stack(operands).value(from_geqrf)
     library, is_complex = operands.library, operands.is_complex("h", "tau")
-    plan = library.plan(operands["h"])
-    plan.bits = operands.least_bits("h", "tau")
+    plan = library.plan(operands["h"], bits=operands.least_bits("h", "tau"))
     with library.context():
         h, tau = operands.get("h", is_complex), operands.get("tau", is_complex)
         Y, tau, R, *_ = unpack(plan.ops, plan.load(h), plan.load_small(tau))

@@ -51,13 +51,12 @@ class System:
         x = self._operands.get(name, self._is_complex)
         return self._sides.fold(self.library.xp, x) if name in ("b", "db") else x
 
-    def solve(self, *, plain: bool = False) -> LeastSquares:
-        """Return the result. It is all that will be asked for if the call is `plain`."""
+    def solve(self, *, value_only: bool = False) -> LeastSquares:
+        """Return the result. With `value_only`, no derivative will be asked for."""
         library, a, b = self.library, self._get("a"), self._get("b")
         if library.has_autodiff:
             a, b = library.ops.same_batch([a, b])
-        self._plan = plan = library.plan(a, b)
-        plan.needs_tall = not plain
+        self._plan = plan = library.plan(a, b, needs_tall=not value_only)
         # A route that works in passes reads all that is loaded in one.
         A, B = plan.load(a), plan.load(b)
         self._tangents: dict[str, Tall] = {}
@@ -78,11 +77,13 @@ class System:
     def _apply(self, A: Tall, B: Tall) -> bool:
         """Find the results, and return whether they are known to be finite.
 
-        Where reading is dear, one value says both that the rank is full and that.
+        On a GPU, the rank and the finiteness are checked with one synchronisation.
         """
         plan, library, rule = self._plan, self.library, self._rule
         if rule.check and is_dear(library, A, B):
-            self._results = plan.apply(Lstsq(False, rule.rtol, hopeful=True), A, B)
+            self._results = plan.apply(
+                Lstsq(False, rule.rtol, skip_svd_fallback=True), A, B
+            )
             xp, (x, _, rss, rank) = library.xp, self._results[:4]
             finite = xp.all(xp.isfinite(x if self._n else rss))
             if sound := library.read(finite & xp.all(rank >= 0)):

@@ -14,7 +14,7 @@ from .._protocol.library import Library
 from .._types import Array
 from .numpy import NUMPY
 
-__all__ = ["NUMPY", "home", "is_plain", "library_for", "library_name", "unwrap"]
+__all__ = ["NUMPY", "home", "is_ordinary", "library_for", "library_name", "unwrap"]
 
 
 def library_name(x: Any) -> str | None:
@@ -44,15 +44,15 @@ def library_name(x: Any) -> str | None:
     return None
 
 
-def is_plain(x: Any) -> bool:
+def is_ordinary(x: Any) -> bool:
     """Return whether `x` is an ordinary array in memory, which no tool is tracing."""
     if type(x) is np.ndarray:
         return True
     if "torch" not in sys.modules or not isinstance(x, sys.modules["torch"].Tensor):
         return False
-    from .torch import is_plain as is_plain_tensor
+    from .torch import is_ordinary as is_ordinary_tensor
 
-    return is_plain_tensor(x)
+    return is_ordinary_tensor(x)
 
 
 def unwrap(x: Any) -> Array | None:

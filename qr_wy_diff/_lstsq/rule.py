@@ -33,7 +33,7 @@ class Lstsq(Solver):
     check: bool
     rtol: float | None
     #: Whether to give the rank -1 to a matrix that is not clearly of full rank.
-    hopeful: bool = False
+    skip_svd_fallback: bool = False
 
     def outputs(self, m: int, n: int, s: int) -> tuple[Output, ...]:
         k = min(m, n)
@@ -53,7 +53,7 @@ class Lstsq(Solver):
         ops, xp = plan.ops, plan.ops.xp
         ops.expect_residual(B)
         full, clear = at_full_rank(plan, A, self.rtol)
-        if self.hopeful:
+        if self.skip_svd_fallback:
             return _results(plan, full._replace(rank=xp.where(clear, full.rank, -1)), B)
         quick = _results(plan, full, B)
         if 0 in A.shape:

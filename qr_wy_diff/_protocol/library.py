@@ -46,11 +46,12 @@ class Library:
         """Yield the routes for a shape, the quickest first."""
         return (x for x in self.routes if x.takes(shape) and x.when(shape))
 
-    def plan(self, a: Array, b: Array | None = None) -> Plan:
+    def plan(self, a: Array, b: Array | None = None, **options: Any) -> Plan:
         """Return the plan for a call on the matrix `a`, with the right-hand sides `b`."""
         shape = self.shape(a, b)
         # A framework may yet batch the matrix, so its route is chosen inside each rule.
-        return Plan(self, shape, None if self.has_autodiff else next(self.matching(shape)))
+        route = None if self.has_autodiff else next(self.matching(shape))
+        return Plan(self, shape, route, **options)
 
     def is_stack(self, a: Array, *others: Array) -> bool:
         """Return whether a call goes block by block, by a lazy library's ``map_stack``."""
@@ -63,15 +64,6 @@ class Library:
     def apply(self, plan: Plan, rule: Any, *args: Tall) -> tuple[Any, ...]:
         """Return the results of a `Rule`, to which a framework attaches its derivatives."""
         return rule.value(plan, *args)  # type: ignore[no-any-return]
-
-    def bind(self, plan: Plan, rule: Any) -> Callable[[Array], tuple[Any, ...]]:
-        """Return `apply`, within its context, for each plain matrix that fits the plan."""
-
-        def apply(a: Array) -> tuple[Any, ...]:
-            with self.context():
-                return self.apply(plan, rule, a)
-
-        return apply
 
     def examine(self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any) -> Any:
         """Return ``test(plan, x, *options)``: an int32 per matrix, or None for zeros."""
@@ -155,16 +147,24 @@ class Library:
 class Plan:
     """A route, set up for one call. Without one, `ops` is the library's own algebra."""
 
-    #: The most precision that the factors have. Given ones may have less than their type.
-    bits = 64
-    #: Whether the caller uses the tall results of a rule. If not, they may be None.
-    needs_tall = True
     #: While reading is put off, the values to read, and what to do about each.
     unread: list[tuple[Array, Callable[[int], None]]] | None = None
     _rounding: Rounding | None = None
 
-    def __init__(self, library: Library, shape: Shape, route: Route | None = None) -> None:
+    def __init__(
+        self,
+        library: Library,
+        shape: Shape,
+        route: Route | None = None,
+        *,
+        bits: int = 64,
+        needs_tall: bool = True,
+    ) -> None:
         self.library, self.shape, self._route = library, shape, route
+        #: The most precision that the factors have. Given ones may be below their type.
+        self.bits = bits
+        #: Whether the caller uses the tall results of a rule. If not, they may be None.
+        self.needs_tall = needs_tall
         self.ops = library.ops if route is None else route.algebra(library, shape)
 
     @property

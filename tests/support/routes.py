@@ -6,7 +6,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from qr_wy_diff._api import shortcut
+from qr_wy_diff._api import decisions
 from qr_wy_diff._libraries import library_for
 
 from .libraries import Jax
@@ -34,8 +34,8 @@ def watching(xp, force=None):
     The route named `force` gets every matrix that it takes.
     """
     kind, ran = type(library_of(xp)), set()
-    # No compiled program or shortcut, with its route, may cross the edges of the block.
-    forget = xp.jax.clear_caches if isinstance(xp, Jax) else shortcut.KEPT.clear
+    # No compiled program or decision, with its route, may cross the edges of the block.
+    forget = xp.jax.clear_caches if isinstance(xp, Jax) else decisions.KEPT.clear
     rows = [route._replace(householder=_Spy(route, ran)) for route in kind.routes]
     if force is not None:
         (forced,) = (route for route in rows if route.name == force)

@@ -43,14 +43,15 @@ def test_the_image():
     names = run_script("fit_image.py")
     fits, mask, spot, is_known = (names[x] for x in ("fits", "mask", "spot", "is_known"))
     is_dead = np.isnan(names["image"][..., 0])
-    is_plain = mask & ~spot & ~is_dead
+    is_ordinary = mask & ~spot & ~is_dead
     assert (fits.status[~mask] == FitStatus.TOO_FEW_POINTS).all()
     assert (fits.status[mask & is_dead] == FitStatus.INVALID_INPUT).all()
-    assert (fits.status[is_plain] == FitStatus.CONVERGED).all()
+    assert (fits.status[is_ordinary] == FitStatus.CONVERGED).all()
     assert set(fits.status[spot]) >= {FitStatus.CONVERGED, FitStatus.LOST_TERM}
-    assert (is_known == is_plain).all()
+    assert (is_known == is_ordinary).all()
     misses = (
-        ((fits.x - np.stack(names["lifetimes"], -1))[is_plain]) / fits.stderr_x[is_plain]
+        ((fits.x - np.stack(names["lifetimes"], -1))[is_ordinary])
+        / fits.stderr_x[is_ordinary]
     )
     # They follow Student's distribution with 28 degrees of freedom.
     assert misses.std(axis=0) == pytest.approx(np.sqrt(28 / 26), 0.04)

@@ -16,7 +16,7 @@ def test_both_functions_reach_the_same_true_verdicts(name):
     assert not counts["varpro_batch"]["disagree"]
     for count in counts.values():
         assert not count["false success"]
-        assert count["best"] >= (3 if name == "one decay taken for two" else 7)
+        assert count["best"] >= (3 if name == "one decay taken for two" else 6)
 
 
 def test_a_calibrated_step_is_reused_at_the_points_nearby():

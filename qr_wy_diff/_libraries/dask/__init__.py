@@ -121,9 +121,9 @@ class Dask(Library):
         # Each task then holds the whole matrix, which is smaller than the merged blocks.
         return bool(b.numblocks[-2] == 1 < b.numblocks[-1] and a.shape[-1] < b.shape[-1])
 
-    def plan(self, a: Array, b: Array | None = None) -> Plan:
+    def plan(self, a: Array, b: Array | None = None, **options: Any) -> Plan:
         if not _tall(shape := self.shape(a, b)):
-            return Plan(self, shape, next(self.local.matching(shape)))
+            return Plan(self, shape, next(self.local.matching(shape)), **options)
         auto = partial(da.core.normalize_chunks, ("auto", -1), a.shape, dtype=complex)
         heights = (a.chunks if isinstance(a, da.Array) else auto())[0]
         if max(heights) * shape.n > (self.local.max_entries or math.inf):
@@ -132,7 +132,7 @@ class Dask(Library):
                 "LAPACK. Rechunk the matrix to fewer rows."
             )
         shape = shape._replace(chunks=tuple(filter(None, heights)))
-        return Plan(self, shape, next(self.matching(shape)))
+        return Plan(self, shape, next(self.matching(shape)), **options)
 
     def context(self) -> Any:
         return self.local.context()

@@ -89,8 +89,12 @@ class Jax(Library):
     routes = _ROUTES
     has_autodiff = True
 
-    def __init__(self, x: Array = None, platform: str | None = None) -> None:
-        super().__init__(JaxAlgebra(self), platform or jax.default_backend())
+    def __init__(
+        self, x: Array = None, platform: str | None = None, few_products: bool = False
+    ) -> None:
+        super().__init__(
+            JaxAlgebra(self, None, few_products), platform or jax.default_backend()
+        )
         self.cheap_reads = self.device_kind == "cpu"
 
     def apply(self, plan: Plan, rule: AnyRule, *args: Array) -> tuple[Array, ...]:

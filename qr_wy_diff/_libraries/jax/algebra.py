@@ -48,12 +48,11 @@ class _SquareInverse(Inverse):
 class JaxAlgebra(Algebra):
     """The algebra of arrays and tracers. The others serve inside a rule, on the CPU."""
 
-    #: Whether the formula is short. XLA repeats work in a long chain of fused products.
-    few_products = False
-
-    def __init__(self, library: Any, shape: Any = None) -> None:
+    def __init__(self, library: Any, shape: Any = None, few_products: bool = False) -> None:
         super().__init__(jnp)
         self._library = library
+        #: Whether the formula is short. XLA repeats work in a long chain of fused products.
+        self._few_products = few_products
 
     def _apply(self, rule: Inverse, a: Array) -> Any:
         return self._library.plan(a).apply(rule, a)
@@ -69,7 +68,7 @@ class JaxAlgebra(Algebra):
     def matmul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
-        return product(dense(x), dense(c), self.few_products)
+        return product(dense(x), dense(c), self._few_products)
 
     def inner(self, x: Tall, w: Tall) -> Array:
         m = x.shape[-2]

@@ -93,8 +93,8 @@ _compiled = jax.jit(apply, static_argnums=(0, 1))
 def _tangents(library: Any, rule: AnyRule, point: Any, *tangents: Array) -> Any:
     # A derivative takes nothing from its plan that depends on the columns.
     like = next(x for x in tangents if x is not None)
-    plan = library().plan(like)
-    plan.ops.few_products = type(rule) is Thin and not (rule.returns_q and rule.dependence)
+    is_short = type(rule) is Thin and not (rule.returns_q and rule.dependence)
+    plan = library(few_products=is_short).plan(like)
     return tuple(rule.jvp(plan, point, *tangents))
 
 

@@ -78,7 +78,7 @@ _ANY_ROUTE = {
 }
 
 
-def is_plain(x: Array) -> bool:
+def is_ordinary(x: Array) -> bool:
     """Return whether `x` is a dense CPU tensor, in eager mode and without autocast."""
     if not (private.is_untransformed() and type(x) in host.PLAIN and x.is_cpu):
         return False
@@ -98,25 +98,15 @@ class Torch(Library):
         self.cheap_reads = kind == "cpu" and not torch.compiler.is_compiling()
         self._autocast = is_autocasting(kind)
 
-    def plan(self, a: Array, b: Array | None = None) -> Plan:
+    def plan(self, a: Array, b: Array | None = None, **options: Any) -> Plan:
         if not torch.compiler.is_exporting():
-            return Plan(self, self.shape(a, b))
+            return Plan(self, self.shape(a, b), **options)
         private.require_export()
-        return Plan(self, self.shape(a, b), _ANY_ROUTE.get(self.device_kind))
+        return Plan(self, self.shape(a, b), _ANY_ROUTE.get(self.device_kind), **options)
 
     def apply(self, plan: Plan, rule: AnyRule, *args: Array) -> tuple[Array, ...]:
         return operators.apply(
             plan, rule, [x.detach() for x in args] if rule.constant else args
-        )
-
-    def bind(self, plan: Plan, rule: Any) -> Callable[[Array], tuple[Array, ...]]:
-        if not (route := plan.route).via:
-            return super().bind(plan, rule)
-        local = Plan(route.via, plan.shape, route)
-        return (
-            super().bind(plan, rule)
-            if local.ops.in_passes
-            else operators.bind(plan, rule, local)
         )
 
     def examine(self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any) -> Any:

@@ -6,7 +6,7 @@ it one level at a time, and a traced or exported program holds it and stays diff
 ``torch.func``. Hence the names from `private`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from functools import partial
 from typing import Any
@@ -15,7 +15,7 @@ import torch
 from torch.autograd.forward_ad import unpack_dual
 
 from ..._protocol.library import Plan
-from ..._protocol.rule import AnyRule, Rule, Solver, describe, map_over_sides, point_of
+from ..._protocol.rule import AnyRule, Solver, describe, map_over_sides, point_of
 from ..._reads import ReadingOnce
 from ..._types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
 from . import host, private
@@ -24,17 +24,20 @@ from .saved import decode, encode
 
 def apply(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> tuple[Array, ...]:
     """Return the results of `rule`."""
-    if private.is_untransformed() and all(
-        type(x) in host.PLAIN and not x.is_meta for x in args
-    ):
-        # The dispatcher would take as long as a small factorisation.
-        shape = plan.library.shape(*args)
-        own = plan if shape == plan.shape else Plan(plan.library, shape)
-        own.needs_tall = plan.needs_tall
-        if not (torch.is_grad_enabled() and any(x.requires_grad for x in args)):
-            return tuple(host.value(own, rule, args))
-        return _Derivatives.apply(own, rule, host.value, *args)  # type: ignore[no-any-return]
-    return tuple(_dispatch(*args, *encode(rule)))
+    a, b = args[0], args[-1]
+    if not (private.is_untransformed() and _has_values(a) and _has_values(b)):
+        return tuple(_dispatch(*args, *encode(rule)))
+    # The dispatcher would take as long as a small factorisation.
+    batch, m, n = plan.shape[:3]
+    if (a.shape, b.shape[-1] if len(args) > 1 else 0) != ((*batch, m, n), plan.shape.sides):
+        plan = Plan(plan.library, plan.library.shape(*args), needs_tall=plan.needs_tall)
+    if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad):
+        return _Derivatives.apply(plan, rule, host.value, *args)  # type: ignore[no-any-return]
+    return tuple(host.value(plan, rule, args))
+
+
+def _has_values(x: Array) -> bool:
+    return type(x) in host.PLAIN and not x.is_meta
 
 
 def _dispatch(*args: Any) -> Any:
@@ -120,47 +123,6 @@ class _Derivatives(private.Function):  # type: ignore[misc]
                 torch.zeros_like(x) if dx is None and x.dtype != torch.int32 else dx
                 for x, dx in zip(results, found, strict=True)
             )
-
-
-class _Tiny(_Derivatives):
-    """The same with NumPy's plan at hand, for a matrix that takes less time than a plan."""
-
-    @staticmethod
-    def forward(ctx: Any, plan: Plan, rule: Any, local: Any, *args: Array) -> Any:
-        ctx.plan, ctx.rule, (ctx.local, values) = plan, rule, local
-        with ctx.local.library.context():
-            results = tuple(map(torch.from_numpy, rule.value(ctx.local, values)))
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*results, None)
-        return results
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Array) -> Any:
-        rule, local = ctx.rule, ctx.local
-        is_plain = not torch.is_grad_enabled() and private.is_untransformed()
-        bars = host.views(cotangents) if is_plain else None
-        if bars is None or all(x is None for x in bars):
-            ctx.reverse = host.Backward(rule, has_arguments=False, with_a=True)
-            return _Derivatives.backward(ctx, *cotangents)
-        # A hook may have put other tensors in their place.
-        results = [
-            x.numpy(force=True) if (y := host.view(x)) is None else y
-            for x in ctx.saved_tensors[:-1]
-        ]
-        with local.library.context():
-            A_bar = rule.vjp(local, rule.linearise(local, results), bars)
-        return None, None, None, torch.from_numpy(A_bar)
-
-
-def bind(plan: Plan, rule: Rule, local: Plan) -> Callable[[Array], tuple[Array, ...]]:
-    """Return `apply` for plain tensors, on the plan `local` of a route of NumPy."""
-
-    def bound(a: Array) -> tuple[Array, ...]:
-        if (values := host.view(a)) is None:
-            return apply(plan, rule, [a])
-        return _Tiny.apply(plan, rule, (local, values), a)  # type: ignore[no-any-return]
-
-    return bound
 
 
 def _differentiate(library: Any, *args: Any) -> list[Array]:

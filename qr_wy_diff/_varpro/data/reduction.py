@@ -95,7 +95,7 @@ def _weighted(D: Array, weights: Array, z: Array) -> Array:
 
 def _project(D: Array, z: Array, with_remainder: bool) -> tuple[Array, float]:
     """Return [R, Q^H z] for D = Q R, and the norm of what Q leaves of z."""
-    problem = Problem(D, True, plain=True, c=z)
+    problem = Problem(D, True, value_only=True, c=z)
     library, plan, ops, (m, s) = problem.library, problem.plan, problem.ops, z.shape
     if not library.cheap_reads or m > _BLOCK // 16:
         Z = plan.load(z)

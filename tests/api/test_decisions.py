@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import qr_wy_diff as qd
-from qr_wy_diff._api import explicit, shortcut
+from qr_wy_diff._api import decisions
 
-from ..support.common import DTYPES, assert_close, eps, parts, pull, random
+from ..support.common import DTYPES, assert_close, parts, pull, random
 from ..support.libraries import LIBRARIES
 
 
@@ -22,18 +22,18 @@ def everything(a, da, mode):
 
 
 @pytest.mark.parametrize("library", ["numpy", "torch"])
-@pytest.mark.parametrize("mode", ["reduced", "r"])
+@pytest.mark.parametrize("mode", ["reduced", "complete", "r"])
 @pytest.mark.parametrize("shape", [(7, 3), (3, 7), (300, 40)], ids=str)
 def test_the_same_results(library, mode, shape):
     xp = LIBRARIES[library]()
     for dtype in DTYPES:
         a, da = random((2, *shape), dtype)
-        with patch.object(explicit, "Factorisation", None):
+        decisions.KEPT.clear()
+        expected = xp.call(everything, a, da, mode)
+        with patch.object(decisions, "Problem", None):
             found = xp.call(everything, a, da, mode)
-        with patch.object(explicit, "shortcut", return_value=None):
-            expected = xp.call(everything, a, da, mode)
         assert {x.dtype for x in found} == {a.dtype}
-        assert_close(found, expected, 10 * eps(dtype))
+        assert_close(found, expected, 0)
 
 
 def test_what_differs_between_two_calls_is_not_kept():
@@ -92,4 +92,4 @@ def test_little_is_kept():
     alive = weakref.ref(a)
     del a
     assert alive() is None
-    assert 0 < len(shortcut.KEPT) <= 256
+    assert 0 < len(decisions.KEPT) <= 256
