@@ -23,8 +23,8 @@ autodoc_typehints = "none"
 autodoc_mock_imports = [
     "jax",
     "torch",
-    "qr_wy_diff._libraries.jax",
-    "qr_wy_diff._libraries.torch",
+    "qr_wy_diff._backends.jax",
+    "qr_wy_diff._backends.torch",
 ]
 numpydoc_show_class_members = False
 plot_formats = [("png", 110)]

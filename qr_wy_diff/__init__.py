@@ -16,7 +16,14 @@ from ._api.reflections import (
     qr_wy_jvp,
     qr_wy_vjp,
 )
-from ._types import QR, CompactWY, Factored, LeastSquares, PivotedQR, RankDeficientError
+from ._core.types import (
+    QR,
+    CompactWY,
+    Factored,
+    LeastSquares,
+    PivotedQR,
+    RankDeficientError,
+)
 from ._varpro import FitStatus, VarProBatch, VarProResult, varpro, varpro_batch
 
 __version__ = "0.2.0"

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from . import __version__, qr_jvp, qr_wy_jvp
-from ._types import Array
+from ._core.types import Array
 
 # United States, 1947 to 1962. J. W. Longley (1967), Journal of the American Statistical
 # Association 62, 819-841, as given in NIST's Statistical Reference Datasets. Public domain.

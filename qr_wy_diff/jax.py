@@ -1,5 +1,5 @@
 """`qr`, to use in place of ``jax.numpy.linalg.qr``."""
 
-from ._spellings.jax import qr
+from ._api.spellings.jax import qr
 
 __all__ = ["qr"]

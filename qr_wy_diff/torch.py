@@ -4,6 +4,6 @@ Importing this module also registers the operator that exported programs call, s
 before ``torch.export.load``.
 """
 
-from ._spellings.torch import geqrf, qr
+from ._api.spellings.torch import geqrf, qr
 
 __all__ = ["geqrf", "qr"]

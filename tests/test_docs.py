@@ -112,7 +112,7 @@ def test_the_table_of_equations_names_real_functions():
     found = re.findall(r"`(\w+)\.(\w+)`", page)
     assert len(found) > 15
     for module, function in found:
-        source = (ROOT / f"qr_wy_diff/_formulas/{module}.py").read_text("utf-8")
+        source = (ROOT / f"qr_wy_diff/_core/formulas/{module}.py").read_text("utf-8")
         assert f"def {function}(" in source
 
 

@@ -45,11 +45,11 @@ assert rare & set(sys.modules) == {"threadpoolctl"}
 
 
 @pytest.mark.parametrize(
-    "path", sorted(PACKAGE.glob("_formulas/*.py")), ids=lambda p: p.name
+    "path", sorted(PACKAGE.glob("_core/formulas/*.py")), ids=lambda p: p.name
 )
 def test_formulas_import_no_array_library(path):
-    allowed = {"typing", "collections.abc", ".._types"}
-    allowed |= {f".._protocol.{x}" for x in ("algebra", "householder", "matrices", "signs")}
+    allowed = {"typing", "collections.abc", "..types"}
+    allowed |= {f"..protocol.{x}" for x in ("algebra", "householder", "matrices", "signs")}
     outside = {name for name in imports(path) if name[0] != "." or name[1] == "."}
     assert outside <= allowed
 
@@ -61,8 +61,8 @@ def test_a_library_is_imported_in_its_own_folder_alone(library):
         for path in PACKAGE.rglob("*.py")
         if any(name.partition(".")[0] == library for name in imports(path))
     }
-    users -= {("_varpro", "data"), ("_varpro", "lazy_blocks"), ("_spellings", library)}
-    assert users == {("_libraries", library)}
+    users -= {("_varpro", "data"), ("_varpro", "lazy_blocks"), ("_api", "spellings")}
+    assert users == {("_backends", library)}
 
 
 def test_tests_share_code_through_support_alone():

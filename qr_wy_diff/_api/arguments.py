@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
-from .._protocol.library import Library
-from .._types import Array
+from .._core.protocol.library import Library
+from .._core.types import Array
 
 
 def check_size(library: Library, what: str, shape: Sequence[int], remedy: str) -> None:

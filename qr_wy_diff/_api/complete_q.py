@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .._checks import Fault, flag, report
-from .._formulas import complement
-from .._tolerances import HALF_THE_DIGITS, epsilon
-from .._types import Array
+from .._core.checks import Fault, flag, report
+from .._core.formulas import complement
+from .._core.tolerances import HALF_THE_DIGITS, epsilon
+from .._core.types import Array
 from .arguments import broadcast_batches, check_matrix
 from .operands import Operands
 from .problem import Problem

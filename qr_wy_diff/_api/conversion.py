@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._libraries import library_name, unwrap
-from .._types import QR, Array, CompactWY, Factored, PivotedQR
-from .._warnings import warn
+from .._backends import library_name, unwrap
+from .._core.types import QR, Array, CompactWY, Factored, PivotedQR
+from .._core.warnings import warn
 
 #: Those whose traced values have no numbers for NumPy to take.
 _TRACING_TOOLS = ("autograd", "pytensor", "aesara")

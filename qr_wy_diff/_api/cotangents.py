@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
-from .._types import Array
+from .._core.types import Array
 
 
 def name_cotangents(values: Any, names: Collection[str]) -> dict[str, Any]:

@@ -6,8 +6,8 @@ options. On a small matrix, to decide them takes longer than the arithmetic.
 
 from typing import Any
 
-from .._libraries import is_ordinary
-from .._rules import Thin
+from .._backends import is_ordinary
+from .._core.rules.factorisations import Thin
 from .factorisation import Options, rule_for
 from .problem import Problem
 

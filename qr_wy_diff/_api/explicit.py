@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
-from .._types import QR, Array, PivotedQR
+from .._core.types import QR, Array, PivotedQR
 from .decisions import decide
 from .factorisation import Factorisation, Mode, Options
 

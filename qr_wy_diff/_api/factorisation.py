@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from .._dependence import split_factors, trailing_columns
-from .._formulas import complement
-from .._formulas.apply import apply
-from .._formulas.factors import complete_q, thin_q
-from .._formulas.singular import Split, singular_jvp
-from .._formulas.thin import dr_alone
-from .._protocol.matrices import Tall
-from .._protocol.signs import flip_rows, skipped_signs
-from .._reads import ReadingOnce
-from .._rules import Complete, Thin
-from .._tolerances import DEPENDENT_COLUMN, epsilon
-from .._types import QR, Array, CompactWY, PivotedQR
+from .._core.checks.reads import ReadingOnce
+from .._core.formulas import complement
+from .._core.formulas.apply import apply
+from .._core.formulas.factors import complete_q, thin_q
+from .._core.formulas.singular import Split, singular_jvp
+from .._core.formulas.thin import dr_alone
+from .._core.protocol.matrices import Tall
+from .._core.protocol.signs import flip_rows, skipped_signs
+from .._core.rules.dependence import split_factors, trailing_columns
+from .._core.rules.factorisations import Complete, Thin
+from .._core.tolerances import DEPENDENT_COLUMN, epsilon
+from .._core.types import QR, Array, CompactWY, PivotedQR
 from .arguments import (
     check_choice,
     check_independent_range,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._types import Array, LeastSquares
+from .._core.types import Array, LeastSquares
 from .system import System
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._libraries import NUMPY, home, library_for, library_name
-from .._protocol.library import Library
-from .._types import Array
+from .._backends import NUMPY, home, library_for, library_name
+from .._core.protocol.library import Library
+from .._core.types import Array
 from .arguments import check_size
 from .conversion import as_array
 from .units import require_like_units

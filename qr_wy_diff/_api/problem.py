@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-from .._checks import factor_faults, report, require_full_rank
-from .._formulas.factors import t_factor, thin_q
-from .._protocol.matrices import Tall
-from .._rules import WY, Pivots, Thin
-from .._types import QR, Array, CompactWY, Factored, PivotedQR
+from .._core.checks import factor_faults, report, require_full_rank
+from .._core.formulas.factors import t_factor, thin_q
+from .._core.protocol.matrices import Tall
+from .._core.rules.factorisations import WY, Pivots, Thin
+from .._core.types import QR, Array, CompactWY, Factored, PivotedQR
 from .arguments import broadcast_batches, check_axes, check_matrix, check_size
 from .cotangents import name_cotangents
 from .operands import Operands

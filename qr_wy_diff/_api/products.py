@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
-from .._formulas.apply import apply, apply_jvp, apply_vjp
-from .._protocol.matrices import Tall
-from .._types import Array
+from .._core.formulas.apply import apply, apply_jvp, apply_vjp
+from .._core.protocol.matrices import Tall
+from .._core.types import Array
 from .arguments import broadcast_batches, check_axes, check_choice
 from .cotangents import unbroadcast
 from .operands import Operands

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._checks import factor_faults, report
-from .._formulas.factors import t_factor
-from .._formulas.wy import factored_jvp, wy_jvp, wy_vjp
-from .._protocol.matrices import Tall
-from .._protocol.signs import pack, unpack
-from .._types import Array, CompactWY, Factored
+from .._core.checks import factor_faults, report
+from .._core.formulas.factors import t_factor
+from .._core.formulas.wy import factored_jvp, wy_jvp, wy_vjp
+from .._core.protocol.matrices import Tall
+from .._core.protocol.signs import pack, unpack
+from .._core.types import Array, CompactWY, Factored
 from .arguments import check_matrix
 from .operands import Operands
 from .problem import Problem

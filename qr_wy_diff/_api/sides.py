@@ -3,7 +3,7 @@
 import math
 from typing import Any, TypeAlias
 
-from .._types import Array
+from .._core.types import Array
 from .arguments import broadcast_batches
 from .cotangents import unbroadcast
 

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
-from .._checks import BLOCK_ORIGINS
-from .._types import Array, CompactWY, Factored, LeastSquares
+from .._core.checks import BLOCK_ORIGINS
+from .._core.types import Array, CompactWY, Factored, LeastSquares
 from .arguments import broadcast_batches, check_axes
 from .cotangents import name_cotangents, require_r_bar_alone, unbroadcast
 from .operands import Operands

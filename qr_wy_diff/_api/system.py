@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._checks import Fault, flag, report
-from .._formulas.least_squares import Point, Solution, solution_jvp, solution_vjp
-from .._lstsq.rule import Lstsq
-from .._protocol.matrices import Tall
-from .._reads import is_dear
-from .._types import Array, LeastSquares
+from .._core.checks import Fault, flag, report
+from .._core.checks.reads import is_dear
+from .._core.formulas.least_squares import Point, Solution, solution_jvp, solution_vjp
+from .._core.lstsq.rule import Lstsq
+from .._core.protocol.matrices import Tall
+from .._core.types import Array, LeastSquares
 from .arguments import broadcast_batches, check_axes, check_matrix, check_rtol
 from .cotangents import name_cotangents, unbroadcast
 from .operands import Operands

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from .._warnings import warn
+from .._core.warnings import warn
 from .conversion import is_in_file
 
 #: Each tangent, and the arguments that it may belong to.

@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 
 from .._api.arguments import check_choice
-from .._types import Array
-from .._warnings import warn
+from .._core.types import Array
+from .._core.warnings import warn
 from .blocks import Batch, Settings
 from .inputs.batch import read_inputs
 from .inputs.options import read_functions

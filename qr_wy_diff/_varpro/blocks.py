@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._libraries import library_for
-from .._types import Array
+from .._backends import library_for
+from .._core.types import Array
 from .algebra import Lockstep
 from .data.block import BlockData
 from .inputs.batch import Inputs

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._api.arguments import check_choice
 from .._api.operands import Operands
-from .._types import Array
+from .._core.types import Array
 from .algebra import ONE_FIT
 from .data.curves import map_curves
 from .data.observations import Observations

@@ -6,8 +6,8 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from .._libraries import library_for, library_name
-from .._types import Array
+from .._backends import library_for, library_name
+from .._core.types import Array
 from .blocks import Batch, Settings
 from .inputs.batch import Inputs
 

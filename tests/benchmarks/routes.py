@@ -44,7 +44,7 @@ JOBS = "value", "gradient"
 def contender(library, without, shape, mean, job):
     """Return the call to time, in a process where the routes `without` do not exist."""
     import qr_wy_diff as qd
-    from qr_wy_diff._libraries import library_for
+    from qr_wy_diff._backends import library_for
 
     rng = np.random.default_rng(0)
     a, bar = rng.normal(mean, 1, shape), rng.normal(0, 1, (*shape[:-1], min(shape[-2:])))

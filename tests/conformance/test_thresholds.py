@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 
 import qr_wy_diff as qd
-from qr_wy_diff._protocol.householder import Tsqr
+from qr_wy_diff._core.protocol.householder import Tsqr
 
 from ..support.common import DTYPES, adjoint, assert_close, conditioned, eps, random
 from ..support.conformance.checks import RUN_ALL, check_job, factor_errors
@@ -158,7 +158,7 @@ def test_lstsq_at_a_natural_shape(library, route, shape, dtype):
 def test_cholesky_qr_in_jax_needs_no_fallback_when_well_conditioned(monkeypatch):
     xp, a = Jax(), random((43_691, 3))
     broken = lambda self, ops, a, _: qd.QR(a * np.nan, a[:3] * np.nan)  # noqa: E731
-    monkeypatch.setattr("qr_wy_diff._libraries.jax.householder.Lapack.thin_qr", broken)
+    monkeypatch.setattr("qr_wy_diff._backends.jax.householder.Lapack.thin_qr", broken)
     function = xp.jax.jit(lambda a: qd.qr(a).Q)
     assert np.isfinite(xp.call(function, a)).all()
     assert np.isnan(xp.call(function, a + 100)).all()
@@ -207,7 +207,7 @@ def test_cholesky_qr_on_numpy_converges_without_a_fallback(
     monkeypatch, library, shape, cond
 ):
     xp, a = library_for(library, shape), conditioned(shape, cond)
-    monkeypatch.delattr("qr_wy_diff._libraries.numpy.sweeps.Sweeps.thin_qr")
-    monkeypatch.delattr("qr_wy_diff._engine.chunks.Chunks.thin_qr")
+    monkeypatch.delattr("qr_wy_diff._backends.numpy.sweeps.Sweeps.thin_qr")
+    monkeypatch.delattr("qr_wy_diff._backends.engine.chunks.Chunks.thin_qr")
     Q, R = xp.call(qd.qr, a)
     assert_close((Q.T @ Q, Q @ R), (np.eye(shape[1]), a), 1e-14)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import qr_wy_diff as qd
-from qr_wy_diff._libraries import NUMPY
+from qr_wy_diff._backends import NUMPY
 
 from ..support.common import (
     DTYPES,

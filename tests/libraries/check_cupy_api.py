@@ -104,7 +104,7 @@ def main():
             missing.add(name)
         else:
             missing |= {f"{name}({word}=)" for word in keywords if not accepts(found, word)}
-    importlib.import_module("qr_wy_diff._libraries.cupy")
+    importlib.import_module("qr_wy_diff._backends.cupy")
     version = resolve("cupy").__version__
     if missing:
         sys.exit(f"CuPy {version} lacks: {', '.join(sorted(missing))}")

@@ -105,7 +105,7 @@ def as_on_cuda():
     with (
         patch.object(kind, "__init__", on_cuda),
         patch.multiple(fw.xp.Tensor, __int__=counted(int), __bool__=counted(bool)),
-        patch("qr_wy_diff._libraries.torch.host.view", lambda x: None),
+        patch("qr_wy_diff._backends.torch.host.view", lambda x: None),
     ):
         yield reads
 

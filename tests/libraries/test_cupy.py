@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import qr_wy_diff as qd
-from qr_wy_diff._libraries import library_for
-from qr_wy_diff._protocol.matrices import upper
+from qr_wy_diff._backends import library_for
+from qr_wy_diff._core.protocol.matrices import upper
 
 from ..support import fake_cupy
 from ..support.common import FORMS, assert_close, conditioned, error, parts, pull, random

@@ -7,7 +7,7 @@ from unittest.mock import patch
 import numpy as np
 
 from qr_wy_diff._api import decisions
-from qr_wy_diff._libraries import library_for
+from qr_wy_diff._backends import library_for
 
 from .libraries import Jax
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from qr_wy_diff._libraries import NUMPY
+from qr_wy_diff._backends import NUMPY
 from qr_wy_diff._varpro.algebra import ONE_FIT, Lockstep, bounded, bounded_least_squares
 
 from ..support.common import random

@@ -6,7 +6,7 @@ A fault here would only slow the search, so the tests of whole fits could miss i
 import numpy as np
 import pytest
 
-from qr_wy_diff._libraries import NUMPY
+from qr_wy_diff._backends import NUMPY
 from qr_wy_diff._varpro.algebra import ONE_FIT, Lockstep
 from qr_wy_diff._varpro.solver.quadratic import (
     gauss_newton,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Array
+from ..._core.types import Array
 from .factorisations import ROUNDING
 from .protocol import TINY, Number, Ops
 

@@ -4,8 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ..._tolerances import FEW_ROUNDINGS, epsilon
-from ..._types import Array
+from ..._core.tolerances import FEW_ROUNDINGS, epsilon
+from ..._core.types import Array
 from .protocol import TINY, Flag, Number, Ops
 
 ROUNDING = FEW_ROUNDINGS * epsilon(64)

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._libraries import NUMPY
-from ..._protocol.library import Library
-from ..._types import Array
+from ..._backends import NUMPY
+from ..._core.protocol.library import Library
+from ..._core.types import Array
 from . import factorisations
 from .protocol import Flag, Number, State
 

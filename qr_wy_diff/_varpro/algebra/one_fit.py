@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..._libraries import NUMPY
-from ..._types import Array
+from ..._backends import NUMPY
+from ..._core.types import Array
 from .factorisations import DEPENDENT, gram_schmidt
 from .protocol import Flag, Number, Ops, State
 

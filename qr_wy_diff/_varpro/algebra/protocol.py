@@ -10,8 +10,8 @@ A *state* is such an array, or a tuple of states. Anything else in it belongs to
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar
 
-from ..._protocol.library import Library
-from ..._types import Array
+from ..._core.protocol.library import Library
+from ..._core.types import Array
 
 #: One number, and one truth value, for each fit.
 Number: TypeAlias = Any

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..._libraries import NUMPY
-from ..._types import Array
+from ..._backends import NUMPY
+from ..._core.types import Array
 from ..algebra import Lockstep, Number, Ops
 from ..algebra.one_fit import norms
 

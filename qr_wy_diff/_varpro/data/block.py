@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import Lockstep, Number
 from ..algebra.factorisations import gram_schmidt, power_of_two
 from .base import Reduced, Systems

@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._libraries import library_for, library_name
-from ..._rules import WY
-from ..._types import Array
+from ..._backends import library_for, library_name
+from ..._core.rules.factorisations import WY
+from ..._core.types import Array
 
 
 def squared_norm(x: Array) -> float:

@@ -10,9 +10,9 @@ from typing import Any
 
 import dask.array as da
 
-from ..._libraries import library_for
-from ..._libraries.dask.blockwise import rechunk
-from ..._types import Array
+from ..._backends import library_for
+from ..._backends.dask.blockwise import rechunk
+from ..._core.types import Array
 
 Function = Callable[..., Array]
 

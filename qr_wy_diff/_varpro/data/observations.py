@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from ..._api.operands import Operands
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import ONE_FIT, Number
 from ..inputs.intake import data_shape
 from . import reduction

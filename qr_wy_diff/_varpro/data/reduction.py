@@ -12,9 +12,9 @@ import math
 import numpy as np
 
 from ..._api.problem import Problem
-from ..._libraries import library_for
-from ..._protocol.library import Library
-from ..._types import Array
+from ..._backends import library_for
+from ..._core.protocol.library import Library
+from ..._core.types import Array
 from ..algebra.one_fit import norm, r_factor
 from .curves import r_factors, squared_norm, tall_r_factor
 

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from ..._api.operands import Operands
-from ..._libraries import NUMPY, library_name
-from ..._types import Array
-from ..._warnings import warn
+from ..._backends import NUMPY, library_name
+from ..._core.types import Array
+from ..._core.warnings import warn
 
 _REMEDY = (
     "Call it on constants, which {stop} makes. The derivative of the rss at the minimum is "
@@ -56,7 +56,7 @@ def refuse_tracing(operands: Operands) -> None:
         if library == "mlx.core" and _is_traced_by_mlx(x):
             _refuse(name, library)
         if library == "torch":
-            from ..._libraries.torch.private import is_untransformed
+            from ..._backends.torch.private import is_untransformed
 
             torch = sys.modules["torch"]
             is_recorded = x.requires_grad and torch.is_grad_enabled()

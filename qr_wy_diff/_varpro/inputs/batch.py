@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 from ..._api.conversion import as_array
 from ..._api.operands import Operands
-from ..._libraries import library_name
-from ..._protocol.library import Library
-from ..._types import Array
+from ..._backends import library_name
+from ..._core.protocol.library import Library
+from ..._core.types import Array
 from ..algebra import Lockstep
 from .autodiff import refuse_tracing
 from .intake import broadcasts, plain, split_mask

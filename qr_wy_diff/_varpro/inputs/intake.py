@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._api.operands import Operands
-from ..._types import Array
+from ..._core.types import Array
 
 
 def plain(value: Any) -> Any:

@@ -5,8 +5,8 @@ Fixed parameters are hidden here. Elsewhere, x is the vector of the free ones.
 
 import numpy as np
 
-from ..._tolerances import epsilon
-from ..._types import Array
+from ..._core.tolerances import epsilon
+from ..._core.types import Array
 from ..algebra import Ops
 from .options import Box
 

@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from ..._api.operands import Operands
-from ..._protocol.library import Library
-from ..._types import Array
+from ..._core.protocol.library import Library
+from ..._core.types import Array
 from ..inputs.intake import read_key
 from ..inputs.parameters import Parameters
 

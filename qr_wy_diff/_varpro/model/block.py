@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..._api.operands import Operands
-from ..._tolerances import epsilon
-from ..._types import Array
+from ..._core.tolerances import epsilon
+from ..._core.types import Array
 from ..algebra import Lockstep
 from ..inputs.autodiff import refuse_tracing
 from ..inputs.intake import broadcasts, plain

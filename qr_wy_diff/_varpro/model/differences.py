@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import Number, Ops
 from ..inputs.options import Box
 from ..inputs.parameters import Parameters

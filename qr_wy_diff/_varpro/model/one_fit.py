@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..._api.operands import Operands
-from ..._libraries import NUMPY, home
-from ..._tolerances import epsilon
-from ..._types import Array
+from ..._backends import NUMPY, home
+from ..._core.tolerances import epsilon
+from ..._core.types import Array
 from ..algebra import ONE_FIT
 from ..inputs.autodiff import pushforward, refuse_tracing
 from ..inputs.intake import count_columns, data_shape, pieces, plain

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import TINY, Flag, Number
 from .differences import UNUSABLE, Function, Line, Sample, axes, calibrate, inwards
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._libraries import library_for, library_name
-from ..._types import Array
+from ..._backends import library_for, library_name
+from ..._core.types import Array
 from ..status import FitStatus
 
 

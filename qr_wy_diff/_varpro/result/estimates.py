@@ -11,7 +11,7 @@ within the span of the basis. All errors then are sums of squares, which cannot 
 import math
 from typing import NamedTuple
 
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import Flag, Number
 from ..separable.coefficients import with_offset, without_held
 from ..separable.jacobians import by_parameter, inverse, shares_of

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._libraries import library_for
-from ..._types import Array
+from ..._backends import library_for
+from ..._core.types import Array
 from ..status import FitStatus
 from .uncertainty import Uncertainty
 

@@ -4,8 +4,8 @@ from typing import cast
 
 import numpy as np
 
-from ..._checks import Fault
-from ..._types import Array
+from ..._core.checks import Fault
+from ..._core.types import Array
 from ..data.observations import Observations
 from ..separable.coefficients import Projection
 from ..separable.problem import SeparableProblem

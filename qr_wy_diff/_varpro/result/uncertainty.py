@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._libraries import library_for
-from ..._types import Array
+from ..._backends import library_for
+from ..._core.types import Array
 from ..data.curves import map_curves
 from ..data.observations import Observations
 from ..model.base import Model

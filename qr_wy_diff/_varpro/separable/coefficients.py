@@ -8,9 +8,9 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
-from ..._checks import rank_faults
-from ..._protocol.library import Plan
-from ..._types import Array
+from ..._core.checks import rank_faults
+from ..._core.protocol.library import Plan
+from ..._core.types import Array
 from ..algebra import Flag, Number, Ops, bounded_least_squares
 from ..data.base import Reduced
 from ..inputs.options import Box

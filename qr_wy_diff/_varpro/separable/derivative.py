@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import Number, Ops
 from ..model.base import Entry
 from ..model.differences import (

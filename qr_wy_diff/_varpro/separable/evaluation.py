@@ -8,7 +8,7 @@ evaluates the model again where it must, and linearises a trial step at once.
 import math
 from functools import partial
 
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import Flag, Number
 from ..inputs.options import Box
 from ..model.differences import Sample

@@ -18,10 +18,10 @@ whose coefficient is held is no part of Q, but it does count in F.
 import math
 from typing import NamedTuple
 
-from ..._formulas.apply import apply
-from ..._formulas.complement import omega_pp_times
-from ..._rules import WY
-from ..._types import Array, CompactWY
+from ..._core.formulas.apply import apply
+from ..._core.formulas.complement import omega_pp_times
+from ..._core.rules.factorisations import WY
+from ..._core.types import Array, CompactWY
 from ..algebra import Number, Ops
 from .coefficients import Projection, replace_held, with_offset, with_rows, without_held
 from .derivative import Derivative

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal, TypeAlias
 
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import Number, Ops
 from ..data.base import Data
 from ..inputs.options import Box, Tolerances

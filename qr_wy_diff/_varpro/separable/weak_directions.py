@@ -15,7 +15,7 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import TINY, Flag, Number
 from ..model.differences import UNUSABLE, Function, Line, Sample, calibrate
 from .coefficients import Projection, amplitudes, replace_held

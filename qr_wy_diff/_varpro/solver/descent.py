@@ -9,7 +9,7 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import Flag, Number
 from ..separable.coefficients import Projection
 from ..separable.evaluation import project

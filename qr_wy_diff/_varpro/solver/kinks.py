@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import TINY, Flag, Number, bounded_least_squares
 from ..separable.evaluation import linearise, project
 from ..separable.problem import SeparableProblem

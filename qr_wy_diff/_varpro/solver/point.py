@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import TINY, Flag, Number
 from ..inputs.options import Box
 from ..separable.coefficients import Projection, amplitudes

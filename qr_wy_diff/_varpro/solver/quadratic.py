@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from ..._tolerances import epsilon
-from ..._types import Array
+from ..._core.tolerances import epsilon
+from ..._core.types import Array
 from ..algebra import TINY, Flag, Number, Ops, bounded_least_squares
 from ..inputs.options import Box
 

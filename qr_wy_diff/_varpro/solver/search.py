@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import Flag, Number
 from ..model.differences import Sample
 from ..model.verification import is_doubtful, wrong_parameters

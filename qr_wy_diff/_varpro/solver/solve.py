@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import Number
 from ..inputs.options import Box
 from ..model.differences import typical_sizes

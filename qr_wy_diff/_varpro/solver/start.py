@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import Flag, Number
 from ..model.differences import typical_sizes
 from ..separable.coefficients import Projection, independence

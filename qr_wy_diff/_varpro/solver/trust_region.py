@@ -19,7 +19,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from ..._types import Array
+from ..._core.types import Array
 from ..algebra import TINY, Flag, Number, Ops
 from ..inputs.options import Box
 from ..separable.jacobians import exact, golub_pereyra

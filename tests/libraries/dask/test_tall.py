@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qr_wy_diff as qd
-from qr_wy_diff._libraries import NUMPY
+from qr_wy_diff._backends import NUMPY
 
 from ...support.common import (
     DOUBLE,
@@ -23,7 +23,7 @@ from ...support.routes import by_route
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
-tasks = pytest.importorskip("qr_wy_diff._libraries.dask.tasks")
+tasks = pytest.importorskip("qr_wy_diff._backends.dask.tasks")
 
 
 def check_against_numpy(a, tangent, lazy_a, lazy_tangent, forms=("complete", "wy")):

@@ -13,8 +13,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import qr_wy_diff as qd
-from qr_wy_diff._libraries.numpy.sweeps import Sweep
-from qr_wy_diff._libraries.numpy.threads import in_threads
+from qr_wy_diff._backends.numpy.sweeps import Sweep
+from qr_wy_diff._backends.numpy.threads import in_threads
 
 from ...support.common import assert_close, conditioned, random
 

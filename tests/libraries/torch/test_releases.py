@@ -12,7 +12,7 @@ import qr_wy_diff as qd
 
 torch = pytest.importorskip("torch")
 
-SOURCE = Path(qd.__file__).parent / "_libraries" / "torch" / "private.py"
+SOURCE = Path(qd.__file__).parent / "_backends" / "torch" / "private.py"
 NAMES = sorted({*re.findall(r'"(torch[\w.]*:\w+)"', SOURCE.read_text())})
 WATCHERS = [name for name in NAMES if re.search("active|stack|mode_en|tracing", name)]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qr_wy_diff as qd
-from qr_wy_diff._libraries.standard import Standard
+from qr_wy_diff._backends.standard import Standard
 
 from ...support.common import (
     DOUBLE,
@@ -158,8 +158,8 @@ def test_shapes_without_values(name, shape, device):
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.parametrize("dtype", DOUBLE)
 def test_a_device_without_geqrf(monkeypatch, form, shape, dtype):
-    monkeypatch.setattr("qr_wy_diff._libraries.torch.Torch.routes", Standard.routes)
-    monkeypatch.delattr("qr_wy_diff._libraries.torch.householder.torch_geqrf")
+    monkeypatch.setattr("qr_wy_diff._backends.torch.Torch.routes", Standard.routes)
+    monkeypatch.delattr("qr_wy_diff._backends.torch.householder.torch_geqrf")
     a, da, value, tangent = case(shape, dtype)
     found = func.jvp(FORMS[form].value, (torch.tensor(a),), (torch.tensor(da),))
     assert_close(host(found[0]), select(form, value, value))

@@ -1,0 +1,166 @@
+"""The rank of a matrix, and its complete orthogonal decomposition.
+
+The rank is that of S, which is A with columns of norm one, so the units of the columns do
+not reach it. One QR factorisation proves most matrices to have full rank. It cannot tell
+a small singular value from the rounding of its own long sums, though. So any other matrix
+is turned onto the singular vectors that R suggests, and factorised again. The error of
+each column is relative to its norm, and the doubtful directions are now short columns.
+"""
+
+from typing import NamedTuple
+
+from ..formulas.factors import factorise_thin
+from ..formulas.least_squares import InverseFactors
+from ..protocol.algebra import Algebra
+from ..protocol.columns import column_norms
+from ..protocol.library import Plan
+from ..protocol.matrices import Tall, lower
+from ..rules.factorisations import Thin
+from ..tolerances import COLUMN_SPREAD, FEW_ROUNDINGS, HARMLESS_MISFIT, rank_cut
+from ..types import Array
+from .least_norm import graded_factors
+
+
+class Decomposition(NamedTuple):
+    """A D = Q P T V^H with an upper triangular T, where `inverse` holds the rest."""
+
+    #: An int32 for each matrix, of shape (..., 1, 1). It is -1 if A is not finite.
+    rank: Array
+    T: Array
+    inverse: InverseFactors
+
+
+def _left_inverse(ops: Algebra, T: Array) -> Array:
+    """Return the K with a small K T - I, for which K c is as accurate as a solve.
+
+    The columns of T must be of like size, or the ratio of two might underflow.
+    """
+    return ops.adjoint(ops.invert(lower(ops.adjoint(T))).matrix)
+
+
+def _everywhere(ops: Algebra, found: Array) -> Array:
+    return ops.xp.all(found, axis=(-2, -1), keepdims=True)
+
+
+def _tall_qr(plan: Plan, X: Array) -> tuple[Array, Array, float]:
+    """Return the thin factors and their noise, by a route whose long sums have a level."""
+    tall = plan.library.local.plan(X)
+    Q, R = tall.ops.evaluate(tall.apply(Thin(check=False), tall.load(X)))
+    return Q, R, tall.rounding(R).noise
+
+
+def _from_lower(ops: Algebra, P: Array, L: Array, V: Array) -> tuple[Array, ...]:
+    """Return T, K, V and P for P L V^H, in the reversed order in which L is upper."""
+    xp = ops.xp
+    # The products are copies, where a reversed view would not suit every library.
+    T, V, P = xp.flip(L, axis=(-2, -1)), xp.flip(V, axis=-1) * 1, xp.flip(P, axis=-1) * 1
+    sizes = ops.column_sizes(T)
+    K = _left_inverse(ops, T / sizes) / ops.adjoint(sizes)
+    return T, ops.matmul(K, ops.adjoint(P)), V, P
+
+
+def at_full_rank(plan: Plan, A: Tall, rtol: float | None) -> tuple[Decomposition, Array]:
+    """Return the decomposition that holds at full rank, and where that rank is clear."""
+    ops, xp, (*batch, m, n) = plan.ops, plan.ops.xp, A.shape
+    rank = xp.full((*batch, 1, 1), min(m, n), dtype=xp.int32, device=ops.device)
+    if 0 in A.shape:
+        Q, R = factorise_thin(ops, plan.route.householder, A)
+        T = R[..., : min(m, n)]
+        return Decomposition(rank, T, InverseFactors(Q, -T, -ops.adjoint(R))), rank >= 0
+    if m >= n:
+        Q, T = factorise_thin(ops, plan.route.householder, A)
+        norms, noise = column_norms(ops, T), plan.rounding(T).noise
+        bound = _left_inverse(ops, T / norms)
+        inverse = InverseFactors(Q, bound / ops.adjoint(norms))
+    else:
+        V, R, noise = _tall_qr(plan, ops.adjoint(A))
+        Q = ops.identity(R) + ops.zeros(R.shape, R)
+        T, *factors = _from_lower(ops, Q, ops.adjoint(R), V)
+        inverse, norms = InverseFactors(Q, *factors), column_norms(ops, A)
+        largest = xp.max(norms, axis=-1, keepdims=True)
+        bound = inverse.K * largest
+    # The singular values of S lie between 1 / ||bound||_F and sqrt(n).
+    squares = xp.sum(ops.column_squares(bound), axis=-1)[..., None, None]
+    clear = squares * (n * (rank_cut(plan.rounding(T).eps, rtol) + noise) ** 2) < 1
+    if m < n:
+        # By rows, the error of each column is that of the largest.
+        clear = clear & _everywhere(ops, norms * COLUMN_SPREAD > largest)
+    return Decomposition(rank, T, inverse), clear
+
+
+def _right_vectors(ops: Algebra, x: Array) -> Array:
+    return ops.adjoint(ops.svd(ops.finite(x))[2])
+
+
+def _factorise_again(plan: Plan, A: Tall, R: Array, scale: Array) -> tuple[Array, ...]:
+    """Return an orthonormal Q and V and a square C, with S = Q C V^H, and then Q^H S."""
+    ops, (m, n) = plan.ops, A.shape[-2:]
+    if m >= n:
+        V = _right_vectors(ops, R * scale)
+        turned = ops.renew(ops.matmul(A * scale, V))
+        Q, C = factorise_thin(ops, plan.route.householder, turned)
+        return Q, C, V, ops.matmul(C, ops.adjoint(V))
+    X = ops.adjoint(A * scale)
+    Q = _right_vectors(ops, _tall_qr(plan, X)[1])
+    turned = ops.matmul(X, Q)
+    V, C_H, _ = _tall_qr(plan, turned)
+    return Q, ops.adjoint(C_H), V, ops.adjoint(turned)
+
+
+def _keeps_the_fit(
+    ops: Algebra, X: Array, errors: Array, sigma: Array, kept: Array, eps: float
+) -> Array:
+    """Return where the solutions X, for the left singular vectors of S, fit them well.
+
+    Each column of S is off by its entry of `errors`, by what was dropped and by rounding,
+    and X multiplies that. The solutions in the scaled columns have the sizes 1 / `sigma`.
+    """
+    xp, largest = ops.xp, sigma[..., :1]
+    dropped = xp.max(xp.where(kept, 0.0, sigma), axis=-1, keepdims=True)
+    errors = xp.maximum(errors, dropped / xp.where(largest > 0, largest, 1.0))
+    misfit = xp.sqrt(ops.column_squares(ops.adjoint(errors + eps) * X))[..., None, :]
+    harmless = (misfit <= eps**HARMLESS_MISFIT) | (misfit * sigma <= FEW_ROUNDINGS * eps)
+    return _everywhere(ops, harmless)
+
+
+def at_any_rank(plan: Plan, A: Tall, R: Array, rtol: float | None) -> Decomposition:
+    """Return the decomposition without the directions in which S is below the cut.
+
+    R is the T of `at_full_rank`. The solution is that of least norm in the given units
+    if it fits as well as that of least norm in the scaled columns, and else the latter.
+    """
+    ops, xp, (m, n) = plan.ops, plan.ops.xp, A.shape[-2:]
+    eps, tiny = plan.rounding(R).eps, float(xp.finfo(R.dtype).smallest_normal)
+    norms = column_norms(ops, R if m >= n else A)
+    finite, used = _everywhere(ops, xp.isfinite(norms)), norms > 0
+    norms = xp.clip(xp.where(finite & used, norms, 1.0), tiny, 1 / tiny)
+    Q, C, V, S = _factorise_again(plan, A, R, 1 / norms)
+    C, V, S = (xp.where(finite, x, xp.zeros_like(x)) for x in (C, V, S))
+
+    _, sigma, Z_H = ops.svd(C)
+    sigma, Z = sigma[..., None, :], ops.adjoint(Z_H)
+    kept = sigma > rank_cut(eps, rtol) * sigma[..., :1]
+    rank = xp.astype(xp.sum(xp.astype(kept, xp.int32), axis=-1, keepdims=True), xp.int32)
+    mask = xp.astype(kept, R.dtype)
+    padding = ops.identity(C) * (1 - mask)
+
+    # The SVD only chooses the directions. Its errors would be those of the largest.
+    P, T = ops.qr(ops.matmul(C, Z))
+    P, T = P * mask, T * mask + padding
+    V = ops.matmul(V, Z) * mask * xp.astype(ops.adjoint(used), R.dtype)
+    scaled = T, ops.matmul(_left_inverse(ops, T), ops.adjoint(P)), V, P
+
+    least = xp.min(xp.where(kept, sigma, 1.0), axis=-1, keepdims=True)
+    Z, V, L, errors = graded_factors(plan, ops.inner(P, S), norms, least)
+    given = _from_lower(ops, ops.matmul(P, Z) * mask, ops.adjoint(L) + padding, V * mask)
+
+    # The solution in the given units, with each left singular vector as b.
+    X = ops.matmul(given[2], ops.matmul(given[1], P)) * ops.adjoint(norms)
+    fits = _keeps_the_fit(ops, X, errors, sigma, kept, eps) & (rank < n)
+
+    T, K, V, P = (xp.where(fits, *pair) for pair in zip(given, scaled, strict=True))
+    # 0 / 0 where A is not finite. A constant NaN would set off jax_debug_nans.
+    sound = xp.astype(finite, R.dtype)
+    K, P = K * (sound / sound), P * (sound / sound)
+    inverse = InverseFactors(Q, K, V, P, xp.where(fits, 0.0, 1 / norms))
+    return Decomposition(rank - xp.astype(~finite, xp.int32), T, inverse)

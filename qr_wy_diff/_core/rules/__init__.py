@@ -1,0 +1,1 @@
+"""The factorisations as rules, at full rank and at dependent columns."""
