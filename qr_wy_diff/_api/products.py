@@ -10,7 +10,7 @@ from .arguments import broadcast_batches, check_axes, check_choice
 from .cotangents import unbroadcast
 from .operands import Operands
 from .problem import Problem
-from .sides import Sides
+from .right_hand_sides import Sides
 
 Side: TypeAlias = Literal["left", "right"]
 

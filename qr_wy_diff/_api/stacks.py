@@ -13,7 +13,7 @@ from .._core.types import Array, CompactWY, Factored, LeastSquares
 from .arguments import broadcast_batches, check_axes
 from .cotangents import name_cotangents, require_r_bar_alone, unbroadcast
 from .operands import Operands
-from .sides import Batch
+from .right_hand_sides import Batch
 
 _Result = TypeVar("_Result")
 #: The argument that each tangent belongs to.

@@ -12,7 +12,7 @@ from .._core.types import Array, LeastSquares
 from .arguments import broadcast_batches, check_axes, check_matrix, check_rtol
 from .cotangents import name_cotangents, unbroadcast
 from .operands import Operands
-from .sides import Batch, Sides
+from .right_hand_sides import Batch, Sides
 from .stacks import ColumnStack, Stack
 
 

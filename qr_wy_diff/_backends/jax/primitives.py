@@ -18,7 +18,7 @@ from ..._core.protocol.library import Plan
 from ..._core.protocol.rule import AnyRule, Rule, describe, map_over_sides, point_of
 from ..._core.rules.factorisations import Pivots, Thin
 from ..._core.types import Array
-from .watching import watch
+from .cotangent_hook import watch
 
 _primitive = Primitive("qr_wy_diff")
 _primitive.multiple_results = True
