@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -71,3 +72,10 @@ def test_tests_share_code_through_support_alone():
         if path.relative_to(tests).parts[0] not in ("benchmarks", "support"):
             ours = [x for x in imports(path) if x.startswith((".", "tests"))]
             assert all(x.lstrip(".").startswith("support") for x in ours), path
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py"))
+    nodes = (node for tree in trees for node in ast.walk(tree))
+    names = Counter(x.name.lstrip("_") for x in nodes if isinstance(x, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -13,7 +13,7 @@ _TRACING_TOOLS = ("autograd", "pytensor", "aesara")
 
 
 def as_array(name: str, x: Any) -> tuple[Array, bool]:
-    """Return `x` as an array, and whether it was plain data such as a nested list."""
+    """Return `x` as an array, and whether it was Python data such as a nested list."""
     if isinstance(x, np.ndarray):
         if type(x) is np.ndarray:
             for entry in x.flat if x.dtype.kind == "O" else ():

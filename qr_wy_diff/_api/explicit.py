@@ -11,7 +11,7 @@ _WithQ: TypeAlias = Literal["reduced", "complete"]
 _Pullback: TypeAlias = Callable[[Any], Array]
 
 
-class _Options(TypedDict, total=False):
+class _Keywords(TypedDict, total=False):
     """The options that do not change the type of the result."""
 
     positive: bool
@@ -51,7 +51,7 @@ def _reverse(a: Any, options: Options, check: bool) -> tuple[Any, _Pullback]:
 
 @overload
 def qr(
-    a: Any, mode: Literal["r"], *, pivoting: Literal[True], **options: Unpack[_Options]
+    a: Any, mode: Literal["r"], *, pivoting: Literal[True], **options: Unpack[_Keywords]
 ) -> tuple[Array, Array]: ...
 @overload
 def qr(
@@ -59,11 +59,11 @@ def qr(
     mode: Literal["r"],
     *,
     pivoting: Literal[False] = ...,
-    **options: Unpack[_Options],
+    **options: Unpack[_Keywords],
 ) -> Array: ...
 @overload
 def qr(
-    a: Any, mode: _WithQ = ..., *, pivoting: Literal[True], **options: Unpack[_Options]
+    a: Any, mode: _WithQ = ..., *, pivoting: Literal[True], **options: Unpack[_Keywords]
 ) -> PivotedQR: ...
 @overload
 def qr(
@@ -71,11 +71,11 @@ def qr(
     mode: _WithQ = ...,
     *,
     pivoting: Literal[False] = ...,
-    **options: Unpack[_Options],
+    **options: Unpack[_Keywords],
 ) -> QR: ...
 @overload
 def qr(
-    a: Any, mode: Mode = ..., *, pivoting: bool = ..., **options: Unpack[_Options]
+    a: Any, mode: Mode = ..., *, pivoting: bool = ..., **options: Unpack[_Keywords]
 ) -> Any: ...
 def qr(
     a: Any,
@@ -154,7 +154,7 @@ def qr_jvp(
     mode: Literal["r"],
     *,
     pivoting: Literal[True],
-    **options: Unpack[_Options],
+    **options: Unpack[_Keywords],
 ) -> tuple[tuple[Array, Array], Array]: ...
 @overload
 def qr_jvp(
@@ -163,7 +163,7 @@ def qr_jvp(
     mode: Literal["r"],
     *,
     pivoting: Literal[False] = ...,
-    **options: Unpack[_Options],
+    **options: Unpack[_Keywords],
 ) -> tuple[Array, Array]: ...
 @overload
 def qr_jvp(
@@ -172,7 +172,7 @@ def qr_jvp(
     mode: _WithQ = ...,
     *,
     pivoting: Literal[True],
-    **options: Unpack[_Options],
+    **options: Unpack[_Keywords],
 ) -> tuple[PivotedQR, QR]: ...
 @overload
 def qr_jvp(
@@ -181,11 +181,11 @@ def qr_jvp(
     mode: _WithQ = ...,
     *,
     pivoting: Literal[False] = ...,
-    **options: Unpack[_Options],
+    **options: Unpack[_Keywords],
 ) -> tuple[QR, QR]: ...
 @overload
 def qr_jvp(
-    a: Any, da: Any, mode: Mode = ..., *, pivoting: bool = ..., **options: Unpack[_Options]
+    a: Any, da: Any, mode: Mode = ..., *, pivoting: bool = ..., **options: Unpack[_Keywords]
 ) -> tuple[Any, Any]: ...
 def qr_jvp(
     a: Any,
@@ -247,7 +247,7 @@ def qr_jvp(
 
 @overload
 def qr_vjp(
-    a: Any, mode: Literal["r"], *, pivoting: Literal[True], **options: Unpack[_Options]
+    a: Any, mode: Literal["r"], *, pivoting: Literal[True], **options: Unpack[_Keywords]
 ) -> tuple[tuple[Array, Array], _Pullback]: ...
 @overload
 def qr_vjp(
@@ -255,11 +255,11 @@ def qr_vjp(
     mode: Literal["r"],
     *,
     pivoting: Literal[False] = ...,
-    **options: Unpack[_Options],
+    **options: Unpack[_Keywords],
 ) -> tuple[Array, _Pullback]: ...
 @overload
 def qr_vjp(
-    a: Any, mode: _WithQ = ..., *, pivoting: Literal[True], **options: Unpack[_Options]
+    a: Any, mode: _WithQ = ..., *, pivoting: Literal[True], **options: Unpack[_Keywords]
 ) -> tuple[PivotedQR, _Pullback]: ...
 @overload
 def qr_vjp(
@@ -267,11 +267,11 @@ def qr_vjp(
     mode: _WithQ = ...,
     *,
     pivoting: Literal[False] = ...,
-    **options: Unpack[_Options],
+    **options: Unpack[_Keywords],
 ) -> tuple[QR, _Pullback]: ...
 @overload
 def qr_vjp(
-    a: Any, mode: Mode = ..., *, pivoting: bool = ..., **options: Unpack[_Options]
+    a: Any, mode: Mode = ..., *, pivoting: bool = ..., **options: Unpack[_Keywords]
 ) -> tuple[Any, _Pullback]: ...
 def qr_vjp(
     a: Any,

@@ -54,7 +54,7 @@ class Operands:
 
     def __init__(self, named: dict[str, Any], earlier: "Operands | None" = None) -> None:
         self._arrays: dict[str, Array] = {}
-        self._plain: set[str] = set()
+        self._python_data: set[str] = set()
         self._complex: set[str] = set()
         self._lead: tuple[str, Array] | None = None if earlier is None else earlier._lead
         self.library: Library = NUMPY if earlier is None else earlier.library
@@ -71,7 +71,7 @@ class Operands:
             return
         first = next(iter(named))
         if not precisions[first] and (
-            first not in self._plain or not any(precisions.values())
+            first not in self._python_data or not any(precisions.values())
         ):
             precisions[first] = (
                 32 if self.library.default_float() == self.library.xp.float32 else 64
@@ -82,9 +82,9 @@ class Operands:
         """Store the arrays, and return the precision that each asks for."""
         arrays = self._arrays
         for name, value in named.items():
-            arrays[name], plain = as_array(name, value)
-            if plain:
-                self._plain.add(name)
+            arrays[name], is_python = as_array(name, value)
+            if is_python:
+                self._python_data.add(name)
             else:
                 self._place(name, arrays[name], may_change_library)
 
@@ -94,10 +94,10 @@ class Operands:
         precisions = {}
         for name in named:
             x = arrays[name]
-            if not (plain := name in self._plain):
-                x = arrays[name] = self.library.admit(name, x)
-            bits, is_complex = _number_kind(np if plain else self.library.xp, name, x)
-            precisions[name] = 0 if plain else bits
+            if not (is_python := name in self._python_data):
+                x = arrays[name] = self.library.validate(name, x)
+            bits, is_complex = _number_kind(np if is_python else self.library.xp, name, x)
+            precisions[name] = 0 if is_python else bits
             if is_complex:
                 self._complex.add(name)
             check_size(self.library, name, x.shape, "Pass a Dask array in chunks of rows.")
@@ -142,7 +142,7 @@ class Operands:
 
     def as_given(self, name: str) -> Array:
         """Return an argument in the call's library, but in its own precision if any."""
-        if name in self._plain:
+        if name in self._python_data:
             return self.get(name, self.is_complex(name))
         return self.library.cast(self[name], self[name].dtype)
 
@@ -153,7 +153,7 @@ class Operands:
     def least_bits(self, *names: str) -> int:
         """Return the lowest precision in which any of the named arguments was passed."""
         single = (self.library.xp.float32, self.library.xp.complex64)
-        given = (self._arrays[name] for name in names if name not in self._plain)
+        given = (self._arrays[name] for name in names if name not in self._python_data)
         return 32 if any(x.dtype in single for x in given) else self.bits
 
     def dtype(self, is_complex: bool) -> Any:
@@ -167,15 +167,15 @@ class Operands:
         """Return an argument in the call's library and precision."""
         if is_complex is self._ready_for:
             return self._arrays[name]
-        x, plain = self._arrays[name], name in self._plain
+        x, is_python = self._arrays[name], name in self._python_data
         if name in self._complex and not is_complex:
             # Only a cotangent gets here: its imaginary part pairs with nothing.
             x = (
                 x.real
-                if plain
+                if is_python
                 else self.library.xp.real(self.library.cast(x, self.dtype(True)))
             )
-        convert = self.library.from_host if plain else self.library.cast
+        convert = self.library.from_host if is_python else self.library.cast
         return convert(x, self.dtype(is_complex))
 
     def with_arrays(self, arrays: dict[str, Array], is_complex: bool) -> "Operands":

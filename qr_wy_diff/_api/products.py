@@ -10,12 +10,12 @@ from .arguments import broadcast_batches, check_axes, check_choice
 from .cotangents import unbroadcast
 from .operands import Operands
 from .problem import Problem
-from .right_hand_sides import Sides
+from .right_hand_sides import RightHandSides
 
 Side: TypeAlias = Literal["left", "right"]
 
 
-class _Product:
+class _ProductWithQ:
     """Brings every case to Q C or Q^H C, with C a matrix of the type of Q.
 
     A vector becomes a column, and ``c Q`` is ``(Q^H c^H)^H``. With a real Q, a complex
@@ -46,7 +46,7 @@ class _Product:
         a_batch = problem.batch if library.local is library else self.batch
         da_batch = tuple(operands["da"].shape[:-2]) if "da" in operands else ()
         columns = 1 if self.vector else self.axes[0 if self.right else 1]
-        self._sides = Sides((*self.c_batch, problem.m, columns), a_batch, da_batch)
+        self._rhs = RightHandSides((*self.c_batch, problem.m, columns), a_batch, da_batch)
 
     def load(self, operands: Operands, name: str, **batches: tuple[int, ...]) -> Tall:
         """Return c, or an argument shaped like it, as a tall matrix."""
@@ -57,8 +57,8 @@ class _Product:
             x = x[..., None, :] if self.right else x[..., None]
         if self.right:
             x = library.ops.adjoint(x)
-        if self._sides.folds:
-            x = self._sides.fold(library.xp, x)
+        if self._rhs.folds:
+            x = self._rhs.fold(library.xp, x)
         if self.split:
             x = library.xp.concat([library.xp.real(x), library.xp.imag(x)], axis=-1)
         return self.problem.plan.load(x)
@@ -70,8 +70,8 @@ class _Product:
             x = library.cast(x, self.problem.operands.dtype(True))
             half = x.shape[-1] // 2
             x = x[..., :half] + 1j * x[..., half:]
-        if self._sides.folds:
-            x = self._sides.unfold(library.xp, x)
+        if self._rhs.folds:
+            x = self._rhs.unfold(library.xp, x)
         if self.right:
             x = library.finish(library.ops.adjoint(x))
         if self.vector:
@@ -80,9 +80,7 @@ class _Product:
 
     def sum_for_a(self, a_bar: Array, axes: int) -> Array:
         """Return the cotangent of the matrix, for a product with so many batch axes."""
-        return self._sides.sum_for_a(
-            self.problem.library.xp, a_bar, self.problem.batch, axes
-        )
+        return self._rhs.sum_for_a(self.problem.library.xp, a_bar, self.problem.batch, axes)
 
 
 def apply_q(
@@ -117,7 +115,7 @@ def apply_q(
     array([-0.8])
     """
     problem = Problem(a, check, value_only=True, c=c)
-    product = _Product(problem, adjoint, side)
+    product = _ProductWithQ(problem, adjoint, side)
     if problem.stack:
         return problem.stack.value(apply_q, adjoint=adjoint, side=side, check=check)
     with problem.library.context():
@@ -173,7 +171,7 @@ def apply_q_jvp(
     """
     problem = Problem(a, check, c=c, da=da, **({} if dc is None else {"dc": dc}))
     ops, operands = problem.ops, problem.operands
-    product = _Product(problem, adjoint, side)
+    product = _ProductWithQ(problem, adjoint, side)
     if problem.stack:
         return problem.stack.jvp(apply_q_jvp, adjoint=adjoint, side=side, check=check)
     with problem.library.context():
@@ -220,7 +218,7 @@ def apply_q_vjp(
     """
     problem = Problem(a, check, c=c)
     library, ops, operands = problem.library, problem.ops, problem.operands
-    product = _Product(problem, adjoint, side)
+    product = _ProductWithQ(problem, adjoint, side)
     if problem.stack:
         return problem.stack.vjp(apply_q_vjp, adjoint=adjoint, side=side, check=check)
     with problem.library.context():
@@ -243,8 +241,8 @@ def apply_q_vjp(
             own = c_bar.shape[: -len(product.axes)]
             lead = broadcast_batches({"a": a_bar.shape[:-2], "c": own})
             if own != lead:
-                spread = library.xp.broadcast_to(c_bar, (*lead, *product.axes))
-                c_bar = library.ops.copy(spread)
+                whole = library.xp.broadcast_to(c_bar, (*lead, *product.axes))
+                c_bar = library.ops.copy(whole)
             return (
                 product.sum_for_a(a_bar, len(lead)),
                 unbroadcast(

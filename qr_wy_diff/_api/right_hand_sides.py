@@ -10,7 +10,7 @@ from .cotangents import unbroadcast
 Batch: TypeAlias = tuple[int, ...]
 
 
-class Sides:
+class RightHandSides:
     """The layout of b, and of every array that has a last axis for its columns.
 
     A vector becomes a column. A batch axis along which the matrix is broadcast is folded

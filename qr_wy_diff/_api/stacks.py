@@ -140,7 +140,7 @@ class Stack:
         return _rebuild(like, map(first, found, batches))
 
     def value(self, function: Callable[..., _Result], **options: Any) -> _Result:
-        """Return the result of a plain function."""
+        """Return the result of a function that returns no derivative."""
         call = _Call(function, options, self._batches)
         return cast(_Result, self._forward(call, self._value_batches))
 
@@ -213,12 +213,12 @@ class ColumnStack:
         self._stack = Stack(Operands(self._spread(operands)))
 
     def _spread(self, operands: Operands) -> dict[str, Array]:
-        def spread(name: str, x: Array) -> Array:
+        def broadcast(name: str, x: Array) -> Array:
             if name in ("a", "da"):
                 return x[..., None, :, :]
             return (x if name == "rss_bar" else self._xp.matrix_transpose(x))[..., None]
 
-        return {name: spread(name, operands.as_given(name)) for name in operands}
+        return {name: broadcast(name, operands.as_given(name)) for name in operands}
 
     def _gather(self, x: Array, rss: Array) -> tuple[Array, Array]:
         return self._xp.matrix_transpose(x[..., 0]), rss[..., 0]

@@ -4,15 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 from .._core.checks import Fault, flag, report
-from .._core.checks.reads import is_dear
-from .._core.formulas.least_squares import Point, Solution, solution_jvp, solution_vjp
+from .._core.checks.reads import needs_synchronisation
+from .._core.formulas.least_squares import LstsqPoint, Solution, solution_jvp, solution_vjp
 from .._core.lstsq.rule import Lstsq
 from .._core.protocol.matrices import Tall
 from .._core.types import Array, LeastSquares
 from .arguments import broadcast_batches, check_axes, check_matrix, check_rtol
 from .cotangents import name_cotangents, unbroadcast
 from .operands import Operands
-from .right_hand_sides import Batch, Sides
+from .right_hand_sides import Batch, RightHandSides
 from .stacks import ColumnStack, Stack
 
 
@@ -39,7 +39,7 @@ class System:
             axes = a_shape[-2:] if name == "da" else b_shape[-2:]
             batches[name] = check_axes(name, operands[name], axes, name[1:])
         self._tangent_batch = broadcast_batches(batches)
-        self._sides = Sides(b_shape, batches["a"], batches.get("da", ()))
+        self._rhs = RightHandSides(b_shape, batches["a"], batches.get("da", ()))
         #: If the call goes block by block, this does it.
         self.stack: Stack | ColumnStack | None = None
         if self.library.is_column_stack(operands["a"], operands["b"]):
@@ -49,7 +49,7 @@ class System:
 
     def _get(self, name: str) -> Array:
         x = self._operands.get(name, self._is_complex)
-        return self._sides.fold(self.library.xp, x) if name in ("b", "db") else x
+        return self._rhs.fold(self.library.xp, x) if name in ("b", "db") else x
 
     def solve(self, *, value_only: bool = False) -> LeastSquares:
         """Return the result. With `value_only`, no derivative will be asked for."""
@@ -66,13 +66,13 @@ class System:
                 plan.ops.expect_inner(B, self._tangents[name])
         self._A, checked = A, self._apply(A, B)
         x, _, rss, rank = self._results[:4]
-        # The batch of a tangent may have spread the matrix beyond its own.
+        # The batch of a tangent may have broadcast the matrix beyond its own.
         own = self._batches["a"]
         index = (*(0,) * (rank.ndim - 2 - len(own)), *map(slice, own))
         rank = (rank if tuple(rank.shape[:-2]) == own else rank[(*index, ...)])[..., 0, 0]
         if self._rule.check and not checked:
             self._require_finite(x, rss, rank)
-        return LeastSquares(*self._present(x, rss, self._sides.batch), *plan.finish(rank))
+        return LeastSquares(*self._present(x, rss, self._rhs.batch), *plan.finish(rank))
 
     def _apply(self, A: Tall, B: Tall) -> bool:
         """Find the results, and return whether they are known to be finite.
@@ -80,7 +80,7 @@ class System:
         On a GPU, the rank and the finiteness are checked with one synchronisation.
         """
         plan, library, rule = self._plan, self.library, self._rule
-        if rule.check and is_dear(library, A, B):
+        if rule.check and needs_synchronisation(library, A, B):
             self._results = plan.apply(
                 Lstsq(False, rule.rtol, skip_svd_fallback=True), A, B
             )
@@ -94,7 +94,7 @@ class System:
 
     def _require_finite(self, x: Array, rss: Array, rank: Array) -> None:
         """Raise unless a, b and x are finite. Either of the first two would reach x."""
-        plan, batch = self._plan, self._sides.batch
+        plan, batch = self._plan, self._rhs.batch
         ops, xp = plan.ops, plan.ops.xp
         finite = xp.isfinite(x if self._n else rss)
         if self.library.local.read(xp.all(finite)) != 0:
@@ -105,18 +105,18 @@ class System:
             ("b", broken & ~xp.isfinite(rss), Fault.NOT_FINITE),
             ("x", broken, Fault.OVERFLOW),
         ):
-            counts = self._sides.unfold(xp, xp.astype(found, xp.int32), batch)
+            counts = self._rhs.unfold(xp, xp.astype(found, xp.int32), batch)
             counts = xp.sum(xp.reshape(counts, (*batch, -1)), axis=-1)
             counts = unbroadcast(xp, counts, self._batches.get(name, batch), batch, 0)
             report(plan, name, flag(ops, counts > 0, fault), 0, x)
 
     def _present(self, x: Array, rss: Array, batch: Batch) -> tuple[Array, Array]:
         """Return x and rss, or their tangents, as the caller expects them."""
-        ops, sides, finish = self._plan.ops, self._sides, self.library.finish
-        x, rss = (sides.unfold(ops.xp, y, batch) for y in ops.evaluate([x, rss]))
-        return finish(x), finish(rss[..., 0, :] if sides.columns else rss[..., 0])
+        ops, rhs, finish = self._plan.ops, self._rhs, self.library.finish
+        x, rss = (rhs.unfold(ops.xp, y, batch) for y in ops.evaluate([x, rss]))
+        return finish(x), finish(rss[..., 0, :] if rhs.columns else rss[..., 0])
 
-    def _point(self) -> Point:
+    def _point(self) -> LstsqPoint:
         return self._rule.linearise(self._plan, self._results, self._A)
 
     def jvp(self) -> tuple[Array, Array]:
@@ -131,12 +131,15 @@ class System:
     def pullback(self) -> Callable[[Any], tuple[Array, Array]]:
         """Return the pullback of `lstsq_vjp`."""
         ops = self._plan.ops
-        A, inverse, (x, r, rss), guards = self._point()
+        A, inverse, (x, r, rss), scalings = self._point()
         # The caller may write to a and x, and a symbolic matrix reads the caller's arrays.
         if ops.in_passes:
             inverse, r = inverse._replace(Q=ops.copy(inverse.Q)), ops.copy(r)
         A = None if A is None else ops.copy(A)
-        point, self._A = Point(A, inverse, Solution(ops.copy(x), r, rss), guards), None
+        point, self._A = (
+            LstsqPoint(A, inverse, Solution(ops.copy(x), r, rss), scalings),
+            None,
+        )
 
         def pullback(cotangents: Any) -> tuple[Array, Array]:
             with self.library.context():
@@ -144,28 +147,26 @@ class System:
 
         return pullback
 
-    def _pull(self, point: Point, named: dict[str, Any]) -> tuple[Array, Array]:
-        plan, xp, sides = self._plan, self.library.xp, self._sides
-        given, batches, bars = self._operands.later(named), {"x": sides.batch}, {}
-        batch = sides.batch
+    def _pull(self, point: LstsqPoint, named: dict[str, Any]) -> tuple[Array, Array]:
+        plan, xp, rhs = self._plan, self.library.xp, self._rhs
+        given, batches, bars = self._operands.later(named), {"x": rhs.batch}, {}
+        batch = rhs.batch
         for name in named:
-            axes = (self._n, *sides.columns) if name == "x_bar" else sides.columns
+            axes = (self._n, *rhs.columns) if name == "x_bar" else rhs.columns
             batches[name] = check_axes(name, given[name], axes, name[:-4])
             batch = broadcast_batches(batches)
             bar = given.get(name, self._is_complex and name == "x_bar")
             if name == "rss_bar":
-                bar = bar[..., None, :] if sides.columns else bar[..., None]
-            bars[name] = plan.load_small(sides.fold(xp, bar))
+                bar = bar[..., None, :] if rhs.columns else bar[..., None]
+            bars[name] = plan.load_small(rhs.fold(xp, bar))
         if not bars:
             bars["rss_bar"] = plan.ops.xp.zeros_like(point.solution.rss)
         ordered = Solution(bars.get("x_bar"), None, bars.get("rss_bar"))
         a_bar, b_bar = plan.finish(*solution_vjp(plan.ops, point, ordered))
 
-        own, b_axes = self._batches, 1 + len(sides.columns)
-        b_bar = unbroadcast(
-            xp, sides.unfold(xp, b_bar, batch), own["b"], sides.batch, b_axes
-        )
-        a_bar = sides.sum_for_a(xp, a_bar, own["a"], len(batch))
+        own, b_axes = self._batches, 1 + len(rhs.columns)
+        b_bar = unbroadcast(xp, rhs.unfold(xp, b_bar, batch), own["b"], rhs.batch, b_axes)
+        a_bar = rhs.sum_for_a(xp, a_bar, own["a"], len(batch))
         return self._as_real("a", a_bar), self._as_real("b", b_bar)
 
     def _as_real(self, name: str, bar: Array) -> Array:

@@ -16,7 +16,7 @@ from .._core.protocol.algebra import Algebra
 from .._core.protocol.householder import ColumnLoop, Householder
 from .._core.protocol.library import Library
 from .._core.protocol.matrices import Tall, Triangular
-from .._core.protocol.routes import Route, always, plain
+from .._core.protocol.routes import Route, always, own_algebra
 from .._core.protocol.signs import Reflections, unpack
 from .._core.tolerances import partial_sums
 from .._core.types import Array
@@ -25,13 +25,13 @@ from .._core.types import Array
 _BATCHED_SOLVE = 256
 
 
-class _Geqrf(Householder):
+class _CuSolver(Householder):
     def reflections(self, ops: Algebra, a: Array) -> Reflections:
         h, tau = cupy.linalg.qr(a, mode="raw")
         return unpack(ops, xp.matrix_transpose(h), tau)
 
 
-class _Algebra(Algebra):
+class _CuPyAlgebra(Algebra):
     def inverse_order(self, order: Array) -> Array:
         # One scatter, where argsort would need Thrust.
         count, n = math.prod(order.shape[:-1]), order.shape[-1]
@@ -49,7 +49,7 @@ class _Algebra(Algebra):
         )
 
     def qr(self, a: Array) -> Any:
-        return factorise_thin(self, _Geqrf(), a)
+        return factorise_thin(self, _CuSolver(), a)
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         if t.matrix.ndim > 2:
@@ -78,15 +78,19 @@ class CuPy(Library):
         # CuPy would call cuSOLVER once per matrix. A step of the loop launches some tens
         # of kernels, but for the whole batch.
         Route(
-            "column loop", lambda s: s.matrices > 8 * s.k, ColumnLoop(), plain, partial_sums
+            "column loop",
+            lambda s: s.matrices > 8 * s.k,
+            ColumnLoop(),
+            own_algebra,
+            partial_sums,
         ),
-        Route("geqrf", always, _Geqrf(), plain, partial_sums),
+        Route("geqrf", always, _CuSolver(), own_algebra, partial_sums),
     )
     max_entries = 2**31 - 1
 
     def __init__(self, x: Array) -> None:
         # The creation functions ignore device=, so the context selects the GPU instead.
-        super().__init__(_Algebra(xp), "cuda")
+        super().__init__(_CuPyAlgebra(xp), "cuda")
         self._device_id = x.device.id
 
     def context(self) -> AbstractContextManager[Any]:

@@ -50,7 +50,7 @@ vars(_xp).update(
 )
 
 
-class _Algebra(Algebra):
+class _MlxAlgebra(Algebra):
     """MLX's solvers invert, and a singular matrix raises long after the call."""
 
     def diagonal(self, x: Array) -> Array:
@@ -86,7 +86,7 @@ class Mlx(Library):
                 f"MLX {mx.__version__} is older than 0.32.5, and some older releases give "
                 "wrong results here. Upgrade it, or convert the arguments to NumPy."
             )
-        super().__init__(_Algebra(_xp), "cpu")
+        super().__init__(_MlxAlgebra(_xp), "cpu")
 
     def apply(self, plan: Plan, rule: Any, *args: Array) -> tuple[Array, ...]:
         def pullback(primals: Any, cotangents: Any, results: Any) -> Any:
@@ -107,8 +107,8 @@ class Mlx(Library):
             with self.context():
                 pairs = zip(_listed(arrays), _listed(axes), strict=True)
                 moved = [x[None] if i is None else mx.moveaxis(x, i, 0) for x, i in pairs]
-                spread = self.ops.same_batch(moved)
-                results = self.apply(self.plan(*spread), rule, *spread)
+                batch = self.ops.same_batch(moved)
+                results = self.apply(self.plan(*batch), rule, *batch)
                 return [*results], [0] * len(results)
 
         function = mx.custom_function(lambda *x: [*rule.value(plan, *x)])

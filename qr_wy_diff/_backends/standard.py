@@ -7,7 +7,7 @@ import array_api_compat
 from .._core.protocol.algebra import Algebra
 from .._core.protocol.householder import ColumnLoop, Tsqr
 from .._core.protocol.library import Library
-from .._core.protocol.routes import Route, always, plain
+from .._core.protocol.routes import Route, always, own_algebra
 from .._core.tolerances import block_rows, block_sums
 from .._core.types import Array
 
@@ -24,9 +24,9 @@ class Standard(Library):
         Route(
             "TSQR on linalg.qr",
             lambda s: s.m - s.n > block_rows(s.n),
-            Tsqr(_ONE_BLOCK), plain, block_sums,
+            Tsqr(_ONE_BLOCK), own_algebra, block_sums,
         ),
-        Route("linalg.qr", always, _ONE_BLOCK, plain, block_sums),
+        Route("linalg.qr", always, _ONE_BLOCK, own_algebra, block_sums),
     )  # fmt: skip
 
 

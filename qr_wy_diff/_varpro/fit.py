@@ -13,7 +13,7 @@ from .._core.types import Array
 from .algebra import ONE_FIT
 from .data.curves import map_curves
 from .data.observations import Observations
-from .inputs.intake import plain, split_mask
+from .inputs.intake import split_mask, without_labels
 from .inputs.options import (
     Box,
     read_bounds,
@@ -217,7 +217,7 @@ def varpro(
     masks = {
         name: mask for name, x in given.items() if (mask := split_mask(x)[1]) is not None
     }
-    arrays = Operands({name: plain(value) for name, value in given.items()})
+    arrays = Operands({name: without_labels(value) for name, value in given.items()})
 
     with arrays.library.context(), np.errstate(all="ignore"):
         model = OneFitModel(functions, arrays, x0, box)

@@ -158,7 +158,7 @@ def test_lstsq_at_a_natural_shape(library, route, shape, dtype):
 def test_cholesky_qr_in_jax_needs_no_fallback_when_well_conditioned(monkeypatch):
     xp, a = Jax(), random((43_691, 3))
     broken = lambda self, ops, a, _: qd.QR(a * np.nan, a[:3] * np.nan)  # noqa: E731
-    monkeypatch.setattr("qr_wy_diff._backends.jax.householder.Lapack.thin_qr", broken)
+    monkeypatch.setattr("qr_wy_diff._backends.jax.householder.JaxLapack.thin_qr", broken)
     function = xp.jax.jit(lambda a: qd.qr(a).Q)
     assert np.isfinite(xp.call(function, a)).all()
     assert np.isnan(xp.call(function, a + 100)).all()

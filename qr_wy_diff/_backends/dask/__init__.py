@@ -16,7 +16,7 @@ from ..._core.tolerances import partial_sums
 from ..._core.types import Array
 from ..engine.chunks import Chunks
 from ..engine.reconstruction import Reconstruction
-from ..numpy.cholesky_qr import CholeskyQR
+from ..numpy.cholesky_qr import IteratedCholeskyQR
 from ..numpy.sweeps import Sweeps, block_height
 from .algebra import DaskEngine
 from .blockwise import lazy, rechunk, warn_if_large
@@ -27,7 +27,7 @@ from .stacks import map_stack
 _LARGEST_LOADED = 2**27
 
 
-class _ChunkCholeskyQR(CholeskyQR):
+class _ChunkCholeskyQR(IteratedCholeskyQR):
     drops_columns = False  # Two workers might drop different ones.
 
 
@@ -140,7 +140,7 @@ class Dask(Library):
     def default_float(self) -> Any:
         return self.local.default_float()
 
-    def admit(self, name: str, x: Array) -> Array:
+    def validate(self, name: str, x: Array) -> Array:
         if isinstance(x, da.Array) and np.ma.isMaskedArray(x._meta):
             raise TypeError(
                 f"{name} has chunks of type MaskedArray, whose mask would be ignored. "

@@ -151,7 +151,7 @@ def basis_tasks(
         # A R^-1 loses orthogonality in proportion to the condition number.
         norms = column_norms(ops, R)
         unit = R / norms
-        singular = xp.linalg.svdvals(xp.where(xp.isfinite(unit), unit, 0.0))
+        singular = xp.linalg.svdvals(ops.finite(unit))
         if singular[0] < QUOTIENT_CONDITION * singular[-1]:
             inverse = ops.solve_general(unit, ops.identity(R)) / xp.matrix_transpose(norms)
             return [partial(quotient_chunk, skip, inverse) for skip in skips], 0

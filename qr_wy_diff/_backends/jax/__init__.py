@@ -21,8 +21,14 @@ from ..._core.tolerances import partial_sums
 from ..._core.types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
 from . import primitives
 from .algebra import JaxAlgebra
-from .cpu_algebras import Elementwise, FewAtATime, Substitution
-from .householder import CompiledCholeskyQR, CompiledLoop, Geqrf, GeqrfAlone, Lapack
+from .cpu_algebras import DeadlockSafeLapack, Elementwise, Substitution
+from .householder import (
+    CompiledCholeskyQR,
+    CompiledLoop,
+    JaxGeqrf,
+    JaxGeqrfAlone,
+    JaxLapack,
+)
 
 # A compiled program then points at the caller's line, as it does for JAX's own functions.
 register_exclusion(str(Path(__file__).parents[2]) + os.sep)
@@ -47,23 +53,23 @@ _ROUTES = (
     ),
     Route(
         "geqrf and substitution", lambda s: s.matrices >= 64 and s.m <= 16 and s.n <= 8,
-        Lapack(), Substitution, partial_sums, _known,
+        JaxLapack(), Substitution, partial_sums, _known,
     ),
     Route(
         "one step of CholeskyQR", lambda s: s.m >= 32 * s.n and s.m * s.n >= 2**17,
-        CompiledCholeskyQR(Lapack()), FewAtATime, partial_sums,
+        CompiledCholeskyQR(JaxLapack()), DeadlockSafeLapack, partial_sums,
         lambda s: _known(s) and not s.batch and s.m > s.n,
     ),
     Route(
         "geqrf, a few at a time", lambda s: s.device == "cpu",
-        Lapack(), FewAtATime, partial_sums,
+        JaxLapack(), DeadlockSafeLapack, partial_sums,
     ),
     # cuSOLVER's orgqr is reported to overflow its workspace at four times as many rows.
     Route(
         "batched geqrf and orgqr", lambda s: isinstance(s.m, int) and s.m < 2**22,
-        Geqrf(), JaxAlgebra, partial_sums,
+        JaxGeqrf(), JaxAlgebra, partial_sums,
     ),
-    Route("batched geqrf", always, GeqrfAlone(), JaxAlgebra, partial_sums),
+    Route("batched geqrf", always, JaxGeqrfAlone(), JaxAlgebra, partial_sums),
 )
 # fmt: on
 
@@ -98,14 +104,16 @@ class Jax(Library):
         self.cheap_reads = self.device_kind == "cpu"
 
     def apply(self, plan: Plan, rule: AnyRule, *args: Array) -> tuple[Array, ...]:
-        a, *sides = args
+        a, *rhs = args
         if 0 in a.shape:
             return rule.value(plan, *args)
         # The type of b must vary over each mesh axis that a does, as its results will.
-        sides = [b + jnp.zeros_like(self.constant(a)[..., :1, :1]) for b in sides]
-        return primitives.apply(Jax, rule, self.constant(a) if rule.constant else a, *sides)
+        rhs = [b + jnp.zeros_like(self.constant(a)[..., :1, :1]) for b in rhs]
+        return primitives.apply(Jax, rule, self.constant(a) if rule.constant else a, *rhs)
 
-    def examine(self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any) -> Any:
+    def run_check(
+        self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any
+    ) -> Any:
         return self.apply(plan, _Test(test, options), x)[0]
 
     @contextmanager
@@ -119,7 +127,7 @@ class Jax(Library):
         ):
             yield
 
-    def admit(self, name: str, x: Array) -> Array:
+    def validate(self, name: str, x: Array) -> Array:
         if not isinstance(x, np.ndarray) or x.dtype.char not in "?bBhHiIlLqQfdFD":
             return x
         return jnp.asarray(x.astype(x.dtype.newbyteorder("="), copy=False))

@@ -19,7 +19,7 @@ _SLAB = 4096
 _UNSPLIT = 2**16
 
 
-class FewAtATime(JaxAlgebra):
+class DeadlockSafeLapack(JaxAlgebra):
     """LAPACK in a compiled loop over the batch, and inner products by blocks of rows.
 
     jaxlib splits a batched call over its thread pool, and blocks a thread of that same
@@ -87,7 +87,7 @@ class FewAtATime(JaxAlgebra):
         return self.embed(rows, count * BLOCK).reshape(shape)
 
 
-class Substitution(FewAtATime):
+class Substitution(DeadlockSafeLapack):
     """Triangular solves as a compiled loop, in which each step acts on the whole batch.
 
     Unrolled, XLA would compute an entry anew for each later one, and round it differently,

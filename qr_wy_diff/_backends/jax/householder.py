@@ -23,7 +23,7 @@ def _geqrf(a: Array) -> tuple[Array, Array]:
     return h.mT, tau
 
 
-class Geqrf(Householder):
+class JaxGeqrf(Householder):
     """``geqrf`` and ``orgqr``, called as the algebra calls LAPACK."""
 
     def reflections(self, ops: Any, a: Array) -> Reflections:
@@ -35,22 +35,22 @@ class Geqrf(Householder):
         return thin_factors(ops, h, tau, orgqr, lapack_signs)
 
 
-class GeqrfAlone(Geqrf):
+class JaxGeqrfAlone(JaxGeqrf):
     """The same, with the thin Q from Y and T."""
 
     trusts_orgqr = False
     thin_qr = Householder.thin_qr
 
 
-class Lapack(Geqrf):
-    """`Geqrf` on the CPU, with ``geqp3``. On a GPU, JAX would run that on the host."""
+class JaxLapack(JaxGeqrf):
+    """`JaxGeqrf` on the CPU, with ``geqp3``. On a GPU, JAX would run that on the host."""
 
     def pivots(self, ops: Any, a: Array) -> Array:
         geqp3 = partial(jax.lax.linalg.qr, pivoting=True, full_matrices=False)
         return ops.lapack(lambda x: geqp3(x)[2], a).astype(int)
 
 
-class CompiledLoop(Lapack):
+class CompiledLoop(JaxLapack):
     """The loop over the columns, with zeros to keep the shape of what remains.
 
     Unrolled, XLA computes a column anew in each fusion that reads it. Where the column is

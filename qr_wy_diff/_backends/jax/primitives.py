@@ -15,10 +15,10 @@ from jax.interpreters import ad, batching, mlir
 from ..._core.checks.reads import ReadingOnce
 from ..._core.protocol.householder import Householder
 from ..._core.protocol.library import Plan
-from ..._core.protocol.rule import AnyRule, Rule, describe, map_over_sides, point_of
+from ..._core.protocol.rule import AnyRule, Rule, describe, map_over_rhs, point_of
 from ..._core.rules.factorisations import Pivots, Thin
 from ..._core.types import Array
-from .cotangent_hook import watch
+from .cotangent_hook import with_cotangent_hook
 
 _primitive = Primitive("qr_wy_diff")
 _primitive.multiple_results = True
@@ -43,7 +43,7 @@ def batch_sharding(kind: Any, axes: int) -> Any:
     return jax.sharding.NamedSharding(sharding.mesh, spec)
 
 
-def _types(a: Any, *sides: Any, library: Any, rule: AnyRule) -> list[Any]:
+def _types(a: Any, *rhs: Any, library: Any, rule: AnyRule) -> list[Any]:
     sharding = batch_sharding(a, 0)
     if sharding is not None and any(sharding.spec) and jax.__version_info__ < (0, 10):
         raise TypeError(
@@ -52,8 +52,8 @@ def _types(a: Any, *sides: Any, library: Any, rule: AnyRule) -> list[Any]:
         )
     # Updating an argument's type keeps the mesh axes along which it varies in shard_map.
     types, dtypes = [], {None: a.dtype, "real": jnp.finfo(a.dtype).dtype}
-    for axes, dtype, _, per_side in describe(rule, a, *sides):
-        like = sides[0] if per_side else a
+    for axes, dtype, _, per_rhs in describe(rule, a, *rhs):
+        like = rhs[0] if per_rhs else a
         sharding = batch_sharding(like, len(axes))
         types.append(
             like.update(
@@ -80,9 +80,9 @@ def _lower(platform: str, context: Any, *args: Any, library: Any, rule: AnyRule)
             return tuple(rule.value(plan, *args))
 
     # Loops and branches refuse sharded types, and the compiler needs none to partition.
-    plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
+    unsharded = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
     lowered = mlir.lower_fun(value, multiple_results=True)
-    return lowered(context.replace(avals_in=plain), *args)
+    return lowered(context.replace(avals_in=unsharded), *args)
 
 
 # Outside jit, these two run as one compiled call each instead of one per operation.
@@ -108,25 +108,29 @@ def _jvp(primals: Any, tangents: Any, *, library: Any, rule: Any) -> Any:
     tangents = [None if type(x) is ad.Zero else x for x in tangents]
     with plan.library.context(), ReadingOnce(plan, results[0]):
         point = point_of(plan, rule, results, primals[0])
-        audits = not isinstance(results[0], jax.core.Tracer) and rule.audits(plan, point)
-        if audits and not isinstance(tangents[0], jax.core.Tracer):
+        may_warn = not isinstance(results[0], jax.core.Tracer) and rule.may_warn(
+            plan, point
+        )
+        if may_warn and not isinstance(tangents[0], jax.core.Tracer):
             return results, tuple(rule.jvp(plan, point, *tangents))
         tangents = _tangents(library, rule, point, *tangents)
-        if audits:
-            tangents = watch(partial(_audit, plan, rule, point), tangents)
+        if may_warn:
+            tangents = with_cotangent_hook(
+                partial(_warn_of_cotangents, plan, rule, point), tangents
+            )
     return results, tuple(
         ad.Zero(jax.typeof(x).to_tangent_aval()) if dx is None else dx
         for x, dx in zip(results, tangents, strict=True)
     )
 
 
-def _audit(plan: Any, rule: Rule, point: Any, cotangents: Any) -> None:
+def _warn_of_cotangents(plan: Any, rule: Rule, point: Any, cotangents: Any) -> None:
     # JAX's complex cotangents are the conjugates of ours.
     with plan.library.context():
         rule.vjp(plan, point, tuple(None if x is None else x.conj() for x in cotangents))
 
 
-def _transpose(cotangents: Any, a: Array, *sides: Any, library: Any, rule: Any) -> Any:
+def _transpose(cotangents: Any, a: Array, *rhs: Any, library: Any, rule: Any) -> Any:
     """Transpose a solver in its right-hand sides, in which the solution is linear."""
     x_bar, *others = (None if type(x) is ad.Zero else x for x in cotangents)
     if ad.is_undefined_primal(a) or any(x is not None for x in others[1:]):
@@ -134,7 +138,7 @@ def _transpose(cotangents: Any, a: Array, *sides: Any, library: Any, rule: Any) 
             "A function that JAX has to transpose must be linear. Of our results only the "
             "x of lstsq is, and only in b. Use jax.vjp for the others."
         )
-    zeros = ad.zeros_like_aval(sides[0].aval)
+    zeros = ad.zeros_like_aval(rhs[0].aval)
     plan = library().plan(a, zeros)
     with plan.library.context():
         point = rule.linearise(plan, apply(library, rule, a, zeros), None)
@@ -147,13 +151,13 @@ def _transpose(cotangents: Any, a: Array, *sides: Any, library: Any, rule: Any) 
 def _batch(args: Any, axes: Any, *, library: Any, rule: AnyRule) -> Any:
     if axes[0] is None:
         b = jnp.moveaxis(args[1], axes[1], -2)
-        return map_over_sides(partial(apply, library, rule), rule, args[0], b)
+        return map_over_rhs(partial(apply, library, rule), rule, args[0], b)
     a, ops = jnp.moveaxis(args[0], axes[0], 0), library().ops
-    sides = [
+    rhs = [
         ops.same_batch([a, b])[1] if axis is None else jnp.moveaxis(b, axis, 0)
         for b, axis in zip(args[1:], axes[1:], strict=True)
     ]
-    results = apply(library, rule, a, *sides)
+    results = apply(library, rule, a, *rhs)
     return results, (0,) * len(results)
 
 

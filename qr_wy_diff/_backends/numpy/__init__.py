@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.protocol.cholesky import CholeskyQR as OneStep
+from ..._core.protocol.cholesky import CholeskyQR
 from ..._core.protocol.householder import Householder
 from ..._core.protocol.library import Library
-from ..._core.protocol.routes import Route, Shape, always, plain
+from ..._core.protocol.routes import Route, Shape, always, own_algebra
 from ..._core.tolerances import (
     CANCELLATION,
     Rounding,
@@ -23,7 +23,7 @@ from .algebra import NumpyAlgebra
 from .batch_last import BatchLastAlgebra
 from .blas import one_thread
 from .blas_algebra import BlasAlgebra
-from .cholesky_qr import CholeskyQR
+from .cholesky_qr import IteratedCholeskyQR
 from .column_loop import BatchLastLoop
 from .in_memory import InMemory
 from .lapack import BlockedGeqrt, Geqrt, LeadingColumns, OneByOne, Orgqr, Stacked
@@ -38,12 +38,14 @@ _BLAS, _TINY = BlasAlgebra(), TinyAlgebra()
 def in_threads(library: Library, shape: Shape, most: int | None = None) -> Engine:
     """Return the engine on NumPy's BLAS alone. SciPy's threads would spin beside ours."""
     ops, threads = NumpyAlgebra(), allowed_threads()
-    chunks = CholeskyQR(library, ops, min(threads, most or threads))
+    chunks = IteratedCholeskyQR(library, ops, min(threads, most or threads))
     return Engine(ops, Stacked(), InMemory(chunks, shape.m, shape.n))
 
 
 def _in_blas(library: Library, shape: Shape) -> Engine:
-    return Engine(_BLAS, Geqrt(), InMemory(CholeskyQR(library, _BLAS, 0), shape.m, shape.n))
+    return Engine(
+        _BLAS, Geqrt(), InMemory(IteratedCholeskyQR(library, _BLAS, 0), shape.m, shape.n)
+    )
 
 
 def _single(s: Shape) -> bool:
@@ -64,7 +66,7 @@ def _single_tall(s: Shape) -> bool:
 
 def _very_tall(s: Shape) -> bool:
     # The engine's derivatives take m s^2 operations for s right-hand sides.
-    if s.sides > max(s.n, 16) or s.m < max(32 * s.n, 4096):
+    if s.nrhs > max(s.n, 16) or s.m < max(32 * s.n, 4096):
         return False
     rows = s.matrices * s.m
     return rows * s.n >= 3 * 2**15 and (s.n > 4 or rows >= 2**16)
@@ -114,11 +116,11 @@ _ROUTES = (
     ),
     Route(
         "leading columns", lambda s: s.n >= 8 * s.m,
-        LeadingColumns(), plain, partial_sums, lambda s: s.m < s.n,
+        LeadingColumns(), own_algebra, partial_sums, lambda s: s.m < s.n,
     ),
     Route(
         "one step of CholeskyQR", _middling,
-        OneStep(OneByOne(_alone)), lambda *_: _BLAS, partial_sums, _tall,
+        CholeskyQR(OneByOne(_alone)), lambda *_: _BLAS, partial_sums, _tall,
     ),
     *_IN_BLAS,
     COLUMN_LOOP,
@@ -126,7 +128,7 @@ _ROUTES = (
         "one by one", lambda s: s.m * s.n * s.k >= 2**16 or s.m >= 1024,
         OneByOne(_alone), lambda *_: _BLAS, partial_sums, _batched,
     ),
-    Route("stacked geqrf", always, Stacked(), plain, partial_sums),
+    Route("stacked geqrf", always, Stacked(), own_algebra, partial_sums),
 )
 # fmt: on
 

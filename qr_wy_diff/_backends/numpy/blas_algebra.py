@@ -24,7 +24,7 @@ from .lapack import Geqrt
 _LARGE = 2**16
 
 
-def _plain(*arrays: Array) -> bool:
+def _are_single_matrices(*arrays: Array) -> bool:
     """Return whether BLAS can take these: single matrices, none of them empty."""
     for x in arrays:  # noqa: SIM110 (a generator would cost more than a small product)
         if x.ndim != 2 or not x.size:
@@ -69,7 +69,7 @@ class BlasAlgebra(NumpyAlgebra):
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
         a, b = dense(x), dense(c)
-        if not _plain(a, b):
+        if not _are_single_matrices(a, b):
             return self._batched_product(a, b)
         if isinstance(c, Triangular):
             return blas.triangular("trmm", self._writable(a, reuse), c)
@@ -104,7 +104,7 @@ class BlasAlgebra(NumpyAlgebra):
         return out
 
     def matmul_into(self, out: Array, x: Array, c: Array | Triangular, add: bool) -> None:
-        if not _plain(out, x, dense(c)):
+        if not _are_single_matrices(out, x, dense(c)):
             super().matmul_into(out, x, c, add)
         elif add or not isinstance(c, Triangular):
             blas.gemm(x, dense(c), out, float(add))
@@ -113,7 +113,7 @@ class BlasAlgebra(NumpyAlgebra):
             blas.triangular("trmm", out, c)
 
     def inner(self, x: Tall, w: Tall) -> Array:
-        if not _plain(x, w):
+        if not _are_single_matrices(x, w):
             return self.matmul(self.adjoint(x), w)
         return blas.gram(x) if x is w else blas.inner(x, w)
 
@@ -141,12 +141,14 @@ class BlasAlgebra(NumpyAlgebra):
         return self.adjoint(L), np.equal(infos, 0).reshape(a.shape[:-2])
 
     def svd(self, a: Array) -> Any:
-        if not _plain(a):
+        if not _are_single_matrices(a):
             return super().svd(a)
         return scipy.linalg.svd(a, full_matrices=False, check_finite=False)
 
     def qr(self, a: Array) -> Any:
-        return factorise_thin(self, Geqrt(), a) if _plain(a) else super().qr(a)
+        return (
+            factorise_thin(self, Geqrt(), a) if _are_single_matrices(a) else super().qr(a)
+        )
 
     def solve_right(self, x: Tall, t: Triangular, *, reuse: bool = False) -> Tall:
         if not (x.size and t.matrix.size) or x.ndim > t.matrix.ndim == 2:
@@ -168,7 +170,7 @@ class BlasAlgebra(NumpyAlgebra):
         if not (squares := [x for x in results if type(x) is Square]):
             return list(results)
         sides = [side for x in squares for pair in x.pairs for side in pair]
-        if not _plain(*sides):
+        if not _are_single_matrices(*sides):
             return super().evaluate(results)
         m = len(sides[0])
         shapes = [(m, m - x.k if x.left is None else m) for x in squares]

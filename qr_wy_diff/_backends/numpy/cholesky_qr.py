@@ -162,7 +162,7 @@ def _repeat_cholesky(
     return None
 
 
-class CholeskyQR(Sweeps):
+class IteratedCholeskyQR(Sweeps):
     """The kernels for a whole matrix, whose basis leaves out any dependent columns.
 
     A batch takes its steps together, unless some matrix has a column to drop or to scale.

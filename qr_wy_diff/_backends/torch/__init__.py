@@ -9,7 +9,7 @@ import torch
 
 from ..._core.protocol.cholesky import CholeskyQR
 from ..._core.protocol.library import Library, Plan
-from ..._core.protocol.routes import Route, always, plain
+from ..._core.protocol.routes import Route, always, own_algebra
 from ..._core.protocol.rule import AnyRule
 from ..._core.tolerances import Rounding, block_rows, block_sums, partial_sums, running_sum
 from ..._core.types import Array
@@ -18,7 +18,7 @@ from ..numpy import NUMPY
 from ..standard import Standard
 from . import host, operators, private
 from .algebra import TorchAlgebra
-from .householder import Geqrf, GeqrfAlone, Lapack
+from .householder import TorchGeqrf, TorchGeqrfAlone, TorchLapack
 from .precision import is_autocasting
 
 
@@ -35,36 +35,39 @@ _ROUTES = (
     numpy.TINY._replace(
         name="NumPy's geqrf and orgqr",
         when=lambda s: s.device == "cpu" and s.m * s.n < 1024,
-        level=running_sum, via=NUMPY,
+        level=running_sum, runs_on=NUMPY,
     ),
     numpy.THREADED._replace(
         name="NumPy's CholeskyQR in threads",
         when=lambda s: s.device == "cpu" and numpy.THREADED.when(s),
         algebra=lambda library, s: numpy.in_threads(library, s, torch.get_num_threads()),
-        level=block_sums, via=NUMPY,
+        level=block_sums, runs_on=NUMPY,
     ),
     numpy.COLUMN_LOOP._replace(
         name="NumPy's column loop",
         when=lambda s: s.device == "cpu" and s.matrices >= 1000 and s.m <= 16 and s.n <= 4,
-        via=NUMPY,
+        runs_on=NUMPY,
     ),
     Route(
         "one step of CholeskyQR",
         lambda s: s.device == "cpu" and s.m >= _long_sum(s.n) and s.n >= 16,
-        CholeskyQR(Lapack(recheck=True)), plain, block_sums, lambda s: s.m > s.n,
+        CholeskyQR(TorchLapack(recheck=True)), own_algebra, block_sums, lambda s: s.m > s.n,
     ),
     Route(
         "geqrf, or TSQR at a small pivot",
         lambda s: s.device == "cpu" and s.m >= _long_sum(s.n),
-        Lapack(recheck=True), plain, block_sums, lambda s: s.m > s.n,
+        TorchLapack(recheck=True), own_algebra, block_sums, lambda s: s.m > s.n,
     ),
-    Route("geqrf", lambda s: s.device == "cpu", Lapack(), plain, running_sum),
+    Route("geqrf", lambda s: s.device == "cpu", TorchLapack(), own_algebra, running_sum),
     # cuSOLVER's orgqr is reported to overflow its workspace at four times as many rows.
     Route(
         "geqrf and orgqr on CUDA", lambda s: s.device == "cuda" and s.m < 2**22,
-        Geqrf(), plain, partial_sums,
+        TorchGeqrf(), own_algebra, partial_sums,
     ),
-    Route("geqrf on CUDA", lambda s: s.device == "cuda", GeqrfAlone(), plain, partial_sums),
+    Route(
+        "geqrf on CUDA", lambda s: s.device == "cuda",
+        TorchGeqrfAlone(), own_algebra, partial_sums,
+    ),
     # Other devices, such as MPS, have no geqrf.
     *Standard.routes,
 )
@@ -72,15 +75,19 @@ _ROUTES = (
 #: For the test of rank in an exported program, which comparing m would bind to one route.
 _ANY_ROUTE = {
     "cpu": Route(
-        "any", always, Lapack(), plain, lambda m, n: running_sum(min(m, _long_sum(n)), n)
+        "any",
+        always,
+        TorchLapack(),
+        own_algebra,
+        lambda m, n: running_sum(min(m, _long_sum(n)), n),
     ),
-    "cuda": Route("any", always, GeqrfAlone(), plain, partial_sums),
+    "cuda": Route("any", always, TorchGeqrfAlone(), own_algebra, partial_sums),
 }
 
 
 def is_ordinary(x: Array) -> bool:
     """Return whether `x` is a dense CPU tensor, in eager mode and without autocast."""
-    if not (private.is_untransformed() and type(x) in host.PLAIN and x.is_cpu):
+    if not (private.is_untransformed() and type(x) in host.ORDINARY and x.is_cpu):
         return False
     return x.layout == torch.strided and not (
         x.is_nested or torch.is_autocast_enabled("cpu")
@@ -109,9 +116,11 @@ class Torch(Library):
             plan, rule, [x.detach() for x in args] if rule.constant else args
         )
 
-    def examine(self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any) -> Any:
+    def run_check(
+        self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any
+    ) -> Any:
         if not private.is_untransformed() or (values := host.view(x)) is None:
-            return super().examine(plan, test, x, *options)
+            return super().run_check(plan, test, x, *options)
         with NUMPY.context():
             found = test(Plan(NUMPY, plan.shape), values, *options)
         return None if found is None else torch.as_tensor(found)
@@ -131,7 +140,7 @@ class Torch(Library):
             torch.float64 if torch.get_default_dtype() == torch.float64 else torch.float32
         )
 
-    def admit(self, name: str, x: Array) -> Array:
+    def validate(self, name: str, x: Array) -> Array:
         if x.layout != torch.strided or x.is_nested:
             raise TypeError(f"{name} is a sparse or nested tensor. Pass dense ones.")
         if type(x).__name__ == "DTensor":  # To import the class takes about a second.

@@ -1,4 +1,4 @@
-"""Running a rule on NumPy's view of the memory of plain CPU tensors."""
+"""Running a rule on NumPy's view of the memory of ordinary CPU tensors."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from ..._core.protocol.rule import AnyRule, Solver, describe, point_of
 from ..._core.rules.factorisations import Thin
 from ..._core.types import Array
 
-PLAIN = torch.Tensor, torch.nn.Parameter
+ORDINARY = torch.Tensor, torch.nn.Parameter
 
 
 class _Exported:
@@ -25,11 +25,11 @@ class _Exported:
 
 
 def view(x: Array) -> Array | None:
-    """Return a NumPy array on the memory of `x`, if it is a plain CPU tensor with any.
+    """Return a NumPy array on the memory of `x`, if it is an ordinary CPU tensor with any.
 
     ``x.numpy()`` would mark that memory for good as one that cannot be resized.
     """
-    if type(x) not in PLAIN or not x.is_cpu:
+    if type(x) not in ORDINARY or not x.is_cpu:
         return None
     try:
         if not x.data_ptr():  # It is empty, or autograd's stand-in for zeros.
@@ -69,8 +69,8 @@ def value(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> Sequence[Array]:
     would take longer than to find it again.
     """
     library, shape, route = plan.library, plan.shape, plan.route
-    if route.via and (arrays := views(args)) is not None:
-        needs_tall, plan = plan.needs_tall, Plan(route.via, shape, route)
+    if route.runs_on and (arrays := views(args)) is not None:
+        needs_tall, plan = plan.needs_tall, Plan(route.runs_on, shape, route)
         with plan.library.context():
             results: Sequence[Any] = rule.value(plan, *map(plan.ops.load, arrays))
             in_passes = plan.ops.in_passes
@@ -80,8 +80,8 @@ def value(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> Sequence[Array]:
             # A pass spreads NaN to every column, where PyTorch spares the earlier ones.
             if not (in_passes and isinstance(rule, Thin) and np.isnan(results[1]).any()):
                 return _tensors(plan, results)
-    if route.via:
-        route = next(x for x in library.matching(shape) if not x.via)
+    if route.runs_on:
+        route = next(x for x in library.matching(shape) if not x.runs_on)
     with library.context():
         return rule.value(Plan(library, shape, route), *args)
 
@@ -105,14 +105,14 @@ def vjp(
 ) -> list[Array | None] | None:
     """Return the cotangents, which have no derivative, or None if NumPy should not."""
     shape, route, rule = plan.shape, plan.route, backward.rule
-    if not (route.via and shape.k) or (arrays := views([*saved, *bars])) is None:
+    if not (route.runs_on and shape.k) or (arrays := views([*saved, *bars])) is None:
         return None
-    plan = Plan(route.via, shape, route)
+    plan = Plan(route.runs_on, shape, route)
     saved, bars = arrays[: len(saved)], arrays[len(saved) :]
 
     def load(parts: Sequence[Array | None]) -> list[Any]:
-        sides = [shape.sides] if isinstance(rule, Solver) else []
-        pairs = zip(parts, rule.outputs(shape.m, shape.n, *sides), strict=True)
+        rhs = [shape.nrhs] if isinstance(rule, Solver) else []
+        pairs = zip(parts, rule.outputs(shape.m, shape.n, *rhs), strict=True)
         return [
             x if x is None or (plan.ops.in_passes and not out.tall) else plan.load(x)
             for x, out in pairs

@@ -17,7 +17,7 @@ from . import host
 torch_geqrf = torch.geqrf
 
 
-class Geqrf(Householder):
+class TorchGeqrf(Householder):
     """``geqrf`` and ``orgqr``, with no value read."""
 
     def reflections(self, ops: Algebra, a: Array) -> Reflections:
@@ -33,7 +33,7 @@ class Geqrf(Householder):
         return _column_order(ops, self.reflections(ops, a).R if len(a) > a.shape[1] else a)
 
 
-class GeqrfAlone(Geqrf):
+class TorchGeqrfAlone(TorchGeqrf):
     """The same, with the thin Q from Y and T."""
 
     trusts_orgqr = False
@@ -53,15 +53,15 @@ def _column_order(ops: Algebra, a: Array) -> Array:
     return torch.cat([*chosen, rest])
 
 
-class Lapack(Householder):
-    """`Geqrf` on the CPU, with SciPy's ``geqp3``.
+class TorchLapack(Householder):
+    """`TorchGeqrf` on the CPU, with SciPy's ``geqp3``.
 
     With `recheck`, a pivot that may be what is left of a long running sum sends the matrix
     through TSQR, which takes about twice the time.
     """
 
     def __init__(self, recheck: bool = False) -> None:
-        self._tsqr = Tsqr(Lapack()) if recheck else None
+        self._tsqr = Tsqr(TorchLapack()) if recheck else None
 
     def _again(self, ops: Algebra, a: Array, h: Array) -> Reflections | None:
         if self._tsqr is None:

@@ -16,7 +16,7 @@ from torch.autograd.forward_ad import unpack_dual
 
 from ..._core.checks.reads import ReadingOnce
 from ..._core.protocol.library import Plan
-from ..._core.protocol.rule import AnyRule, Solver, describe, map_over_sides, point_of
+from ..._core.protocol.rule import AnyRule, Solver, describe, map_over_rhs, point_of
 from ..._core.types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
 from . import host, private
 from .saved import decode, encode
@@ -29,7 +29,7 @@ def apply(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> tuple[Array, ...]
         return tuple(_dispatch(*args, *encode(rule)))
     # The dispatcher would take as long as a small factorisation.
     batch, m, n = plan.shape[:3]
-    if (a.shape, b.shape[-1] if len(args) > 1 else 0) != ((*batch, m, n), plan.shape.sides):
+    if (a.shape, b.shape[-1] if len(args) > 1 else 0) != ((*batch, m, n), plan.shape.nrhs):
         plan = Plan(plan.library, plan.library.shape(*args), needs_tall=plan.needs_tall)
     if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad):
         return _Derivatives.apply(plan, rule, host.value, *args)  # type: ignore[no-any-return]
@@ -37,7 +37,7 @@ def apply(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> tuple[Array, ...]
 
 
 def _has_values(x: Array) -> bool:
-    return type(x) in host.PLAIN and not x.is_meta
+    return type(x) in host.ORDINARY and not x.is_meta
 
 
 def _dispatch(*args: Any) -> Any:
@@ -52,13 +52,13 @@ def _compute(library: Any, *args: Any) -> list[Array]:
 
 
 def _describe(a: Array, *rest: Any) -> list[Array]:
-    *sides, name, options = rest
+    *rhs, name, options = rest
     dtypes = {None: a.dtype, "real": a.dtype.to_real()}
     return [
         a.new_empty(
             (*a.shape[:-2], *axes), dtype=dtypes.get(dtype) or getattr(torch, str(dtype))
         )
-        for axes, dtype, *_ in describe(decode(name, options), a, *sides)
+        for axes, dtype, *_ in describe(decode(name, options), a, *rhs)
     ]
 
 
@@ -66,7 +66,7 @@ def _batch(info: Any, axes: Any, *args: Any) -> Any:
     *tensors, name, options = args
     if axes[0] is None:
         rule, b = decode(name, options), args[1].movedim(axes[1], -2)
-        return map_over_sides(lambda *x: _solver(*x, name, options), rule, args[0], b)
+        return map_over_rhs(lambda *x: _solver(*x, name, options), rule, args[0], b)
     batched = [
         x.expand(info.batch_size, *x.shape) if axis is None else x.movedim(axis, 0)
         for x, axis in zip(tensors, axes, strict=False)

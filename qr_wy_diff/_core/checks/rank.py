@@ -31,7 +31,7 @@ def rank_faults(plan: Plan, R: Array, rtol: float | None = None) -> Array | None
         return None
     # Without `rtol` the kind of fault serves a message alone, which needs a value.
     brief = rtol is None and not library.can_read(R)
-    return library.examine(plan, _rank_faults, R, rounding, rtol, brief)
+    return library.run_check(plan, _rank_faults, R, rounding, rtol, brief)
 
 
 def negligible(ops: Algebra, R: Array, share: float) -> Array:

@@ -10,7 +10,7 @@ from ..types import Array
 _WARNINGS = 4
 
 
-def is_dear(library: Library, *arrays: Array) -> bool:
+def needs_synchronisation(library: Library, *arrays: Array) -> bool:
     """Return whether these arrays can be read, but only by waiting for their device."""
     if library.cheap_reads or library.local is not library:
         return False
@@ -29,10 +29,10 @@ def act_on(plan: Plan, code: Array, act: Callable[[int], None]) -> bool:
 
 
 class ReadingOnce:
-    """A context that puts off one error and then one warning, where reading is dear."""
+    """A context that puts off one error and then one warning, for one synchronisation."""
 
     def __init__(self, plan: Plan, x: Array) -> None:
-        self._plan = plan if is_dear(plan.library, x) else None
+        self._plan = plan if needs_synchronisation(plan.library, x) else None
 
     def __enter__(self) -> None:
         if self._plan is not None:

@@ -54,7 +54,7 @@ class Solution(NamedTuple):
     rss: Array
 
 
-class Guards(NamedTuple):
+class Scalings(NamedTuple):
     """Constants that change no exact result, but keep the computed ones accurate."""
 
     #: The sizes of the columns of r and of D^-1 x, and the size of K. Without them dA^H r
@@ -68,13 +68,13 @@ class Guards(NamedTuple):
     V_fixed: Array | None = None
 
 
-class Point(NamedTuple):
+class LstsqPoint(NamedTuple):
     """Where a derivative is taken. A is needed only beside a `scale`, for dA."""
 
     A: Tall | None
     inverse: InverseFactors
     solution: Solution
-    guards: Guards
+    scalings: Scalings
 
 
 def _times(ops: Algebra, M: Array | None, z: Array) -> Array:
@@ -98,32 +98,32 @@ def _in_range(ops: Algebra, P: Array | None, c: Array) -> Array:
     return _times(ops, P, _adjoint_times(ops, P, c))
 
 
-def _in_null_space(ops: Algebra, V: Array, guards: Guards, z: Array) -> Array:
+def _in_null_space(ops: Algebra, V: Array, scalings: Scalings, z: Array) -> Array:
     """Return N z, where the entries of z may be as far apart as the columns of A.
 
     What rounding leaves of a large entry would swamp the result. So a vector in the range
     of V first takes out those that are not free, exactly. The others take two rounds.
     """
-    z = z * guards.free - ops.matmul(V - guards.V_fixed, ops.inner(guards.V_fixed, z))
+    z = z * scalings.free - ops.matmul(V - scalings.V_fixed, ops.inner(scalings.V_fixed, z))
     for _ in range(2):
         z = z - ops.matmul(V, ops.inner(V, z))
     return z
 
 
-def _multipliers(ops: Algebra, point: Point, D: Array | None) -> tuple[Array, Tall]:
+def _multipliers(ops: Algebra, point: LstsqPoint, D: Array | None) -> tuple[Array, Tall]:
     """Return D^-1 x over its size, and the y for which that is (A D)^H y K_size."""
-    (Q, K, V, *_), x, guards = point.inverse, point.solution.x, point.guards
-    x = (x if D is None else x / D) / guards.x_size
-    return x, ops.matmul(Q, ops.inner(K / guards.K_size, ops.inner(V, x)))
+    (Q, K, V, *_), x, scalings = point.inverse, point.solution.x, point.scalings
+    x = (x if D is None else x / D) / scalings.x_size
+    return x, ops.matmul(Q, ops.inner(K / scalings.K_size, ops.inner(V, x)))
 
 
-def _growth(ops: Algebra, point: Point, dA: Tall) -> Array:
+def _growth(ops: Algebra, point: LstsqPoint, dA: Tall) -> Array:
     """Return the diagonal of G as a column."""
     scale: Array = point.inverse.scale
     return ops.adjoint(ops.real_dots(point.A * scale, dA) * scale)
 
 
-def _growth_vjp(ops: Algebra, point: Point, G_bar: Array) -> Tall:
+def _growth_vjp(ops: Algebra, point: LstsqPoint, G_bar: Array) -> Tall:
     """Return the cotangent of A from that of the diagonal of G, as a row."""
     scale: Array = point.inverse.scale
     return (point.A * scale) * (G_bar * scale)
@@ -145,31 +145,35 @@ def solve(ops: Algebra, inverse: InverseFactors, T: Array, B: Tall) -> tuple[Arr
     return x, ops.add_product(B, Q, -_times(ops, P, c))
 
 
-def solution_jvp(ops: Algebra, point: Point, dA: Tall | None, dB: Tall | None) -> Solution:
+def solution_jvp(
+    ops: Algebra, point: LstsqPoint, dA: Tall | None, dB: Tall | None
+) -> Solution:
     """Return the tangents of the solution. One of dA and dB may be None."""
-    _, (Q, K, V, P, _), (x, r, _), guards = point
+    _, (Q, K, V, P, _), (x, r, _), scalings = point
     D = point.inverse.units(ops)
     W = dB if dA is None else ops.add_product(dB, dA, -x)
     c, null_part = ops.inner_by_blocks(Q, W), None
     if dA is not None:
-        z = _scaled(D, ops.adjoint(ops.inner_by_blocks(r * (1 / guards.r_size), dA)))
-        c = c + ops.inner(K, _adjoint_times(ops, V, z)) * guards.r_size
+        z = _scaled(D, ops.adjoint(ops.inner_by_blocks(r * (1 / scalings.r_size), dA)))
+        c = c + ops.inner(K, _adjoint_times(ops, V, z)) * scalings.r_size
         if V is not None:
             unit_x, y = _multipliers(ops, point, D)
             z = ops.adjoint(ops.inner_by_blocks(y, dA))
             if D is not None:
-                z = D * z - 2 * _growth(ops, point, dA) * unit_x / guards.K_size
-            null_part = _in_null_space(ops, V, guards, z) * guards.K_size * guards.x_size
+                z = D * z - 2 * _growth(ops, point, dA) * unit_x / scalings.K_size
+            null_part = (
+                _in_null_space(ops, V, scalings, z) * scalings.K_size * scalings.x_size
+            )
     dx = _scaled(D, _plus(null_part, _times(ops, V, ops.matmul(K, c))))
     dr = ops.add_product(W, Q, -_in_range(ops, P, c))
     return Solution(dx, dr, 2 * ops.real_dots(r, W))
 
 
 def solution_vjp(
-    ops: Algebra, point: Point, cotangents: Solution, with_a: bool = True
+    ops: Algebra, point: LstsqPoint, cotangents: Solution, with_a: bool = True
 ) -> tuple[Tall | None, Tall]:
     """Return the cotangent of A, if that is wanted, and the cotangent of B."""
-    _, (Q, K, V, P, _), (x, r, _), guards = point
+    _, (Q, K, V, P, _), (x, r, _), scalings = point
     D, (x_bar, r_bar, rss_bar) = point.inverse.units(ops), cotangents
     W_bar = r_bar if rss_bar is None else _plus(r_bar, r * (2 * rss_bar))
     c_bar = None if r_bar is None else -_in_range(ops, P, ops.inner_by_blocks(Q, r_bar))
@@ -184,18 +188,18 @@ def solution_vjp(
     # The cotangent of A is the sum of X Z^H over these pairs, each of rank s.
     pairs, by_norms = [(W_bar, -x)], None
     if c_bar is not None:
-        Z = _scaled(D, _times(ops, V, ops.matmul(K, c_bar * guards.r_size)))
-        pairs.append((r * (1 / guards.r_size), Z))
+        Z = _scaled(D, _times(ops, V, ops.matmul(K, c_bar * scalings.r_size)))
+        pairs.append((r * (1 / scalings.r_size), Z))
     if V is not None and x_bar is not None:
         unit_x, y = _multipliers(ops, point, D)
-        Z = _in_null_space(ops, V, guards, x_bar) * guards.x_size
-        pairs.append((y, _scaled(D, Z * guards.K_size)))
+        Z = _in_null_space(ops, V, scalings, x_bar) * scalings.x_size
+        pairs.append((y, _scaled(D, Z * scalings.K_size)))
         if D is not None:
             by_norms = _growth_vjp(ops, point, -2 * _row_dots(ops, unit_x, Z))
     return _plus(by_norms, ops.sum_of_products(pairs)), W_bar
 
 
-def factors_jvp(ops: Algebra, point: Point, dA: Tall) -> InverseFactors:
+def factors_jvp(ops: Algebra, point: LstsqPoint, dA: Tall) -> InverseFactors:
     """Return the tangents of the factors of the pseudo-inverse. P is constant."""
     (Q, K, V, P, scale), D = point.inverse, point.inverse.units(ops)
     VK = _times(ops, V, K)
@@ -208,10 +212,10 @@ def factors_jvp(ops: Algebra, point: Point, dA: Tall) -> InverseFactors:
     if scale is not None:
         G = _growth(ops, point, dA)
         Z, dK, d_scale = D * Z - G * V, dK + ops.inner(V, G * VK), -scale * ops.adjoint(G)
-    return InverseFactors(dQ, dK, _in_null_space(ops, V, point.guards, Z), None, d_scale)
+    return InverseFactors(dQ, dK, _in_null_space(ops, V, point.scalings, Z), None, d_scale)
 
 
-def factors_vjp(ops: Algebra, point: Point, cotangents: InverseFactors) -> Tall | None:
+def factors_vjp(ops: Algebra, point: LstsqPoint, cotangents: InverseFactors) -> Tall | None:
     """Return the cotangent of A from those of the factors of the pseudo-inverse."""
     (Q, K, V, P, scale), (Q_bar, K_bar, V_bar, _, scale_bar) = point.inverse, cotangents
     D, VK = point.inverse.units(ops), _times(ops, V, K)
@@ -222,7 +226,7 @@ def factors_vjp(ops: Algebra, point: Point, cotangents: InverseFactors) -> Tall 
     if F_bar is not None:
         pairs.append((ops.add_product(Q_bar, Q, F_bar), _scaled(D, VK)))
     if V is not None and V_bar is not None:
-        Z = _in_null_space(ops, V, point.guards, V_bar)
+        Z = _in_null_space(ops, V, point.scalings, V_bar)
         pairs.append((Q, ops.matmul(_scaled(D, Z), K)))
         G_bar = None if D is None else -_row_dots(ops, V, Z)
     A_bar = ops.sum_of_products(pairs) if pairs else None

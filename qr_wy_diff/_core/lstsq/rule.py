@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..formulas.least_squares import (
-    Guards,
     InverseFactors,
-    Point,
+    LstsqPoint,
+    Scalings,
     Solution,
     factors_jvp,
     factors_vjp,
@@ -38,9 +38,9 @@ class Lstsq(Solver):
     def outputs(self, m: int, n: int, s: int) -> tuple[Output, ...]:
         k = min(m, n)
         return (
-            Output((n, s), per_side=True),
-            Output((m, s), tall=True, per_side=True),
-            Output((1, s), "real", per_side=True),
+            Output((n, s), per_rhs=True),
+            Output((m, s), tall=True, per_rhs=True),
+            Output((1, s), "real", per_rhs=True),
             Output((1, 1), "int32"),
             Output((m, k), tall=True),
             Output((k, k)),
@@ -73,7 +73,9 @@ class Lstsq(Solver):
         library, scale = plan.library.local, results[-1]
         return not (scale is None or (library.cheap_reads and library.all_true(scale == 0)))
 
-    def linearise(self, plan: Plan, results: tuple[Array, ...], A: Tall | None) -> Point:
+    def linearise(
+        self, plan: Plan, results: tuple[Array, ...], A: Tall | None
+    ) -> LstsqPoint:
         x, r, rss, rank, Q, K, V, P, scale = results
         library, solution = plan.library.local, Solution(x, r, rss)
         if not self.needs_matrix(plan, results):
@@ -82,16 +84,20 @@ class Lstsq(Solver):
             if is_square and library.cheap_reads and library.all_true(rank == V.shape[-1]):
                 V = P = None
         inverse = InverseFactors(Q, K, V, P, scale)
-        return Point(A, inverse, solution, _guards(plan, inverse, solution))
+        return LstsqPoint(A, inverse, solution, _scalings(plan, inverse, solution))
 
     def jvp(
-        self, plan: Plan, point: Point, dA: Tall | None, dB: Tall | None
+        self, plan: Plan, point: LstsqPoint, dA: Tall | None, dB: Tall | None
     ) -> tuple[Array | None, ...]:
         moved = (None,) * 5 if dA is None else factors_jvp(plan.ops, point, dA)
         return *solution_jvp(plan.ops, point, dA, dB), None, *moved
 
     def vjp(
-        self, plan: Plan, point: Point, cotangents: tuple[Any, ...], with_a: bool = True
+        self,
+        plan: Plan,
+        point: LstsqPoint,
+        cotangents: tuple[Any, ...],
+        with_a: bool = True,
     ) -> tuple[Tall | None, Tall | None]:
         ops, bars, A_bar, B_bar = plan.ops, Solution(*cotangents[:3]), None, None
         if any(x is not None for x in bars):
@@ -111,7 +117,9 @@ def _results(plan: Plan, decomposition: Decomposition, B: Tall) -> tuple[Array, 
     results = x, r, ops.residual_squares(r), rank, *inverse
     # A framework's results have the same shapes at every rank.
     return (
-        _filled(plan, results) if plan.library.has_autodiff or plan.route.via else results
+        _filled(plan, results)
+        if plan.library.has_autodiff or plan.route.runs_on
+        else results
     )
 
 
@@ -124,15 +132,15 @@ def _filled(plan: Plan, results: tuple[Array, ...]) -> tuple[Array, ...]:
     return *results[:6], V, P, scale
 
 
-def _guards(plan: Plan, inverse: InverseFactors, solution: Solution) -> Guards:
+def _scalings(plan: Plan, inverse: InverseFactors, solution: Solution) -> Scalings:
     ops, xp, constant = plan.ops, plan.ops.xp, plan.library.constant
     r_size = ops.column_sizes(constant(solution.r))
     if inverse.V is None:
-        return Guards(r_size)
+        return Scalings(r_size)
     x, K, V = map(constant, (solution.x, inverse.K, inverse.V))
     if inverse.scale is not None:
         x = x / constant(inverse.units(ops))
     K_size = ops.column_sizes(xp.sum(xp.abs(K), axis=-1, keepdims=True))
     share = 1 - ops.column_squares(ops.adjoint(V))[..., None]
     free = xp.astype(share > NULL_SHARE * float(xp.finfo(V.dtype).eps), V.dtype)
-    return Guards(r_size, ops.column_sizes(x), K_size, free, V * (1 - free))
+    return Scalings(r_size, ops.column_sizes(x), K_size, free, V * (1 - free))

@@ -51,7 +51,7 @@ class CholeskyQR(Householder):
     def thin_qr(self, ops: Algebra, a: Array, lapack_signs: bool) -> QR | Reflections:
         n = a.shape[-1]
         top, rest = a[..., :n, :], a[..., n:, :]
-        # Some of the columns must pass too, and mostly show at little cost if all will not.
+        # Test a quarter of the columns first, to fail early.
         some = rest[..., : n // 4]
         if n < 64 or next(proofs(ops, top, ops.inner(some, some))).all():
             gram = ops.gram(rest)

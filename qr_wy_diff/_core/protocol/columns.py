@@ -70,7 +70,7 @@ class Remainder(NamedTuple):
     #: The square of its share in each row. Errors reach row i only through the i-th entries
     #: of the earlier vectors, and add in squares. A worst-case bound would be thousands of
     #: times too large at some hundreds of columns, and overrule the signs of real pivots.
-    exposure: Array
+    row_shares: Array
 
 
 #: A vector, its tau and the row of R, each from the diagonal on.
@@ -79,12 +79,12 @@ Step: TypeAlias = Callable[[Remainder], tuple[Remainder, Eliminated]]
 
 
 def _eliminate(ops: Algebra, remainder: Remainder) -> tuple[Remainder, Eliminated]:
-    block, noise, exposure = remainder
-    share = ops.xp.sqrt(exposure[..., :1, :])
+    block, noise, row_shares = remainder
+    share = ops.xp.sqrt(row_shares[..., :1, :])
     y, tau, beta = _reflection(ops, block[..., :1], noise[..., :1] * share)
     rest = _reflect(ops, y, tau, block[..., 1:])
-    exposure = exposure + ops.xp.abs(y) ** 2
-    remainder = Remainder(rest[..., 1:, :], noise[..., 1:], exposure[..., 1:, :])
+    row_shares = row_shares + ops.xp.abs(y) ** 2
+    remainder = Remainder(rest[..., 1:, :], noise[..., 1:], row_shares[..., 1:, :])
     return remainder, (y, tau, ops.stack_columns(beta, rest[..., :1, :]))
 
 

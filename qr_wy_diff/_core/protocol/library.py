@@ -38,9 +38,9 @@ class Library:
 
     def shape(self, a: Array, b: Array | None = None) -> Shape:
         """Describe the matrix of a call, and its right-hand sides if it has any."""
-        shape, sides = tuple(a.shape), 0 if b is None else b.shape[-1]
+        shape, nrhs = tuple(a.shape), 0 if b is None else b.shape[-1]
         kind = self.ops.is_complex(a), self.device_kind
-        return Shape(shape[:-2], shape[-2], shape[-1], *kind, (), sides)
+        return Shape(shape[:-2], shape[-2], shape[-1], *kind, (), nrhs)
 
     def matching(self, shape: Shape) -> Iterator[Route]:
         """Yield the routes for a shape, the quickest first."""
@@ -65,7 +65,9 @@ class Library:
         """Return the results of a `Rule`, to which a framework attaches its derivatives."""
         return rule.value(plan, *args)  # type: ignore[no-any-return]
 
-    def examine(self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any) -> Any:
+    def run_check(
+        self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any
+    ) -> Any:
         """Return ``test(plan, x, *options)``: an int32 per matrix, or None for zeros."""
         return test(plan, self.constant(x), *options)
 
@@ -81,7 +83,7 @@ class Library:
         info = self.xp.__array_namespace_info__()
         return info.default_dtypes(device=self.ops.device)["real floating"]
 
-    def admit(self, name: str, x: Array) -> Array:
+    def validate(self, name: str, x: Array) -> Array:
         """Refuse an unsupported kind of array, and return any other with a known shape."""
         return x
 

@@ -20,7 +20,7 @@ class Shape(NamedTuple):
     #: The heights of the chunks of a lazy matrix.
     chunks: tuple[int, ...] = ()
     #: The number of right-hand sides of a least-squares problem.
-    sides: int = 0
+    nrhs: int = 0
 
     @property
     def k(self) -> int:
@@ -49,9 +49,9 @@ class Route(NamedTuple):
     level: Callable[[int, int], float]
     takes: Callable[[Shape], bool] = always
     #: Another library, if the route works on its view of the same memory.
-    via: Any = None
+    runs_on: Any = None
 
 
-def plain(library: Any, shape: Shape) -> Algebra:
+def own_algebra(library: Any, shape: Shape) -> Algebra:
     """Return the library's own algebra, or that of its chunks."""
     return library.local.ops  # type: ignore[no-any-return]

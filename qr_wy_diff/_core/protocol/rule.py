@@ -20,7 +20,7 @@ class Output(NamedTuple):
     #: Whether it is a tall matrix, and not a small one.
     tall: bool = False
     #: Whether it has a column for each right-hand side of a `Solver`.
-    per_side: bool = False
+    per_rhs: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Rule(ABC):
         """Return the cotangent of the matrix."""
         raise TypeError(f"{self} has no derivative.")
 
-    def audits(self, plan: Plan, point: Any) -> bool:
+    def may_warn(self, plan: Plan, point: Any) -> bool:
         """Return whether `jvp` and `vjp` may read their arguments here, to warn of them."""
         return False
 
@@ -98,7 +98,7 @@ class Solver(ABC):
     ) -> tuple[Tall | None, Tall | None]:
         """Return the cotangent of A, if that is wanted, and the cotangent of B."""
 
-    def audits(self, plan: Plan, point: Any) -> bool:
+    def may_warn(self, plan: Plan, point: Any) -> bool:
         """Return False: a solver warns of nothing."""
         return False
 
@@ -106,9 +106,9 @@ class Solver(ABC):
 AnyRule: TypeAlias = Rule | Solver
 
 
-def describe(rule: AnyRule, a: Array, *sides: Array) -> tuple[Output, ...]:
+def describe(rule: AnyRule, a: Array, *rhs: Array) -> tuple[Output, ...]:
     """Describe the results of a rule for arguments of these shapes."""
-    return rule.outputs(*a.shape[-2:], *(b.shape[-1] for b in sides))
+    return rule.outputs(*a.shape[-2:], *(b.shape[-1] for b in rhs))
 
 
 def point_of(plan: Plan, rule: AnyRule, results: Sequence[Array], A: Tall | None) -> Any:
@@ -118,7 +118,7 @@ def point_of(plan: Plan, rule: AnyRule, results: Sequence[Array], A: Tall | None
     return rule.linearise(plan, tuple(results))
 
 
-def map_over_sides(
+def map_over_rhs(
     solve: Callable[[Array, Array], Sequence[Array]], rule: AnyRule, a: Array, b: Array
 ) -> tuple[list[Array], list[int | None]]:
     """Do a framework's vmap over `b` alone, whose mapped axis stands before its last.
@@ -128,7 +128,7 @@ def map_over_sides(
     """
     *lead, count, s = b.shape
     results = solve(a, b.reshape(*lead, count * s))
-    axes = [a.ndim - 1 if output.per_side else None for output in describe(rule, a, b)]
+    axes = [a.ndim - 1 if output.per_rhs else None for output in describe(rule, a, b)]
     pairs = zip(results, axes, strict=True)
     return [x if i is None else x.reshape(*x.shape[:i], count, s) for x, i in pairs], axes
 

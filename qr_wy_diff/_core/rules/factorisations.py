@@ -60,7 +60,7 @@ class Thin(_FullRank):
         if (dependence := self.dependence) is None:
             return self._checked(plan, QR(*results))
         point = split_factors(plan, QR(*results), dependence, self.check)
-        if isinstance(point, Split) and Thin.audits(self, plan, point):
+        if isinstance(point, Split) and Thin.may_warn(self, plan, point):
             return warn_if_differentiated(plan, point)
         return point
 
@@ -68,7 +68,7 @@ class Thin(_FullRank):
         if not isinstance(point, Split) or (dependence := self.dependence) is None:
             return thin_jvp(plan.ops, point, dA)
         G = trailing_inverse(plan, point, dependence)
-        if self.returns_q and G is not None and Thin.audits(self, plan, point):
+        if self.returns_q and G is not None and Thin.may_warn(self, plan, point):
             warn_if_rank_rises(plan, point, dependence, G, dA)
         return singular_jvp(plan.ops, point, self.independent, G, dA)
 
@@ -77,11 +77,11 @@ class Thin(_FullRank):
         if not isinstance(point, Split) or (dependence := self.dependence) is None:
             return thin_vjp(plan.ops, point, bars)
         G = None if bars.Q is None else trailing_inverse(plan, point, dependence)
-        if Thin.audits(self, plan, point):
+        if Thin.may_warn(self, plan, point):
             warn_if_gauge_dependent(plan, point, dependence, G, bars)
         return singular_vjp(plan.ops, point, self.independent, G, bars)
 
-    def audits(self, plan: Plan, point: Any) -> bool:
+    def may_warn(self, plan: Plan, point: Any) -> bool:
         return self.check and isinstance(point, Split) and plan.library.can_read(point.R)
 
 
@@ -138,8 +138,8 @@ class Complete(Thin):
             Q_bar = through_wy if Q_bar is None else Q_bar + through_wy
         return super().vjp(plan, point[0], (Q_bar, R_bar))
 
-    def audits(self, plan: Plan, point: Any) -> bool:
-        return super().audits(plan, point[0])
+    def may_warn(self, plan: Plan, point: Any) -> bool:
+        return super().may_warn(plan, point[0])
 
 
 @dataclass(frozen=True)

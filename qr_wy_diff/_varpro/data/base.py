@@ -15,7 +15,7 @@ from ..algebra import Lockstep, Number, Ops
 from ..algebra.one_fit import norms
 
 
-class Reduced(NamedTuple):
+class ReducedRows(NamedTuple):
     """The weighted [D z] after an orthogonal change of its rows, in double precision."""
 
     #: As many rows as D has columns, in which D is upper triangular.
@@ -94,7 +94,7 @@ class Data(Protocol):
 
     def reduce(
         self, D: Array, fits: Array | None, top: int = 0, with_remainder: bool = False
-    ) -> Reduced:
+    ) -> ReducedRows:
         """Reduce a matrix of m rows. For a single fit, the first `top` stay as they are.
 
         The remainder may take more work, and is to be read only if it was asked for.

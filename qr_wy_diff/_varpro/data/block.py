@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ..._core.types import Array
 from ..algebra import Lockstep, Number
 from ..algebra.factorisations import gram_schmidt, power_of_two
-from .base import Reduced, Systems
+from .base import ReducedRows, Systems
 
 
 class BlockData:
@@ -62,13 +62,13 @@ class BlockData:
 
     def reduce(
         self, D: Array, fits: Array, top: int = 0, with_remainder: bool = False
-    ) -> Reduced:
+    ) -> ReducedRows:
         z, width = self._column(self._z, fits), D.shape[1]
         D = D if self._weights is None else D * self._column(self._weights, fits)
         D = self._keep(D, fits)
         columns = [*(D[:, j, :] for j in range(width)), z[:, 0, :]]
         R, (remainder,) = gram_schmidt(self._ops, columns, width)
-        return Reduced(R, remainder)
+        return ReducedRows(R, remainder)
 
     def largest(self, matrices: list[Array], fits: Array) -> Array:
         xp = self._ops.xp

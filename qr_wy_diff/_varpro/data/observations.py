@@ -11,7 +11,7 @@ from ..._core.types import Array
 from ..algebra import ONE_FIT, Number
 from ..inputs.intake import data_shape
 from . import reduction
-from .base import Reduced, SystemPerCurve, Systems
+from .base import ReducedRows, SystemPerCurve, Systems
 from .curves import largest_entries, squared_norm
 
 
@@ -201,7 +201,7 @@ class Observations:
 
     def reduce(
         self, D: Array, fits: None, top: int = 0, with_remainder: bool = False
-    ) -> Reduced:
+    ) -> ReducedRows:
         library, D, width = self.library, self.keep(D), D.shape[1]
         if self.shared:
             M, remainder = reduction.together(
@@ -213,7 +213,7 @@ class Observations:
             )
         if M.ndim == 2 and isinstance(self.systems, SystemPerCurve):
             M = np.concatenate([self.systems.to_each(M[:, :width]), M[:, None, width:]], 1)
-        return Reduced(M, remainder)
+        return ReducedRows(M, remainder)
 
     def largest(self, matrices: list[Array], fits: None) -> Array:
         sizes = largest_entries(self.keep(self.library.xp.concat(matrices, axis=1)))

@@ -31,7 +31,7 @@ _BLOCK = 2**15
 def together(
     library: Library, D: Array, z: Array, top: int, with_remainder: bool
 ) -> tuple[Array, float]:
-    """Return the parts of a `Reduced`, for curves that share the weighted matrix D."""
+    """Return the parts of a `ReducedRows`, for curves that share the weighted matrix D."""
     (m, s), width = z.shape, D.shape[1]
     if s > _FEW_CURVES and m > top + width + _FEW_CURVES:
         R, remainder = _project(D[top:, :], z[top:, :], with_remainder)

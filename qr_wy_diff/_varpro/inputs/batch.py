@@ -9,7 +9,7 @@ from ..._core.protocol.library import Library
 from ..._core.types import Array
 from ..algebra import Lockstep
 from .autodiff import refuse_tracing
-from .intake import broadcasts, plain, split_mask
+from .intake import broadcasts, split_mask, without_labels
 from .options import Box, read_bounds, read_box, read_start
 
 
@@ -32,8 +32,8 @@ def read_inputs(
     given = {"y": y} if weights is None else {"y": y, "weights": weights}
     parts = {name: split_mask(value) for name, value in given.items()}
     named = {name: data for name, (data, _) in parts.items()}
-    named |= {f"args[{i}]": plain(value) for i, value in enumerate(args)}
-    x0 = as_array("x0", plain(x0))[0]
+    named |= {f"args[{i}]": without_labels(value) for i, value in enumerate(args)}
+    x0 = as_array("x0", without_labels(x0))[0]
     # A start on the host serves data anywhere.
     is_own = x0.ndim > 1 and (library_name(x0) != "numpy" or x0.dtype.kind not in "iuf")
     operands = Operands(named | {"x0": x0} if is_own else named)

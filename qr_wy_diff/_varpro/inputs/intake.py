@@ -9,7 +9,7 @@ from ..._api.operands import Operands
 from ..._core.types import Array
 
 
-def plain(value: Any) -> Any:
+def without_labels(value: Any) -> Any:
     """Return a pandas object or a masked array as a NumPy array, with NaN in its gaps."""
     if type(value) is np.ndarray:
         return value
@@ -29,7 +29,7 @@ def plain(value: Any) -> Any:
 def split_mask(value: Any) -> tuple[Any, Array | None]:
     """Return the data of `value`, and which entries are masked if it is a masked array."""
     if type(value) is np.ndarray or not isinstance(value, np.ma.MaskedArray):
-        return plain(value), None
+        return without_labels(value), None
     return value.data, None if value.mask is np.ma.nomask else value.mask
 
 
@@ -58,8 +58,10 @@ def pieces(name: str, value: Any, m: int) -> dict[str, Any]:
         if len(value) != m or (
             len(numbers) > 1 and any(getattr(x, "ndim", 0) for x in value)
         ):
-            return {f"basis(x)[{j}]": plain(column) for j, column in enumerate(value)}
-    return {f"{name}(x)": plain(value)}
+            return {
+                f"basis(x)[{j}]": without_labels(column) for j, column in enumerate(value)
+            }
+    return {f"{name}(x)": without_labels(value)}
 
 
 def data_shape(y: Array) -> tuple[int, int]:

@@ -13,7 +13,7 @@ from ..._core.tolerances import epsilon
 from ..._core.types import Array
 from ..algebra import Lockstep
 from ..inputs.autodiff import refuse_tracing
-from ..inputs.intake import broadcasts, plain
+from ..inputs.intake import broadcasts, without_labels
 from ..inputs.parameters import Parameters
 from .base import Model
 
@@ -52,7 +52,7 @@ class BlockModel(Model):
         self.n = len(self._pieces("basis", first["basis"], f))
         self.width = self.n + ("offset" in first)
         returned = {
-            what: plain(column)
+            what: without_labels(column)
             for name, value in first.items()
             for what, column in self._pieces(name, value, f).items()
         }
@@ -116,7 +116,7 @@ class BlockModel(Model):
 
     def _array(self, what: str, value: Any) -> Array:
         if type(value) is not type(self._like) or value.dtype != self.dtype:
-            operands = Operands({"y": self._like, what: plain(value)})
+            operands = Operands({"y": self._like, what: without_labels(value)})
             self._refuse_complex(operands, what)
             value = operands.get(what, self.is_complex)
         return self.ops.library.constant(value)

@@ -12,7 +12,7 @@ from ..._core.tolerances import epsilon
 from ..._core.types import Array
 from ..algebra import ONE_FIT
 from ..inputs.autodiff import pushforward, refuse_tracing
-from ..inputs.intake import count_columns, data_shape, pieces, plain
+from ..inputs.intake import count_columns, data_shape, pieces, without_labels
 from ..inputs.options import Box
 from ..inputs.parameters import Parameters
 from .base import Entry, Model
@@ -74,7 +74,7 @@ class OneFitModel(Model):
         is_constant = type(value) in (int, float) and what != "basis(x)"
         if is_constant and self.library is NUMPY and shape == (self.m, 1):
             return np.full(shape, value, self.dtype)
-        operands, xp = self.operands.later({what: plain(value)}), self.library.xp
+        operands, xp = self.operands.later({what: without_labels(value)}), self.library.xp
         self._refuse_complex(operands, what)
         found, value = tuple(operands[what].shape), operands.get(what, self.is_complex)
         axes, lead = [size for size in found if size != 1], shape[:-2]

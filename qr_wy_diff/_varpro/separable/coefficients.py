@@ -12,7 +12,7 @@ from ..._core.checks import rank_faults
 from ..._core.protocol.library import Plan
 from ..._core.types import Array
 from ..algebra import Flag, Number, Ops, bounded_least_squares
-from ..data.base import Reduced
+from ..data.base import ReducedRows
 from ..inputs.options import Box
 from ..model.base import Model
 from ..status import USABLE, FitStatus
@@ -23,7 +23,7 @@ from .problem import SeparableProblem
 _VANISHED = {32: 1e-25, 64: 1e-280}
 
 
-class Solution(NamedTuple):
+class LinearSolution(NamedTuple):
     """The solution of each linear system, for its c right-hand sides."""
 
     #: The n x c coefficients, and the norm of the residual in the reduced rows.
@@ -48,7 +48,7 @@ class Projection(NamedTuple):
     coef_box: Box | None
     #: The model, if this is a single fit.
     values: Array | None
-    solution: Solution
+    solution: LinearSolution
     norm: Number
     obstacle: Number
     #: The number of real residuals, less the real parameters that they determine.
@@ -60,7 +60,7 @@ class Projection(NamedTuple):
 
 
 def independence(fit: SeparableProblem, projection: Projection) -> Number:
-    """Return the least `Solution.independence` of a fit's systems."""
+    """Return the least `LinearSolution.independence` of a fit's systems."""
     return fit.data.systems.least(projection.solution.independence)
 
 
@@ -119,7 +119,7 @@ def solve_at(
     x: Array,
     coef_box: Box | None,
     values: Array,
-    reduced: Reduced,
+    reduced: ReducedRows,
 ) -> Projection:
     """Solve for the coefficients. `reduced` may have more columns before those of z."""
     ops, model, data, (M, remainder) = fit.ops, fit.model, fit.data, reduced
@@ -165,11 +165,11 @@ def _doubtful_sine(model: Model) -> float:
     return math.sqrt(model.m * model.eps)
 
 
-def _unbounded(ops: Ops, A: Array, Z: Array, sizes: Array, held: Array) -> Solution:
+def _unbounded(ops: Ops, A: Array, Z: Array, sizes: Array, held: Array) -> LinearSolution:
     n = A.shape[1]
     R, norm = A[:n, ...], ops.norm(Z[n:, ...])
     sine = ops.smallest(abs(ops.diagonal(R)) / sizes, 1.0)
-    return Solution(
+    return LinearSolution(
         ops.solve(R, Z[:n, ...]), norm, sine, held, held, ops.full(norm, USABLE)
     )
 
@@ -180,8 +180,8 @@ def _leaves(ops: Ops, coef: Array, box: Box) -> Array:
 
 
 def _constrained(
-    ops: Ops, model: Model, first: Solution, A: Array, Z: Array, box: Box | None
-) -> Solution:
+    ops: Ops, model: Model, first: LinearSolution, A: Array, Z: Array, box: Box | None
+) -> LinearSolution:
     """Solve with the absent columns held, then within the bounds, and test the rank."""
     xp, n, absent = ops.xp, A.shape[1], first.held
     is_finite = ops.largest(ops.norms(A)) + ops.largest(ops.norms(Z)) < math.inf
@@ -211,8 +211,8 @@ def _constrained(
 
 
 def _bounded(
-    ops: Ops, found: Solution, A: Array, Z: Array, box: Box, is_clear: Flag
-) -> Solution:
+    ops: Ops, found: LinearSolution, A: Array, Z: Array, box: Box, is_clear: Flag
+) -> LinearSolution:
     # The terms of the absent columns have been taken from Z already.
     low, high = (ops.keep(~found.held, side) for side in box)
     guess = ops.select(is_clear, found.coef[:, 0, ...], ops.xp.zeros_like(low))
