@@ -1,9 +1,11 @@
 import os
+import sys
+from itertools import count
 
 import pytest
 from hypothesis import settings
 
-from .support import fake_cupy
+from .support import fake_cupy, pairwise
 from .support.libraries import LIBRARIES, InJax, InTorch, has_gpu, has_old_emitters
 
 settings.register_profile("quick", derandomize=True, database=None, deadline=None)
@@ -21,6 +23,28 @@ if not has_gpu():
 
 def pytest_report_header():
     return f"cupy: {'real, on a GPU' if has_gpu() else 'a stand-in, no GPU found'}"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all-cases", action="store_true", help="ignore the mark pairwise")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("all_cases"):
+        redundant = pairwise.redundant(items)
+        config.hook.pytest_deselected(items=list(redundant))
+        items[:] = [item for item in items if item not in redundant]
+
+
+_JAX_TESTS = count(1)
+
+
+@pytest.fixture(autouse=True)
+def _forget_compiled_programs(request):
+    """JAX keeps every program that it compiles, which would come to gigabytes."""
+    yield
+    if "jax" in request.node.nodeid and "jax" in sys.modules and not next(_JAX_TESTS) % 24:
+        sys.modules["jax"].clear_caches()
 
 
 @pytest.fixture(params=LIBRARIES)

@@ -23,6 +23,7 @@ from ..support.common import (
 from ..support.libraries import Dask
 from ..support.reference import reference
 
+pytestmark = pytest.mark.pairwise
 every_form = pytest.mark.parametrize("form", FORMS)
 every_shape = pytest.mark.parametrize("shape", SHAPES, ids=str)
 
