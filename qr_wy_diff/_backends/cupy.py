@@ -55,7 +55,11 @@ class _CuPyAlgebra(Algebra):
         if t.matrix.ndim > 2:
             # solve_triangular takes batches only from CuPy 14.
             small = t.matrix.shape[-1] <= _BATCHED_SOLVE
-            return super().solve_triangular(t, b) if small else self.solve_by_halves(t, b)
+            return (
+                super().solve_triangular(t, b)
+                if small
+                else self.solve_by_halves(t, b, self.solve)
+            )
         if b.ndim > 2:
             return self.matmul(self.invert(t), b)
         # Importing this module loads cuBLAS, so it waits until there is work for it.

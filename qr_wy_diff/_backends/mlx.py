@@ -62,7 +62,7 @@ class _MlxAlgebra(Algebra):
         return self.inner_by_blocks(mx.ones((terms.shape[-2], 1), terms.dtype), terms)
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
-        return b / t.matrix if b.shape[-2] == 1 else self.solve_by_halves(t, b)
+        return self.solve_by_halves(t, b)
 
     def solve_general(self, a: Array, b: Array) -> Array:
         Q, R = self.qr(a)

@@ -44,24 +44,6 @@ def set_unit_lower(x: Array) -> None:
     np.einsum("ii->i", x)[...] = 1
 
 
-def _substitute(T: Array, lower: bool, x: Array) -> Array:
-    """Overwrite `x` with ``T^-1 @ x``, by halves, so that the work is in products."""
-    n = T.shape[-1]
-    if n == 1:
-        x /= T
-        return x
-    halves = slice(n // 2), slice(n // 2, None)
-    first, last = halves if lower else halves[::-1]
-    known, rest = (
-        _substitute(T[..., first, first], lower, x[..., first, :]),
-        x[..., last, :],
-    )
-    across = T[..., last, first]
-    rest -= across * known if across.shape[-1] == 1 else across @ known
-    _substitute(T[..., last, last], lower, rest)
-    return x
-
-
 def _holds(x: Array, result: Array) -> bool:
     """Return whether the batch axes of `result` fit into those of `x`."""
     return bool(result.ndim == 2 or result.shape[:-2] == x.shape[:-2])
@@ -105,8 +87,7 @@ class NumpyAlgebra(Algebra):
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
         if math.prod(t.matrix.shape[:-2]) >= _MANY:
-            T, x = self.same_batch([t.matrix, b])
-            return _substitute(T, t.lower, x.astype(np.result_type(T, x), order="C"))
+            return self.solve_by_halves(t, b)
         # Pivoting never swaps the rows of an upper triangle, so this is substitution.
         if t.lower:
             flipped = self.solve_general(t.matrix[..., ::-1, ::-1], b[..., ::-1, :])

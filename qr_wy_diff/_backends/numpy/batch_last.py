@@ -100,13 +100,7 @@ class BatchLastAlgebra(NumpyAlgebra):
         return base
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
-        a, b = self.same_batch([t.matrix, b])
-        x, n = np.array(b, order="F"), a.shape[-1]
-        for i in range(n) if t.lower else reversed(range(n)):
-            row, known = slice(i, i + 1), slice(0, i) if t.lower else slice(i + 1, n)
-            x[..., row, :] -= self.matmul(a[..., row, known], x[..., known, :])
-            x[..., row, :] /= a[..., row, row]
-        return x
+        return self.solve_by_halves(t, np.asfortranarray(self.same_batch([t.matrix, b])[1]))
 
     def triu(self, x: Array, k: int = 0) -> Array:
         out = self._empty(x.shape, x)

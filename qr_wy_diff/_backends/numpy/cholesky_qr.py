@@ -17,8 +17,8 @@ import numpy as np
 from scipy.linalg import eigh
 
 from ..._core.protocol.algebra import Algebra
+from ..._core.protocol.cholesky import must_be_definite
 from ..._core.protocol.matrices import upper
-from ..._core.tolerances import GRAM_SPREAD
 from ..._core.types import Array
 from ..engine.chunks import Basis, Chain, Pairs, Sum
 from . import blas
@@ -44,16 +44,8 @@ def _eigenvectors(gram: Array, scipy: bool) -> Array:
     return np.linalg.eigh(gram)[1]
 
 
-def _is_well_conditioned(unit: Array, scipy: bool) -> bool:
-    """Return whether the eigenvalues of a matrix with a unit diagonal are close to 1."""
-    radius, low, high = np.abs(unit).sum(axis=-2).max() - 1, 1 / GRAM_SPREAD, GRAM_SPREAD
-    shifted = unit.mT.copy().mT
-    diagonal = np.einsum("...ii->...i", shifted)
-    diagonal -= low
-    if radius >= 1 - low and _cholesky(shifted, scipy) is None:
-        return False
-    diagonal -= high - low
-    return radius < high - 1 or _cholesky(-shifted, scipy) is not None
+def _is_well_conditioned(ops: Algebra, gram: Array, scipy: bool) -> bool:
+    return all(_cholesky(x, scipy) is not None for x in must_be_definite(ops, gram))
 
 
 def _scales(a: Array, squares: Array) -> Array | None:
@@ -139,7 +131,7 @@ def _repeat_cholesky(
             unit, norms = unit[np.ix_(kept, kept)], norms[kept]
         norms = norms[..., None, :]
         R = _cholesky(unit, scipy) if unit.size else unit
-        final = R is not None and (not unit.size or _is_well_conditioned(unit, scipy))
+        final = R is not None and (not unit.size or _is_well_conditioned(ops, unit, scipy))
         if final or (R is not None and fold is None and trsm and not narrow):
             # Wide slabs go to BLAS whole, where a triangular solve is as safe a step.
             forward = R * norms

@@ -145,14 +145,20 @@ class Algebra:
         x = self.solve_general(flip(t.matrix, axis=(-2, -1)), flip(b, axis=-2))
         return flip(x, axis=-2)
 
-    def solve_by_halves(self, t: Triangular, b: Array) -> Array:
-        """Do as `solve` does, by two solves of half the size."""
+    def solve_by_halves(self, t: Triangular, b: Array, solve: Any = None) -> Array:
+        """Do as `solve` does, by two of half the size, so that the work is in products.
+
+        Those are by the function `solve` if there is one, and else by halves again.
+        """
         T, half = t.matrix, t.matrix.shape[-1] // 2
-        halves = slice(half), slice(half, None)
+        if not half:
+            return b / T
+        halves, solve = (slice(half), slice(half, None)), solve or self.solve_by_halves
         first, last = halves if t.lower else halves[::-1]
-        x = self.solve(Triangular(T[..., first, first], t.lower), b[..., first, :])
-        rest = b[..., last, :] - T[..., last, first] @ x
-        y = self.solve(Triangular(T[..., last, last], t.lower), rest)
+        x = solve(Triangular(T[..., first, first], t.lower), b[..., first, :])
+        across = T[..., last, first]
+        known = across * x if across.shape[-1] == 1 else self.matmul(across, x)
+        y = solve(Triangular(T[..., last, last], t.lower), b[..., last, :] - known)
         return self.stack_rows(x, y) if t.lower else self.stack_rows(y, x)
 
     def substitute(self, t: Triangular, b: Array) -> Array:

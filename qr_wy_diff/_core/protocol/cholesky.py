@@ -17,12 +17,21 @@ from .matrices import upper
 from .signs import Reflections
 
 
+def must_be_definite(ops: Algebra, gram: Array) -> Iterator[Array]:
+    """Yield the two matrices whose Cholesky factors prove the columns well conditioned.
+
+    The eigenvalues of the Gram matrix, scaled to a unit diagonal, are then close to 1.
+    """
+    D = ops.diagonal_matrix(ops.diagonal(gram))
+    yield gram - D / GRAM_SPREAD
+    yield GRAM_SPREAD * D - gram
+
+
 def proofs(ops: Algebra, top: Array, gram: Array) -> Iterator[Array]:
     """Yield what must be true of the `top` rows and of the Gram matrix of the others."""
     xp, diagonal = ops.xp, ops.diagonal(gram)
-    D = ops.diagonal_matrix(diagonal)
-    yield ops.cholesky(gram - D / GRAM_SPREAD)[1]
-    yield ops.cholesky(GRAM_SPREAD * D - gram)[1]
+    for shifted in must_be_definite(ops, gram):
+        yield ops.cholesky(shifted)[1]
     squares, limit = xp.abs(diagonal), float(xp.finfo(gram.dtype).max) ** 0.5
     yield (ops.column_squares(top) + 1 / limit < squares) & (squares < limit)
 
