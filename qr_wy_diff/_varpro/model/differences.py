@@ -193,11 +193,9 @@ def _search(
 
 def _try_again(function: Function, noise: float, bracket: _Bracket) -> _Bracket:
     ops, xp = function.ops, function.ops.xp
-    line, room, best, latest, factor, first_step, too_short, too_long, _ = bracket
+    line, room, best, _, factor, first_step, too_short, too_long, _ = bracket
     last = ops.select(factor > 1, too_short, too_long)
-    # While nothing changes the steps grow ever faster.
-    haste = xp.sqrt(ops.maximum(last / first_step, 1.0))
-    step = last * factor * ops.select(latest.first + latest.second == 0, haste, 1.0)
+    step = last * factor
     is_inside = (2 * too_short < step) & (step < too_long / 2)
     step = ops.select(is_inside, step, xp.sqrt(too_short) * xp.sqrt(too_long))
     step = ops.minimum(step, first_step * _FARTHEST)

@@ -45,18 +45,13 @@ def layout(places: tuple[tuple[int, int], ...], directions: int, width: int) -> 
 class Calibration(NamedTuple):
     """What differences by one parameter have shown, for use at the points nearby."""
 
-    #: The value of the parameter, or NaN if no step was any good.
-    where: float
     #: The best step for three values and for one, and the relative error of the latter.
+    #: The first is None if no step was any good.
     step: Number
     forward_step: float
     forward_error: float
     #: The columns that the parameter moved.
     columns: Sequence[int]
-
-    def serves(self, x: float) -> bool:
-        """Return whether it holds where the parameter has the value `x`."""
-        return abs(x - self.where) <= 3 * min(abs(x), abs(self.where))
 
 
 class Derivative(NamedTuple):
@@ -157,10 +152,7 @@ def _difference(
     known: Calibration | None,
 ) -> _Difference:
     ops, at, eps = fit.ops, line.at, function.eps
-    x = ops.entry(at.x, line.pivot)
-    if is_forward and known is not None and known.serves(x):
-        if not known.columns:
-            return _Difference({}, 0.0, None, known)
+    if is_forward and known is not None and known.step is not None:
         offset, point = inwards(function, line, known.forward_step)
         if abs(offset) > known.forward_step / 2:
             moved = function.values(point, at.fits)
@@ -169,7 +161,8 @@ def _difference(
     if known is not None and known.step is not None:
         return _calibrated(fit, function, line, known.step)
     # A parameter may pass through zero, so its start counts towards its scale.
-    size = ops.maximum(abs(x), abs(ops.entry(ops.of_fits(fit.x0, at.fits), line.pivot)))
+    x, x0 = (ops.entry(v, line.pivot) for v in (at.x, ops.of_fits(fit.x0, at.fits)))
+    size = ops.maximum(abs(x), abs(x0))
     size = ops.select(size > 0, size, 1.0)
     if not is_forward or known is not None:
         return _calibrated(fit, function, line, eps ** (1 / 3) * size)
@@ -198,22 +191,19 @@ def _calibrated(
     ops, found = fit.ops, calibrate(function, line, step)
     columns = [j for j in range(found.moves.shape[0]) if ops.some(found.moves[j, ...])]
     error = ops.select(ops.any(found.moves), ops.minimum(found.error, 1.0), 0 * step)
-    known = None if fit.slice_size else _calibration(function, line, found, columns)
+    known = None if fit.slice_size else _calibration(found, columns, function.eps)
     slopes = {j: found.derivative[:, j : j + 1, ...] for j in columns}
     return _Difference(slopes, error, found.noise, known)
 
 
-def _calibration(
-    function: Function, line: Line, found: Estimate, columns: list[int]
-) -> Calibration:
-    where = float(line.at.x[line.pivot])
+def _calibration(found: Estimate, columns: list[int], eps: float) -> Calibration:
     if not (columns and found.error < UNUSABLE):
-        return Calibration(math.nan if columns else where, None, 0.0, 1.0, columns)
+        return Calibration(None, 0.0, 1.0, columns)
     # The share of the step at which the curvature is as small as the noise.
-    noise = max(*found.noise.tolist(), function.eps)
+    noise = max(*found.noise.tolist(), eps)
     share = math.sqrt(noise / max(found.second, noise))
     error = max(4 * noise / share / found.first, found.error)
-    return Calibration(where, found.step, share * found.step, error, columns)
+    return Calibration(found.step, share * found.step, error, columns)
 
 
 def derivative_to_verify(fit: SeparableProblem, names: Sequence[str]) -> DerivativeToVerify:

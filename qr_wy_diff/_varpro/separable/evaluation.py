@@ -17,7 +17,7 @@ from .coefficients import Projection, solve_at
 from .derivative import differentiate, no_derivative
 from .jacobians import Linearisation, linearise_at
 from .problem import Accuracy, SeparableProblem
-from .weak_directions import is_rotating, refined, weak_directions, with_measured_noise
+from .weak_directions import refined, weak_directions, with_measured_noise
 
 _NOT_FINITE = FitStatus.NOT_FINITE.value
 # With no weak direction, a smaller relative error of the derivative decides nothing.
@@ -158,12 +158,10 @@ def _linearise(
     if is_forward or not (is_usable and ops.some(_is_finite(fit, linear))):
         return linear
 
-    directions = weak_directions(fit, linear)
-    if analytic and (
-        accuracy == Accuracy.MEASURED or ops.some(is_rotating(fit, directions))
-    ):
+    if analytic and accuracy == Accuracy.MEASURED:
         derivative = with_measured_noise(fit, at, derivative, linear.sizes)
         linear = linearise_at(fit, projection, derivative, M, accuracy)
+    directions = weak_directions(fit, linear)
     if not ops.some(ops.any(directions.is_weak)):
         # In a block all fits need an error, if any does.
         is_negligible = not fit.slice_size and ops.largest(derivative.errors) < _NEGLIGIBLE

@@ -27,8 +27,6 @@ from .problem import SeparableProblem
 _WEAK = 1e-2
 # The relative error of a Jacobian that is not worth improving.
 _ACCURATE = 1e-5
-# A direction with less than this share has phases of a million radians, and their noise.
-_ROTATING = 1e-5
 # The basis turns if it changes this many times as fast as x does, relative to their sizes.
 _TURNS = 30
 
@@ -59,11 +57,6 @@ def weak_directions(fit: SeparableProblem, linear: Linearisation) -> WeakDirecti
     steps = V_T * weights
     ratios = ratios + ops.xp.astype(~ops.any(ops.transpose(steps != 0)), ratios.dtype)
     return WeakDirections(steps, V_T * sizes, ratios, ratios < _WEAK)
-
-
-def is_rotating(fit: SeparableProblem, directions: WeakDirections) -> Flag:
-    """Return whether the model is likely to be far noisier than its type."""
-    return fit.ops.any(directions.ratios < _ROTATING)
 
 
 def _line(fit: SeparableProblem, at: Sample, step: Array, sizes: Array) -> Line:

@@ -15,7 +15,7 @@ from ..separable.coefficients import Projection
 from ..separable.evaluation import project
 from ..separable.problem import Accuracy, SeparableProblem
 from ..status import RUNNING, USABLE, FitStatus
-from .point import Point, is_accurate, least_visible_change, linearised
+from .point import Point, least_visible_change, linearised
 from .trust_region import Region, initial_region, propose, resize
 
 # If a step for less than this share of the rss fails, the model may be noisy.
@@ -61,12 +61,9 @@ class State(NamedTuple):
     #: The points that were tried, and those that were linearised.
     nfev: Number
     njev: Number
-    #: The actual reduction that led to `point`, and the decrement that it came from.
+    #: The actual reduction that led to `point`.
     last_reduction: Number
-    last_decrement: Number
     stall: _Stall
-    #: Whether the last step was rejected.
-    has_failed: Flag
 
 
 def initial_state(fit: SeparableProblem, start: Projection, nfev: Number) -> State:
@@ -82,9 +79,7 @@ def initial_state(fit: SeparableProblem, start: Projection, nfev: Number) -> Sta
         nfev=nfev,
         njev=ops.select(start.obstacle == USABLE, full(1), full(0)),
         last_reduction=infinite,
-        last_decrement=zero,
         stall=_Stall(zero, infinite, false),
-        has_failed=false,
     )
     return observed(fit, state, status == RUNNING)
 
@@ -112,9 +107,7 @@ def step(fit: SeparableProblem, state: State) -> State:
         ops.select(is_tried, state.nfev + 1, state.nfev),
         ops.select(trial.is_linearised, state.njev + 1, state.njev),
         ops.select(is_accepted, abs(trial.actual_reduction), state.last_reduction),
-        ops.select(is_accepted, point.decrement, state.last_decrement),
         _stall_after(fit, state, trial, predicted),
-        ops.no(is_accepted),
     )
     return observed(fit, state, is_accepted)
 
@@ -140,18 +133,10 @@ def _try(fit: SeparableProblem, state: State, x: Array, predicted: Number) -> _T
             point, actual, gain_ratio, there.obstacle, is_lower, is_below_roundoff
         )
 
-    # The Jacobian that is likely to be the last is made accurate at once.
-    near = fit.tolerances.gtol * there.norm
-    may_be_final = is_below_roundoff | (_next_decrement(fit, state) <= near)
-    if not is_accurate(fit, point):
-        may_be_final = may_be_final | state.has_failed
-    found = ops.branch(
-        is_lower,
-        lambda last, at, flag: linearised(fit, at, last, flag),
-        point,
-        there,
-        may_be_final,
-    )
+    def linearise_there(last: Point, at: Projection, may_be_final: Flag) -> Point:
+        return linearised(fit, at, last, may_be_final)
+
+    found = ops.branch(is_lower, linearise_there, point, there, is_below_roundoff)
     obstacle = ops.select(is_lower, found.obstacle, there.obstacle)
     to_beat = 0.9 * ops.minimum(point.decrement, state.stall.least_decrement)
     is_refused = is_lower & (
@@ -221,9 +206,3 @@ def observed(fit: SeparableProblem, state: State, has_moved: Flag) -> State:
     if callback is not None and fit.ops.some(has_moved) and callback(point.x, point.norm):
         return state._replace(status=fit.ops.full(state.nfev, FitStatus.CALLBACK.value))
     return state
-
-
-def _next_decrement(fit: SeparableProblem, state: State) -> Number:
-    """Return the decrement that the next step would leave, at the rate of the last."""
-    decrement, last = state.point.decrement, state.last_decrement
-    return decrement * fit.ops.select(last > 0, decrement / last, 1.0)

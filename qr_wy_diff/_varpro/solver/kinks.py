@@ -25,8 +25,8 @@ from .verdict import Verdict
 # Beside a kink the Jacobian changes by less than this factor, on one side at least. Where
 # terms merge or run off, it changes beyond recognition on both.
 _SIMILAR = 3
-# The shares of the step along a kink to try, and the most further gradients to sample.
-_SHARES, _MOST_SAMPLES = [4.0**-i for i in range(5)], 4
+# The shares of the step along a kink to try.
+_SHARES = [4.0**-i for i in range(5)]
 # How far away to sample, in turn, as a share of the norm of the residual. A minimum is
 # that near. The second reaches a kink that blocks even the shortest step.
 _RADII = 1e-4, 3e-3
@@ -67,9 +67,7 @@ def _surround(
         if not ops.some(is_kink):
             return verdict
     bundle = ops.xp.stack(gradients, axis=1)
-    return ops.branch(
-        is_kink, partial(_follow, fit, _MOST_SAMPLES), verdict, point, bundle, distance
-    )
+    return ops.branch(is_kink, partial(_follow, fit), verdict, point, bundle, distance)
 
 
 def _oblique_axes(count: int) -> Array:
@@ -104,13 +102,12 @@ def _shortest_combination(fit: SeparableProblem, bundle: Array) -> Array:
 
 def _follow(
     fit: SeparableProblem,
-    samples_left: int,
     verdict: Verdict,
     point: Point,
     bundle: Array,
     distance: Number,
 ) -> Verdict:
-    """Find the point a minimum, or a lower one along the kink, or else sample more."""
+    """Find the point a minimum, or else look for a lower one along the kink."""
     ops = fit.ops
     step = -_shortest_combination(fit, bundle)
     is_minimum = ops.norm(step) <= distance
@@ -120,22 +117,7 @@ def _follow(
     for share in _SHARES:
         is_open = verdict.status == _STALLED
         verdict = ops.branch(is_open, partial(_try, fit), verdict, point, share * step)
-    if not samples_left:
-        return verdict
-
-    def again(
-        verdict: Verdict, point: Point, bundle: Array, distance: Number, step: Array
-    ) -> Verdict:
-        # The step crosses another kink. The sample lies a little off the first one.
-        aside = ops.constant(_oblique_axes(step.shape[0])[0]) / 10
-        found = _sample(fit, point, distance * (step / ops.norm(step) + aside))
-        gradient = ops.select(found.is_usable, found.gradient, bundle[:, 0, ...])
-        bundle = ops.xp.concat([bundle, gradient[:, None, ...]], axis=1)
-        return _follow(fit, samples_left - 1, verdict, point, bundle, distance)
-
-    return ops.branch(
-        verdict.status == _STALLED, again, verdict, point, bundle, distance, step
-    )
+    return verdict
 
 
 def _try(fit: SeparableProblem, verdict: Verdict, point: Point, step: Array) -> Verdict:

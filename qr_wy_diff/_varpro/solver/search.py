@@ -111,14 +111,9 @@ def _measured_round(
     fit: SeparableProblem, may_go_on: bool, outcome: Outcome, first_sine: Number
 ) -> Outcome:
     ops, state = fit.ops, descend(fit, restarted(fit, outcome.state))
-    is_due = state.status == RUNNING
-    if may_go_on:
-        # After progress, the region may have shrunk for a reason that is now past.
-        has_gained = state.point.decrement < outcome.state.point.decrement / 2
-        is_due = is_due & (has_converged(fit, state) | ops.no(has_gained))
-    conclude = partial(_conclude, fit, may_go_on)
-    before = outcome.state.point.norm
-    return ops.branch(is_due, conclude, outcome._replace(state=state), first_sine, before)
+    conclude, before = partial(_conclude, fit, may_go_on), outcome.state.point.norm
+    outcome = outcome._replace(state=state)
+    return ops.branch(state.status == RUNNING, conclude, outcome, first_sine, before)
 
 
 def _conclude(

@@ -9,26 +9,22 @@ golub-pereyra
     Otherwise. It needs the fewest steps, and depends on the span of the basis alone.
 exact
     Where the linear model is not to be trusted. It is the least apt to jump across two
-    terms that merge, or to run off. But Omega_pp grows with any rotation of the basis
-    within its span, which would make it crawl, and then it is passed over. So it is in a
-    block, which waits for its slowest fit: curves of pure noise made that ten times slower.
+    terms that merge, or to run off. But it can crawl, and a block waits for its slowest
+    fit, so a block does without it: curves of pure noise made that ten times slower.
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._core.types import Array
 from ..algebra import TINY, Flag, Number, Ops
 from ..inputs.options import Box
-from ..separable.jacobians import exact, golub_pereyra
+from ..separable.coefficients import Projection
+from ..separable.jacobians import Linearisation, exact, golub_pereyra
 from ..separable.problem import SeparableProblem
 from .point import Point, step_bounds
 from .quadratic import Quadratic, levenberg_marquardt, predicted_reduction, quadratic
 
-# The most that the first step may change the model, in norms of the residual.
-_FIRST_RADIUS = 10
 # Gain ratios below which the region shrinks, and above which it grows.
 _POOR, _GOOD = 0.25, 0.75
 # A step is slow if it predicts less than this share of the rss. With a gain ratio between
@@ -38,8 +34,6 @@ _SLOW, _FADING = 1e-4, 0.5
 _TRUSTED = 0.1
 # The minimum is far if a step predicts to remove this share of the residual's norm.
 _FAR = 0.5
-# If Omega_pp makes a column of the Jacobian this much longer, it is mostly rotation.
-_ROTATION = 10
 
 
 class Region(NamedTuple):
@@ -68,40 +62,28 @@ def initial_region(ops: Ops, point: Point) -> Region:
     scale = ops.keep(model.is_free, model.column_norms) + TINY
     # A step as large as x itself is seldom wise, unless x is close to zero.
     size = ops.norm(scale * point.x)
-    radius = ops.maximum(ops.select(size > 0, size, math.inf), point.norm / 100)
-    radius = ops.minimum(radius, _FIRST_RADIUS * point.norm)
+    radius = ops.maximum(size, point.norm / 100)
     return Region(scale, radius, ops.full(radius, False))
 
 
 def _quadratic_for_step(fit: SeparableProblem, point: Point, region: Region) -> Quadratic:
     ops, model, at = fit.ops, point.quadratic, (point.projection, point.linearisation)
-
-    def of(jacobian: Callable[..., Any], model: Quadratic, *at: Any) -> Quadratic:
-        J, r = jacobian(fit, *at)
-        return _quadratic_of(fit, model, J, r, at[1].error)
-
-    if fit.jacobian is not None:
-        chosen = {"exact": exact, "golub-pereyra": golub_pereyra}.get(fit.jacobian)
-        return model if chosen is None else of(chosen, model, *at)
     is_untrusted = _TRUSTED * ops.norm(region.scale * point.step) > region.radius
-    if not fit.slice_size and is_untrusted:
-        J, r = exact(fit, *at)
-        if not ops.any(model.is_free & (ops.norms(J) > _ROTATION * model.column_norms)):
-            return _quadratic_of(fit, model, J, r, point.linearisation.error)
     is_far = (point.decrement > _FAR * point.norm) & ops.no(region.went_well)
-    return ops.branch(is_far | is_untrusted, partial(of, golub_pereyra), model, *at)
+    kind, is_due = fit.jacobian, ops.full(point.norm, fit.jacobian != "kaufman")
+    if kind is None:
+        kind = "exact" if not fit.slice_size and is_untrusted else "golub-pereyra"
+        is_due = is_far | is_untrusted
+    jacobian = exact if kind == "exact" else golub_pereyra
 
+    def other(kaufman: Quadratic, at: Projection, linear: Linearisation) -> Quadratic:
+        J, r = jacobian(fit, at, linear)
+        return ops.branch(ops.norm(J) < math.inf, rebuilt, kaufman, J, r, linear.error)
 
-def _quadratic_of(
-    fit: SeparableProblem, kaufman: Quadratic, J: Array, r: Array, error: Array
-) -> Quadratic:
-    """Return the quadratic of another Jacobian, or Kaufman's if that is not finite."""
+    def rebuilt(kaufman: Quadratic, J: Array, r: Array, error: Array) -> Quadratic:
+        return quadratic(ops, J, r, error, ~kaufman.is_free)
 
-    def build(kaufman: Quadratic, J: Array, r: Array, error: Array) -> Quadratic:
-        return quadratic(fit.ops, J, r, error, ~kaufman.is_free)
-
-    is_finite = fit.ops.norm(J) < math.inf
-    return fit.ops.branch(is_finite, build, kaufman, J, r, error)
+    return ops.branch(is_due, other, model, *at)
 
 
 def propose(fit: SeparableProblem, point: Point, region: Region) -> Proposal:

@@ -108,9 +108,7 @@ def _probe(
     fit: SeparableProblem, verdict: Verdict, point: Point, distance: Number
 ) -> Verdict:
     """Compare the rss with its quadratic model, a little way along k independent axes."""
-    # Triangular axes mix the parameters least, so a flat one cannot hide behind another.
-    axes = fit.ops.echelon_form(point.quadratic.axes, fit.parameters.k)
-    along = partial(_probe_axis, fit)
+    axes, along = point.quadratic.axes, partial(_probe_axis, fit)
     for i in range(axes.shape[0]):
         is_open = verdict.status == _CONVERGED
         verdict = fit.ops.branch(is_open, along, verdict, point, axes[i, ...], distance)
