@@ -173,6 +173,13 @@ def bench(session):
 
 
 @nox.session
+def bench_routes(session):
+    """Measure what each route gains, by turning it off."""
+    install(session, "-e", ".", *group("test", "backends"))
+    benchmark(session, "routes", *session.posargs)
+
+
+@nox.session
 def bench_dask(session):
     """Measure the time and the memory of the Dask backend."""
     install(session, "-e", ".[dask]")

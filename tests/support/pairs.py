@@ -10,6 +10,8 @@ import os
 import random as stdlib_random
 from functools import partial
 
+import pytest
+
 import qr_wy_diff as qd
 
 from .common import random
@@ -29,6 +31,17 @@ def sample(names, count, always=()):
 def ours_in(framework):
     """Return `ours` for a framework, given its name."""
     return partial(ours, importlib.import_module(f"qr_wy_diff.{framework}").qr)
+
+
+def assert_refused_alike(run, framework):
+    """Require the framework's own kind of error. A later release may stop refusing."""
+    try:
+        run(theirs)
+    except Exception as error:
+        with pytest.raises(type(error)):
+            run(ours_in(framework))
+    else:
+        pytest.skip("this release does not refuse the pair")
 
 
 def ours(spelled_qr, xp, a):

@@ -90,7 +90,24 @@ TRANSFORMATIONS = {
     "export": export,
     "strict": strict,
 }
-ALWAYS = [("grad", "shard_map"), ("shard_map", "grad"), ("export", "grad")]
+ALWAYS = [
+    ("grad", "shard_map"),
+    ("shard_map", "grad"),
+    ("export", "grad"),
+    ("grad", "while_loop"),
+]
+#: What JAX refuses inside each transformation, with its own QR too.
+REFUSED = {
+    "jvp": ["export"],
+    "grad": ["while_loop"],
+    "linearize": ["export"],
+    "jacfwd": ["export"],
+    "jacrev": ["while_loop", "export"],
+    "vmap": ["export"],
+    "shard_map": ["shard_map", "sharded"],
+    "sharded": ["export"],
+    "export": ["shard_map", "sharded", "export"],
+}
 
 
 @pytest.mark.filterwarnings("ignore:.*only in directions that keep its rank")
@@ -103,11 +120,7 @@ def test_pair(outer, inner):
         nested = TRANSFORMATIONS[outer](TRANSFORMATIONS[inner](partial(function, jnp)))
         return np.asarray(nested(jnp.asarray(A)))
 
-    try:
-        expected = run(pairs.theirs)
-    except Exception as error:
-        # JAX cannot do this with its own QR either, and ours must not pretend to.
-        with pytest.raises(type(error)):
-            run(pairs.ours_in("jax"))
-        pytest.skip(f"JAX refuses: {str(error)[:60]}")
-    assert_close(run(pairs.ours_in("jax")), expected, 1e-9)
+    if inner in REFUSED.get(outer, ()):
+        pairs.assert_refused_alike(run, "jax")
+    else:
+        assert_close(run(pairs.ours_in("jax")), run(pairs.theirs), 1e-9)

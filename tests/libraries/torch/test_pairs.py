@@ -67,7 +67,21 @@ TRANSFORMATIONS = {
     "export": export,
 }
 ALWAYS = [("backward", "export"), ("jvp", "export"), ("functionalize", "grad")]
-
+#: What PyTorch refuses inside each transformation, with its own QR too.
+REFUSED = {
+    "dual": ["dual", "jvp", "jacfwd", "linearize"],
+    "grad": ["checkpoint", "compile"],
+    "jvp": ["backward", "dual", "linearize", "compile"],
+    "jacfwd": ["backward", "dual", "linearize", "compile"],
+    "jacrev": ["checkpoint", "compile"],
+    "linearize": ["dual", "jvp", "jacfwd", "linearize", "compile"],
+    "vmap": ["backward", "dual", "linearize", "compile"],
+    "functionalize": ["backward", "dual", "functionalize", "compile"],
+    "checkpoint": ["grad", "jacrev"],
+    "make_fx": ["compile"],
+    "compile": ["backward", "linearize", "functionalize"],
+    "export": ["backward", "grad", "jacfwd", "jacrev", "linearize", "functionalize"],
+}
 
 # The transformation with the same result that nests best.
 PLAINEST = {"backward": "grad", "dual": "jvp", "linearize": "jvp"}
@@ -86,12 +100,10 @@ def test_pair(outer, inner):
         )
         return nested(A.clone()).numpy(force=True)
 
-    try:
-        found = run(pairs.ours_in("torch"))
-    except Exception as error:
-        with pytest.raises(type(error)):
-            run(pairs.theirs)
-        pytest.skip(f"PyTorch refuses its own QR too: {str(error)[:60]}")
+    if inner in REFUSED.get(outer, ()):
+        pairs.assert_refused_alike(run, "torch")
+        return
+    found = run(pairs.ours_in("torch"))
     # Not the pair itself: over a gradient, linearize is wrong for PyTorch's own QR.
     reference = [PLAINEST.get(name, name) for name in (outer, inner)]
     if (outer, inner) in ALWAYS_WRONG:
