@@ -10,102 +10,111 @@ import numpy as np
 
 from .harness import Contender, describe_machine, race, row, table
 
-#: For each route, the shapes at which it does best.
-SHAPES = {
+#: For each route, the shapes and the jobs at which it does best. A job is a function, with
+#: its gradient if it ends in a prime.
+CASES = {
     "numpy": {
-        "geqrf and orgqr": [(16, 8), (256, 16)],
-        "CholeskyQR in threads": [(500_000, 8), (100_000, 50)],
-        "CholeskyQR in BLAS": [(40_000, 100), (20_000, 200)],
-        "leading columns": [(10, 50_000), (64, 8192)],
-        "one step of CholeskyQR": [(4000, 128), (16, 2048, 32)],
-        "geqrt in blocks": [(512, 512), (1500, 1500)],
-        "column loop": [(20_000, 8, 4), (2000, 16, 8)],
-        "one by one": [(8, 256, 256), (16, 2000, 8)],
+        "geqrf and orgqr": [((16, 8), "qr")],
+        "CholeskyQR in threads": [((500_000, 8), "qr")],
+        "CholeskyQR in BLAS": [((40_000, 100), "lstsq"), ((40_000, 100), "qr'")],
+        "leading columns": [((10, 50_000), "qr")],
+        "one step of CholeskyQR": [((16, 2048, 32), "qr")],
+        "geqrt in blocks": [((512, 512), "qr"), ((512, 512), "qr'")],
+        "column loop": [((20_000, 8, 4), "qr")],
+        "one by one": [((8, 256, 256), "qr")],
     },
     "jax": {
-        "column loop": [(20_000, 4, 2), (20_000, 12, 3), (2000, 8, 4)],
-        "geqrf and substitution": [(500, 8, 4), (2000, 16, 8)],
-        "one step of CholeskyQR": [(100_000, 8), (20_000, 100)],
+        "column loop": [((20_000, 4, 2), "qr'")],
+        "one step of CholeskyQR": [((100_000, 8), "qr")],
     },
     "torch": {
-        "NumPy's geqrf and orgqr": [(16, 8)],
-        "NumPy's CholeskyQR in threads": [(500_000, 8), (100_000, 50)],
-        "NumPy's column loop": [(20_000, 8, 4)],
-        "one step of CholeskyQR": [(4000, 64), (20_000, 200)],
+        "NumPy's geqrf and orgqr": [((16, 8), "qr'")],
+        "NumPy's CholeskyQR in threads": [((500_000, 8), "lstsq")],
+        "NumPy's column loop": [((20_000, 8, 4), "qr'")],
+        "one step of CholeskyQR": [((20_000, 200), "qr")],
     },
     "dask": {
-        "TSQR, CholeskyQR by blocks": [(800_000, 16)],
-        "TSQR, CholeskyQR by slabs": [(80_000, 128)],
+        "TSQR, CholeskyQR by blocks": [((800_000, 16), "qr")],
+        "TSQR, CholeskyQR by slabs": [((80_000, 128), "qr")],
     },
 }
-JOBS = "value", "gradient"
 
 
-def contender(library, without, shape, mean, job):
-    """Return the call to time, in a process where the routes `without` do not exist."""
+def contender(library, without, shape, job, mean):
+    """Return the call to time, in a process that lacks the route named `without`."""
     import qr_wy_diff as qd
     from qr_wy_diff._backends import library_for
 
-    rng = np.random.default_rng(0)
-    a, bar = rng.normal(mean, 1, shape), rng.normal(0, 1, (*shape[:-1], min(shape[-2:])))
+    rng, is_gradient = np.random.default_rng(0), job.endswith("'")
+    a, b = rng.normal(mean, 1, shape), rng.normal(0, 1, (*shape[:-1], 1))
 
-    def explicit(a, bar):
-        return qd.qr(a) if job == "value" else (qd.qr_vjp(a)[1]((bar, None)),)
+    def value(a):
+        return qd.qr(a).Q if job.startswith("qr") else qd.lstsq(a, b).x
 
-    if library == "numpy":
-        run = explicit
-    elif library == "dask":
-        import dask.array as da
+    def loss(a):
+        return (value(a) ** 3).sum()
 
-        a, bar = (da.from_array(x, (len(x) // 8, -1), name=False) for x in (a, bar))
-
-        def run(a, bar):
-            return da.compute(*explicit(a, bar))
-    elif library == "jax":
+    if library == "jax":
         import jax
 
         jax.config.update("jax_enable_x64", True)
-        a, bar = jax.numpy.asarray(a), jax.numpy.asarray(bar)
-        gradient = jax.grad(lambda a, bar: (qd.qr(a).Q * bar).sum(), (0,))
-        compiled = jax.jit(explicit if job == "value" else gradient)
+        a, compiled = (
+            jax.numpy.asarray(a),
+            jax.jit(jax.grad(loss) if is_gradient else value),
+        )
 
-        def run(a, bar):
-            return jax.block_until_ready(compiled(a, bar))
-    else:
+        def run():
+            return compiled(a).block_until_ready()
+    elif library == "torch":
         import torch
 
-        a, bar = torch.tensor(a, requires_grad=job != "value"), torch.tensor(bar)
+        a, b = torch.tensor(a, requires_grad=is_gradient), torch.tensor(b)
 
-        def run(a, bar):
-            return qd.qr(a) if job == "value" else torch.autograd.grad(qd.qr(a).Q, a, bar)
+        def run():
+            return torch.autograd.grad(loss(a), a)[0] if is_gradient else value(a)
+    elif library == "dask":
+        import dask.array as da
+
+        a = da.from_array(a, (len(a) // 8, -1), name=False)
+
+        def run():
+            return value(a).compute()
+    else:
+
+        def run():
+            return qd.qr_vjp(a)[1]((a, None)) if is_gradient else value(a)
 
     kind = type(library_for(a))
-    kind.routes = [route for route in kind.routes if route.name not in without]
-    return lambda: run(a, bar), lambda results: float((results[0] ** 2).sum())
+    kind.routes = [route for route in kind.routes if route.name != without]
+    return run, lambda result: float((result**2).sum())
 
 
-def gain(library, without, *case):
-    """Return the time without some routes over the time with them."""
-    contenders = {off: Contender(contender, library, off, *case) for off in ((), without)}
+def gain(library, route, *case):
+    """Return the time without a route over the time with it."""
+    contenders = {off: Contender(contender, library, off, *case) for off in (None, route)}
     summaries = []
 
     def agrees(summary):
         summaries.append(summary)
         return np.isclose(summary, summaries[0], 1e-6)
 
-    seconds = race(contenders, agrees, 3, 0.15)
+    seconds = race(contenders, agrees, 6, 0.15)
     failures = [x for x in seconds.values() if isinstance(x, str)]
-    return failures[0] if failures else f"{seconds[without] / seconds[()]:.2f}"
+    return failures[0] if failures else f"{seconds[route] / seconds[None]:.2f}"
 
 
 if __name__ == "__main__":
     describe_machine()
-    for library in sys.argv[1:] or SHAPES:
-        header = (f"{job}, mean {mean}" for mean in (0, 3) for job in JOBS)
-        table(f"{library}: the gain of each route", "route", "shape", *header)
-        for route, shapes in SHAPES[library].items():
-            for shape in shapes:
-                gains = (
-                    gain(library, (route,), shape, m, job) for m in (0, 3) for job in JOBS
-                )
-                row(route, " x ".join(f"{size:,}" for size in shape), *gains)
+    for library in sys.argv[1:] or CASES:
+        table(
+            f"{library}: the gain of each route",
+            "route",
+            "shape",
+            "job",
+            "mean 0",
+            "mean 3",
+        )
+        for route, cases in CASES[library].items():
+            for shape, job in cases:
+                gains = (gain(library, route, shape, job, mean) for mean in (0, 3))
+                row(route, " x ".join(f"{size:,}" for size in shape), job, *gains)

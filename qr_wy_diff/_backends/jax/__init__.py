@@ -21,7 +21,7 @@ from ..._core.tolerances import partial_sums
 from ..._core.types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
 from . import primitives
 from .algebra import JaxAlgebra
-from .cpu_algebras import DeadlockSafeLapack, Elementwise, Substitution
+from .cpu_algebras import DeadlockSafeLapack, Elementwise
 from .householder import (
     CompiledCholeskyQR,
     CompiledLoop,
@@ -50,10 +50,6 @@ _ROUTES = (
     Route(
         "column loop", lambda s: s.matrices >= 1000 and s.m <= 16 and s.n <= 4,
         CompiledLoop(), Elementwise, partial_sums, _known,
-    ),
-    Route(
-        "geqrf and substitution", lambda s: s.matrices >= 64 and s.m <= 16 and s.n <= 8,
-        JaxLapack(), Substitution, partial_sums, _known,
     ),
     Route(
         "one step of CholeskyQR", lambda s: s.m >= 32 * s.n and s.m * s.n >= 2**17,

@@ -87,12 +87,17 @@ class DeadlockSafeLapack(JaxAlgebra):
         return self.embed(rows, count * BLOCK).reshape(shape)
 
 
-class Substitution(DeadlockSafeLapack):
-    """Triangular solves as a compiled loop, in which each step acts on the whole batch.
+class Elementwise(DeadlockSafeLapack):
+    """Each product spelt out, and triangular solves as one loop for the whole batch.
 
     Unrolled, XLA would compute an entry anew for each later one, and round it differently,
     which is not backward stable. The carry of a loop is computed once.
     """
+
+    def matmul(
+        self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
+    ) -> Tall:
+        return elementwise(dense(x), dense(c))
 
     def inverse(self, a: Array, lower: bool | None) -> Array:
         if lower is None:
@@ -113,12 +118,3 @@ class Substitution(DeadlockSafeLapack):
         entries = jnp.where(strict.reshape(n, n, *(1,) * (x.ndim - 2)), T_t, 0)
         x = jax.lax.scan(step, x, (index, entries, pivots), reverse=not t.lower)[0]
         return jnp.moveaxis(x / pivots[:, None], (0, 1), (-2, -1))
-
-
-class Elementwise(Substitution):
-    """Each product spelt out, even the column loop's with a vector."""
-
-    def matmul(
-        self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
-    ) -> Tall:
-        return elementwise(dense(x), dense(c))
