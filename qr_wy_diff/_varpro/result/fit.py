@@ -82,7 +82,7 @@ class VarProResult:
         The points at which the basis was evaluated, aside from those for differences and
         for the test of the minimum.
     njev : int
-        The points at which the Jacobian was evaluated.
+        The points of the search at which the Jacobian was evaluated.
     """
 
     x: Array
