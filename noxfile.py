@@ -17,6 +17,8 @@ ROOT = Path(__file__).parent
 PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
 # There is a worker for each core, so threads of BLAS would only spin beside them.
 TEST_ENV = {"PYTHONUTF8": "1", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+# glibc would keep a heap for each of XLA's many threads.
+TEST_ENV["MALLOC_ARENA_MAX"] = "2"
 # These pin OpenBLAS to an old kernel on some machines, which would distort a benchmark.
 BENCHMARK_ENV = {"OPENBLAS_CORETYPE": None, "OPENBLAS_L2_SIZE": None}
 

@@ -133,8 +133,9 @@ class Problem:
         """Return the factors as derivatives may use them, or raise."""
         if not self.check:
             return factors
-        R = require_full_rank(self.plan, factors.R, self.faults)
-        return factors if R is factors.R else factors._replace(R=R)
+        *others, R = factors
+        parts = [*others, require_full_rank(self.plan, R, self.faults)]
+        return factors if parts[-1] is R else type(factors)(*parts)
 
     def kept(self, factors: _Factors) -> _Factors:
         """Return checked factors for a pullback, safe from the caller's later writes."""

@@ -18,10 +18,14 @@ from ..support.fits import (
     decays,
     drift,
     wave_data,
-    waves,
 )
 
 KINDS = "exact", "kaufman", "golub-pereyra"
+
+
+def waves(x):
+    """Return complex columns that share a parameter, so that their phases matter."""
+    return np.exp(np.outer(T, [-x[0] + 1j * x[1], -0.2 + 0.7j * x[1]]))
 
 
 class Started(Exception):

@@ -78,5 +78,5 @@ def test_bounded_least_squares(rows, k, bounds):
 def test_bold_steps_settle_many_bounds_at_once(monkeypatch):
     A, b, steps, step = random((200, 30)), random((200,), seed=1), [], bounded._step
     monkeypatch.setattr(bounded, "_step", lambda *x: steps.append(0) or step(*x))
-    x = bounded_least_squares(ONE_FIT, A, b, np.zeros(30), np.full(30, np.inf))
-    assert (x == 0).sum() > 10 > len(steps)
+    x = bounded_least_squares(ONE_FIT, A, b, np.full(30, -0.02), np.full(30, 0.02))
+    assert (abs(x) == 0.02).sum() > 10 > len(steps)
