@@ -116,7 +116,8 @@ class _Derivatives(private.Function):  # type: ignore[misc]
             ReadingOnce(plan, results[0]),
         ):
             # Unlike the results, the argument has its tangent at this level already.
-            point = point_of(plan, rule, results, unpack_dual(a).primal)
+            # It is always level 0, which a compiled program leaves unannounced.
+            point = point_of(plan, rule, results, unpack_dual(a, level=0).primal)
             found = rule.jvp(plan, point, *tangents[3:])
             # PyTorch takes None for an integer result alone.
             return tuple(

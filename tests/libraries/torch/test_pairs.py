@@ -67,20 +67,28 @@ TRANSFORMATIONS = {
     "export": export,
 }
 ALWAYS = [("backward", "export"), ("jvp", "export"), ("functionalize", "grad")]
+ALWAYS += [("compile", "jvp"), ("grad", "checkpoint")]
 #: What PyTorch refuses inside each transformation, with its own QR too.
 REFUSED = {
     "dual": ["dual", "jvp", "jacfwd", "linearize"],
-    "grad": ["checkpoint", "compile"],
+    "grad": ["linearize", "checkpoint", "compile"],
     "jvp": ["backward", "dual", "linearize", "compile"],
     "jacfwd": ["backward", "dual", "linearize", "compile"],
-    "jacrev": ["checkpoint", "compile"],
+    "jacrev": ["linearize", "checkpoint", "compile"],
     "linearize": ["dual", "jvp", "jacfwd", "linearize", "compile"],
     "vmap": ["backward", "dual", "linearize", "compile"],
     "functionalize": ["backward", "dual", "functionalize", "compile"],
     "checkpoint": ["grad", "jacrev"],
     "make_fx": ["compile"],
     "compile": ["backward", "linearize", "functionalize"],
-    "export": ["backward", "grad", "jacfwd", "jacrev", "linearize", "functionalize"],
+    "export": [
+        "backward",
+        "grad",
+        "jacfwd",
+        "jacrev",
+        "linearize",
+        "functionalize",
+    ],
 }
 
 # The transformation with the same result that nests best.
