@@ -29,20 +29,18 @@ def decide(
     options.require_valid()
     problem = Problem(check=check, value_only=value_only, **arrays)
     rule = rule_for(problem, options)
-    # An algebra that works in passes keeps the state of its call.
-    if (
-        key is not None
-        and 0 < problem.m * problem.n <= _LARGEST
-        and not problem.ops.in_passes
-    ):
-        is_as_given = all(
-            problem.operands.get(k, problem.is_complex) is x for k, x in arrays.items()
-        )
-        if is_as_given:
-            if len(KEPT) >= _MOST_KEPT:
-                KEPT.clear()
-            KEPT[key] = problem.with_arrays({}), rule
+    if key is not None and _is_worth_keeping(problem, arrays):
+        if len(KEPT) >= _MOST_KEPT:
+            KEPT.clear()
+        KEPT[key] = problem.with_arrays({}), rule
     return problem, rule
+
+
+def _is_worth_keeping(problem: Problem, arrays: dict[str, Any]) -> bool:
+    # An algebra that works in passes keeps the state of its call.
+    if problem.ops.in_passes or not 0 < problem.m * problem.n <= _LARGEST:
+        return False
+    return all(problem.operands.get(k, problem.is_complex) is x for k, x in arrays.items())
 
 
 def _key(arrays: dict[str, Any], options: Options, check: Any, value_only: bool) -> Any:

@@ -8,7 +8,6 @@ from scipy.optimize import lsq_linear
 
 import qr_wy_diff as qd
 from qr_wy_diff._varpro import blocks, fit
-from qr_wy_diff._varpro.algebra import bounded
 from qr_wy_diff._varpro.separable.evaluation import linearise
 from qr_wy_diff._varpro.separable.jacobians import exact, golub_pereyra
 
@@ -129,10 +128,8 @@ def test_a_coefficient_on_its_bound_leaves_the_span_but_not_the_model(s, kind):
         assert_close(normal_equations(*start, kind), expected, 1e-6)
 
 
-@pytest.mark.parametrize("bold_steps", [0, 1, 8])
 @pytest.mark.parametrize("unit", [1e-150, 1, 1e150])
-def test_the_bounded_coefficients_are_those_of_scipy(bold_steps, unit, monkeypatch):
-    monkeypatch.setattr(bounded, "_BOLD_STEPS", bold_steps)
+def test_the_bounded_coefficients_are_those_of_scipy(unit):
     x = np.geomspace(0.2, 9, 6)
     y = decays(x) @ random((6, 40)) + 0.05 * random((60, 40))
     bounds = np.array(

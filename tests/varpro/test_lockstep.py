@@ -75,8 +75,10 @@ def test_bounded_least_squares(rows, k, bounds):
             assert np.linalg.norm(A @ ours - z) <= np.linalg.norm(A @ best - z) + 1e-8
 
 
-def test_bold_steps_settle_many_bounds_at_once(monkeypatch):
+def test_the_unbounded_minimum_settles_many_bounds_at_once(monkeypatch):
     A, b, steps, step = random((200, 30)), random((200,), seed=1), [], bounded._step
     monkeypatch.setattr(bounded, "_step", lambda *x: steps.append(0) or step(*x))
-    x = bounded_least_squares(ONE_FIT, A, b, np.full(30, -0.02), np.full(30, 0.02))
-    assert (abs(x) == 0.02).sum() > 10 > len(steps)
+    box = np.full(30, -0.02), np.full(30, 0.02)
+    x = bounded_least_squares(ONE_FIT, A, b, *box, np.linalg.lstsq(A, b)[0])
+    np.testing.assert_allclose(x, lsq_linear(A, b, box, "bvls").x, atol=1e-12)
+    assert (abs(x) == 0.02).sum() > 15 > len(steps)

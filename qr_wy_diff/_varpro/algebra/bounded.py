@@ -1,8 +1,7 @@
 """Linear least squares within bounds, by the active set method of BVLS.
 
-Each step solves for the free entries. BVLS then goes as far as the first bound, or frees
-the one entry that pulls inwards the most, and so cannot cycle. The first few steps are
-bolder, and change every entry that asks for it. They settle most problems.
+Each step solves for the free entries. It then goes as far as the first bound, or frees the
+one entry that pulls inwards the most.
 """
 
 from functools import partial
@@ -13,8 +12,6 @@ import numpy as np
 from ..._core.types import Array
 from .factorisations import ROUNDING
 from .protocol import TINY, Number, Ops
-
-_BOLD_STEPS = 8
 
 
 class _ActiveSet(NamedTuple):
@@ -27,7 +24,7 @@ class _ActiveSet(NamedTuple):
     #: A point within the bounds, and which of its entries may move.
     x: Array
     free: Array
-    #: The entries that the last step freed.
+    #: The entry that the last step freed.
     newest: Array
     steps_left: Number
 
@@ -41,19 +38,19 @@ def bounded_least_squares(
     good `guess`.
     """
     xp, sizes = ops.xp, ops.norms(A)
-    zeros, safe_steps = xp.zeros_like(sizes), 10 * (sizes.shape[0] + 1)
-    low, high = low + zeros, high + zeros
-    guess = zeros if guess is None else guess
-    x, left = xp.minimum(xp.maximum(guess, low), high), _BOLD_STEPS + safe_steps
-    free, left = (x == guess) & (low < high), ops.full(ops.entry(sizes, 0), left)
+    zeros = xp.zeros_like(sizes)
+    low, high, guess = low + zeros, high + zeros, zeros if guess is None else guess
+    x = xp.minimum(xp.maximum(guess, low), high)
+    free = (x == guess) & (low < high)
+    left = ops.full(ops.entry(sizes, 0), 10 * (sizes.shape[0] + 1))
     start = _ActiveSet(A, b, low, high, sizes, x, free, low > high, left)
-    return ops.iterate(lambda s: s.steps_left > 0, partial(_step, ops, safe_steps), start).x
+    return ops.iterate(lambda s: s.steps_left > 0, partial(_step, ops), start).x
 
 
-def _step(ops: Ops, safe_steps: int, state: _ActiveSet) -> _ActiveSet:
-    """Go towards the minimum in the free entries. Then bind some, or else free some."""
+def _step(ops: Ops, state: _ActiveSet) -> _ActiveSet:
+    """Go towards the minimum in the free entries. Then bind some, or else free one."""
     A, b, low, high, sizes, x, free, newest, steps_left = state
-    xp, n, is_bold = ops.xp, x.shape[0], steps_left > safe_steps
+    xp, n = ops.xp, x.shape[0]
     residual = (b - ops.matvec(A, x))[:, None, ...]
     R = ops.echelon_form(xp.concat([ops.keep(free, A), residual], axis=1), n)
     # An entry that is bound, or whose column is dependent, has a row of zeros, and stays.
@@ -61,7 +58,7 @@ def _step(ops: Ops, safe_steps: int, state: _ActiveSet) -> _ActiveSet:
     step = ops.solve(R[:, :n, ...] + stays, R[:, n:, ...])[:, 0, ...]
     bound = xp.where(step < 0, low, high)
     room = xp.where(step != 0, (bound - x) / step, np.inf * xp.ones_like(x))
-    share = ops.select(is_bold, ops.full(steps_left, 1.0), ops.smallest(room, 1.0))
+    share = ops.smallest(room, 1.0)
     binds = room <= share
     x = xp.where(binds, bound, xp.minimum(xp.maximum(x + share * step, low), high))
 
@@ -69,7 +66,7 @@ def _step(ops: Ops, safe_steps: int, state: _ActiveSet) -> _ActiveSet:
     inwards = ~free & xp.where(descent > 0, x < high, x > low) & ops.no(ops.any(binds))
     descent = ops.keep(inwards, xp.abs(descent))
     noise = ROUNDING * (ops.norm(b) + ops.norm(sizes * x))
-    frees = (descent > noise) & (is_bold | (descent == ops.largest(descent)))
+    frees = (descent > noise) & (descent == ops.largest(descent))
     # Only rounding can send an entry back as soon as it is freed.
     cycles = (share == 0) & ops.any(newest) & ops.no(ops.any(newest & ~binds))
     goes_on = ops.any(binds | frees) & ops.no(cycles)

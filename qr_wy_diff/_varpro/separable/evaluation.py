@@ -101,6 +101,7 @@ def linearise(
     """
     ops, accuracy, analytic = fit.ops, fit.accuracy, fit.analytic
     earlier = None if last is None or last.source is None else last.source[0]
+    # A forward difference needs a calibrated step, and cannot follow a weak direction.
     if earlier is None or earlier.amounts is not None or ops.some(may_be_final):
         accuracy = max(accuracy, fit.final_accuracy)
     if earlier is not None and earlier.analytic == fit.model.supplied:
@@ -149,10 +150,8 @@ def _linearise(
         derivative = differentiate(fit, at, analytic, accuracy, earlier)
     else:
         derivative = no_derivative(fit, at)
-    M, is_forward = (
-        fit.data.reduce(derivative.matrix, at.fits).M,
-        accuracy == Accuracy.FORWARD,
-    )
+    M = fit.data.reduce(derivative.matrix, at.fits).M
+    is_forward = accuracy == Accuracy.FORWARD
     is_negligible = is_usable and is_forward and last is not None and last.error is None
     linear = linearise_at(fit, projection, derivative, M, accuracy, not is_negligible)
     if is_forward or not (is_usable and ops.some(_is_finite(fit, linear))):
@@ -166,9 +165,8 @@ def _linearise(
         # In a block all fits need an error, if any does.
         is_negligible = not fit.slice_size and ops.largest(derivative.errors) < _NEGLIGIBLE
         return linear._replace(error=None) if is_negligible else linear
-    if (
-        better := refined(fit, projection, at, derivative, linear, directions)
-    ) is derivative:
+    better = refined(fit, projection, at, derivative, linear, directions)
+    if better is derivative:
         return linear
     M = fit.data.reduce(better.matrix, at.fits).M
     return linearise_at(fit, projection, better, M, accuracy)
