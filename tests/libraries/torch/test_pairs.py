@@ -90,6 +90,9 @@ REFUSED = {
         "functionalize",
     ],
 }
+if torch.__version__ < "2.13":  # At least 2.8 refuses these too.
+    REFUSED["vmap"].append("checkpoint")
+    REFUSED["export"].append("compile")
 
 # The transformation with the same result that nests best.
 PLAINEST = {"backward": "grad", "dual": "jvp", "linearize": "jvp"}
