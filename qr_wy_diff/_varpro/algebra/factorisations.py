@@ -22,8 +22,7 @@ def jacobi_svd(ops: Ops, M: Array) -> tuple[Array, Array, Array]:
     xp, (rows, k, _) = ops.xp, M.shape
     if not k:
         return M, ops.norms(M), M
-    identity = xp.broadcast_to(ops.constant(np.eye(k)), (k, k, M.shape[2]))
-    both = xp.concat([M, identity], axis=0)
+    both = xp.concat([M, ops.repeat(np.eye(k), M)], axis=0)
     columns = [both[:, j, :] for j in range(k)]
     for _ in range(_MOST_SWEEPS):
         has_rotated = False

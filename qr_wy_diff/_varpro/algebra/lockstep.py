@@ -1,7 +1,7 @@
 """The algebra of many fits at once, on any library that follows the Array API.
 
 The fits are the last and fastest axis, so that each operation is one long loop however
-small the matrices are. No result for one fit depends on the values of another.
+small the matrices are. Beyond rounding, no result for one fit depends on another.
 """
 
 from collections.abc import Callable, Sequence

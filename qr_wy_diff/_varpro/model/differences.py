@@ -89,7 +89,6 @@ class _Bracket(NamedTuple):
     line: Line
     room: Box
     best: Estimate
-    latest: Estimate
     #: The factor for a better step than the latest.
     factor: Number
     first_step: Number
@@ -183,17 +182,17 @@ def _search(
     if not ops.some(found.error > _best_error(function)):
         return found
     limits = ops.full(step, 0.0), ops.full(step, math.inf), ops.full(step, _MOST_TRIES)
-    start = _Bracket(line, room, found, found, step, step, *limits)
+    start = _Bracket(line, room, found, step, step, *limits)
     return ops.iterate(
         lambda bracket: bracket.tries_left > 0,
         partial(_try_again, function, noise),
-        _narrow(function, noise, start, step),
+        _narrow(function, noise, start, found, step),
     ).best
 
 
 def _try_again(function: Function, noise: float, bracket: _Bracket) -> _Bracket:
     ops, xp = function.ops, function.ops.xp
-    line, room, best, _, factor, first_step, too_short, too_long, _ = bracket
+    line, room, best, factor, first_step, too_short, too_long, _ = bracket
     last = ops.select(factor > 1, too_short, too_long)
     step = last * factor
     is_inside = (2 * too_short < step) & (step < too_long / 2)
@@ -201,12 +200,14 @@ def _try_again(function: Function, noise: float, bracket: _Bracket) -> _Bracket:
     step = ops.minimum(step, first_step * _FARTHEST)
     found = _estimate(function, line, room, step)
     best = ops.select(found.error <= best.error, found, best)
-    return _narrow(function, noise, bracket._replace(best=best, latest=found), step)
+    return _narrow(function, noise, bracket._replace(best=best), found, step)
 
 
-def _narrow(function: Function, noise: float, bracket: _Bracket, step: Number) -> _Bracket:
+def _narrow(
+    function: Function, noise: float, bracket: _Bracket, latest: Estimate, step: Number
+) -> _Bracket:
     """Take note of the latest estimate, for which `step` was asked."""
-    ops, factor = function.ops, _factor(function, noise, bracket.latest)
+    ops, factor = function.ops, _factor(function, noise, latest)
     shortest, longest = _limits(function, bracket.line, bracket.room)
     longest = ops.minimum(longest, bracket.first_step * _FARTHEST)
     step = ops.minimum(ops.maximum(step, shortest), longest)

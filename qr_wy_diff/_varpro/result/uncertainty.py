@@ -95,11 +95,8 @@ def keep_factors(
     amounts = curves_in_rows(factors.amounts)
     unknown_coef = curves_in_rows(factors.unknown_coef)
     if data.empty is not None and factors.is_valid:
-        own[data.empty], amounts[data.empty], unknown_coef[data.empty] = (
-            np.nan,
-            np.nan,
-            False,
-        )
+        own[data.empty] = amounts[data.empty] = np.nan
+        unknown_coef[data.empty] = False
     if factors.is_valid and linear.source is not None:
         matrix = linear.source[0].matrix
         if model.width > n:

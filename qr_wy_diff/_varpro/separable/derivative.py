@@ -64,9 +64,8 @@ class Derivative(NamedTuple):
     errors: Array
     #: The relative noise in each column of the model, as far as it is known.
     noise: Array
-    #: The functions that were not differenced, and the least error that they have.
+    #: The functions that were not differenced.
     analytic: tuple[str, ...]
-    least_error: Number
     #: One for each parameter, if this is a single fit and any function is differenced.
     calibrations: tuple[Calibration, ...] = ()
     #: The steps, if they were guessed. Their rounding is still to be added to `errors`.
@@ -100,11 +99,10 @@ def differentiate(
     entries = _analytic_entries(fit, analytic, at.x, at.fits)
     last = last if last is not None and last.analytic == analytic else None
     is_forward = accuracy == Accuracy.FORWARD
-    if is_forward and last is not None:
-        noise, least = last.noise, last.least_error
-    else:
-        noise = ops.zeros((model.width,), at.x) + model.eps
-        least = math.sqrt(model.eps) if is_forward else math.sqrt(model.m) / 2 * model.eps
+    noise = ops.zeros((model.width,), at.x) + model.eps
+    noise = last.noise if is_forward and last is not None else noise
+    is_guessed = is_forward and last is None
+    least = math.sqrt(model.eps) if is_guessed else math.sqrt(model.m) / 2 * model.eps
 
     found: list[_Difference] = []
     if names := [name for name in model.varying if name not in analytic]:
@@ -117,16 +115,16 @@ def differentiate(
                 noise[span, ...] = ops.xp.maximum(noise[span, ...], part.noise)
 
     errors = [ops.maximum(part.error, least) for part in found]
-    is_guessed = bool(found) and found[0].guessed_step is not None
     return Derivative(
         model.join([at.value, *[entry[2] for entry in entries]]),
         layout(tuple([entry[:2] for entry in entries]), k, model.width),
         ops.stack(errors, at.x) if found else ops.zeros((k,), at.x) + least,
         noise,
         analytic,
-        least,
         tuple([part.calibration for part in found if part.calibration is not None]),
-        ops.stack([part.guessed_step for part in found], at.x) if is_guessed else None,
+        ops.stack([part.guessed_step for part in found], at.x)
+        if is_guessed and found
+        else None,
     )
 
 
@@ -134,7 +132,7 @@ def no_derivative(fit: SeparableProblem, at: Sample) -> Derivative:
     """Return zero, for a point at which the model is not worth calling again."""
     k, width, zeros = fit.parameters.k, fit.model.width, fit.ops.zeros
     errors, noise = zeros((k,), at.x), zeros((width,), at.x)
-    return Derivative(at.value, layout((), k, width), errors, noise, (), 0.0)
+    return Derivative(at.value, layout((), k, width), errors, noise, ())
 
 
 def _analytic_entries(

@@ -13,11 +13,11 @@ derivative is the part that is wanted.
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._core.types import Array
 from ..algebra import TINY, Flag, Number
-from ..model.differences import UNUSABLE, Function, Line, Sample, calibrate
+from ..model.differences import UNUSABLE, Estimate, Function, Line, Sample, calibrate
 from .coefficients import Projection, amplitudes, replace_held
 from .derivative import Derivative, layout
 from .jacobians import Linearisation
@@ -80,9 +80,7 @@ def with_measured_noise(
 
     noise = ops.branch(ops.any(step != 0), measure, derivative.noise, at, step, sizes)
     least = ops.largest(noise[model.span(derivative.analytic), ...])
-    least = ops.maximum(least, derivative.least_error)
-    errors = xp.maximum(derivative.errors, least)
-    return derivative._replace(errors=errors, noise=noise, least_error=least)
+    return derivative._replace(errors=xp.maximum(derivative.errors, least), noise=noise)
 
 
 def refined(
@@ -98,9 +96,8 @@ def refined(
     errors = ops.norms(ops.matmul(linear.error, ops.transpose(directions.steps)))
     errors = errors / (directions.ratios + model.eps**2)
     is_due = directions.is_weak & (errors > max(_ACCURATE, 100 * model.eps ** (2 / 3)))
-    if (
-        fit.slice_size
-    ):  # Terms that merge or run off are weak too, and would hold up a block.
+    # Terms that merge or run off are weak too, and would hold up a block.
+    if fit.slice_size:
         is_due = is_due & _turns(fit, projection, rough, linear)
     if not ops.some(ops.any(is_due)):
         return rough
@@ -169,7 +166,7 @@ def _along(
     whole = calibrate(fit.function(model.names), line)
 
     def split(
-        none: _Refined, line: Line, whole: Any, held: Array, to_beat: Number
+        none: _Refined, line: Line, whole: Estimate, held: Array, to_beat: Number
     ) -> _Refined:
         at = line.at
         aligned = line._replace(at=at._replace(fits=(at, held)))
