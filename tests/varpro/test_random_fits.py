@@ -1,5 +1,6 @@
 """A sample of the benchmark of verdicts, and the heuristics that only save work."""
 
+import numpy as np
 import pytest
 
 import qr_wy_diff as qd
@@ -31,3 +32,12 @@ def test_a_calibrated_step_is_reused_at_the_points_nearby():
 def test_no_fit_of_pure_noise_zigzags_for_long():
     fits = qd.varpro_batch(batches.decays, random((600, 24)), batches.X0)
     assert fits.nfev.max() < 300
+
+
+@pytest.mark.parametrize("fit", [qd.varpro, qd.varpro_batch])
+def test_a_start_of_zero_needs_no_steps_to_widen_the_region(fit):
+    t = np.linspace(-2, 2, 50)
+    y = np.sin(3 * t + 1) + 0.02 * random(t.shape)
+    found = fit(lambda x: [np.sin(3 * t + x[0])], y, [0.0])
+    assert found.success
+    assert found.nfev < 8

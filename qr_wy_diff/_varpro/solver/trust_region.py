@@ -60,9 +60,10 @@ def initial_region(ops: Ops, point: Point) -> Region:
     """Return the region for the first step from a point."""
     model = point.quadratic
     scale = ops.keep(model.is_free, model.column_norms) + TINY
-    # A step as large as x itself is seldom wise, unless x is close to zero.
+    # A step as large as x itself is seldom wise, unless x is close to zero. A start
+    # of exactly zero says nothing of the scale.
     size = ops.norm(scale * point.x)
-    radius = ops.maximum(size, point.norm / 100)
+    radius = ops.select(size > 0, ops.maximum(size, point.norm / 100), 10 * point.norm)
     return Region(scale, radius, ops.full(radius, False))
 
 
