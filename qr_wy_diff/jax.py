@@ -1,5 +1,6 @@
-"""`qr`, to use in place of ``jax.numpy.linalg.qr``."""
+"""Our functions, in place of those in ``jax.numpy.linalg`` and ``jax.lax.linalg``."""
 
-from ._api.spellings.jax import qr
+from ._api.spellings.jax import lstsq, qr
+from ._api.spellings.jax_reflections import householder_product, ormqr
 
-__all__ = ["qr"]
+__all__ = ["householder_product", "lstsq", "ormqr", "qr"]

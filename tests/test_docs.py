@@ -51,7 +51,13 @@ def test_docstring(name):
     assert run_examples(getattr(qd, name).__doc__, name, {"np": np, "qd": qd})
 
 
-@pytest.mark.parametrize("name", ["jax.qr", "torch.qr", "torch.geqrf"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(f"jax.{x}" for x in ("qr", "lstsq", "ormqr", "householder_product")),
+        *(f"torch.{x}" for x in ("qr", "lstsq", "geqrf")),
+    ],
+)
 def test_docstring_of_a_spelling(name):
     framework, function = name.split(".")
     module = pytest.importorskip(f"qr_wy_diff.{framework}", exc_type=ModuleNotFoundError)

@@ -74,13 +74,21 @@ def check_rtol(rtol: Any, has_effect: bool) -> None:
             "rtol is given, but has no effect without allow_singular=True or independent. "
             "Pass one of those too, or leave rtol out."
         )
-    if isinstance(rtol, bool) or not isinstance(rtol, Real):
+    check_relative_size("rtol", rtol)
+
+
+def check_relative_size(name: str, x: Any) -> float | None:
+    """Return a threshold in [0, 1) as a plain number, or None."""
+    if x is None:
+        return None
+    if isinstance(x, bool) or not isinstance(x, Real):
         raise TypeError(
-            f"rtol is a {type(rtol).__name__}. Pass a plain number, which under jit must "
+            f"{name} is a {type(x).__name__}. Pass a plain number, which under jit must "
             "be static."
         )
-    if not 0 <= float(rtol) < 1:
-        raise ValueError(f"rtol is {rtol}. Pass a relative size in [0, 1), or None.")
+    if not 0 <= float(x) < 1:
+        raise ValueError(f"{name} is {x}. Pass a relative size in [0, 1), or None.")
+    return float(x)
 
 
 def check_independent_type(p: Any) -> None:

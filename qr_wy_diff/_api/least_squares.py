@@ -4,15 +4,26 @@ from collections.abc import Callable
 from typing import Any
 
 from .._core.types import Array, LeastSquares
-from .system import System
+from .system import System, checked_rank_rule
 
 
-def lstsq(a: Any, b: Any, *, rtol: float | None = None, check: bool = True) -> LeastSquares:
+def lstsq(
+    a: Any,
+    b: Any,
+    *,
+    sample_weight: Any = None,
+    ridge: Any = None,
+    rtol: float | None = None,
+    rcond: float | None = None,
+    check: bool = True,
+) -> LeastSquares:
     """Solve a least-squares problem of any shape and rank.
 
-    Of all x that minimise the norm of ``b - a @ x``, the result has the least norm. If
-    rounding would spoil the fit of that x, the norm is taken with the columns of `a` scaled
-    to one. JAX and PyTorch differentiate it to any order, with the rank held constant.
+    x minimises ``sum(sample_weight * abs(b - a @ x)**2) + sum(ridge * abs(x)**2)``, and
+    of all that do, it has the least norm. If rounding would spoil the fit of that x, the
+    norm is taken with the columns of `a` scaled to one. JAX and PyTorch differentiate it
+    to any order, with the rank held constant. They do so in the weights and the ridge too,
+    also where those are zero.
 
     Parameters
     ----------
@@ -20,23 +31,33 @@ def lstsq(a: Any, b: Any, *, rtol: float | None = None, check: bool = True) -> L
         The matrix, or a batch of matrices.
     b : array_like, shape (m,) or (..., m, s)
         A vector, or s right-hand sides. Its batch axes broadcast with those of `a`.
+    sample_weight : array_like that broadcasts to (..., m), optional
+        The weight of each squared residual, zero or more. A row of weight zero may hold
+        NaN, as padding does.
+    ridge : float or array_like that broadcasts to (..., n), optional
+        The penalty on each squared coefficient, zero or more.
     rtol : float, optional
         With the columns of `a` scaled to norm one, a singular value counts as zero up to
         `rtol` times the largest. The default is ``eps**(7/8)``: 9e-7 in single precision
         and 2e-14 in double. Less than eps counts as eps.
+    rcond : float, optional
+        NumPy's rule, in place of `rtol`: the singular values of the matrix as it is are
+        dropped below `rcond` times the largest. It is for data whose small columns are
+        noise. The derivative is that of the truncated solution.
     check : bool, optional
-        Whether to refuse input that is not finite. Where that is off, or values cannot
-        be read, such input gives NaN.
+        Whether to refuse input that is not finite, and a negative weight or ridge. Where
+        that is off, or values cannot be read, such input gives NaN.
 
     Returns
     -------
     LeastSquares
-        The solution `x`, the residual sum of squares `rss`, and the `rank`.
+        The solution `x`, the weighted residual sum of squares `rss`, and the `rank`.
 
     Raises
     ------
     ValueError
-        If the shapes do not match, `a` or `b` is not finite, or x overflows.
+        If the shapes do not match, an argument is not finite, a weight or a ridge is
+        negative, `rtol` and `rcond` are both given, or x overflows.
 
     Examples
     --------
@@ -46,10 +67,16 @@ def lstsq(a: Any, b: Any, *, rtol: float | None = None, check: bool = True) -> L
     >>> x, rss, rank = qd.lstsq(a, [6.0, 15, 24, 33])
     >>> x, int(rank)
     (array([1., 1., 1.]), 2)
+
+    A weighted mean, and the same shrunk by a ridge.
+
+    >>> a, b, w = np.ones((3, 1)), [1.0, 5.0, np.nan], [3, 1, 0]
+    >>> qd.lstsq(a, b, sample_weight=w).x, qd.lstsq(a, b, sample_weight=w, ridge=4).x
+    (array([2.]), array([1.]))
     """
-    system = System(a, b, rtol, check)
-    if system.stack:
-        return system.stack.value(lstsq, rtol=rtol, check=check)
+    system = System(a, b, checked_rank_rule(rtol, rcond), check, sample_weight, ridge)
+    if stack := system.stack or system.blocks():
+        return stack.value(lstsq, rtol=rtol, rcond=rcond, check=check)
     with system.library.context():
         return system.solve(value_only=True)
 
@@ -60,7 +87,10 @@ def lstsq_jvp(
     da: Any,
     db: Any = None,
     *,
+    sample_weight: Any = None,
+    ridge: Any = None,
     rtol: float | None = None,
+    rcond: float | None = None,
     check: bool = True,
 ) -> tuple[LeastSquares, tuple[Array, Array]]:
     """Solve a least-squares problem, and differentiate it in the direction (`da`, `db`).
@@ -75,15 +105,15 @@ def lstsq_jvp(
     da, db : array_like or None
         The tangents of `a` and `b`, where None is zero. Each may have batch axes of its
         own, `db` also when `b` is a vector.
-    rtol, check
-        As in `lstsq`.
+    sample_weight, ridge, rtol, rcond, check
+        As in `lstsq`. The weights and the ridge are constants.
 
     Returns
     -------
     value : LeastSquares
         The result of `lstsq`.
     tangent : tuple
-        ``(dx, drss)``, with the batch axes of all four arguments broadcast.
+        ``(dx, drss)``, with the batch axes of all the arguments broadcast.
 
     Raises
     ------
@@ -99,22 +129,31 @@ def lstsq_jvp(
     (array([2.]), (array([0.5]), array(2.)))
     """
     tangents = {name: x for name, x in (("da", da), ("db", db)) if x is not None}
-    system = System(a, b, rtol, check, **tangents)
-    if system.stack:
-        return system.stack.jvp(lstsq_jvp, da=None, rtol=rtol, check=check)
+    system = System(
+        a, b, checked_rank_rule(rtol, rcond), check, sample_weight, ridge, **tangents
+    )
+    if stack := system.stack or system.blocks():
+        return stack.jvp(lstsq_jvp, da=None, rtol=rtol, rcond=rcond, check=check)
     with system.library.context():
         return system.solve(), system.jvp()
 
 
 def lstsq_vjp(
-    a: Any, b: Any, *, rtol: float | None = None, check: bool = True
+    a: Any,
+    b: Any,
+    *,
+    sample_weight: Any = None,
+    ridge: Any = None,
+    rtol: float | None = None,
+    rcond: float | None = None,
+    check: bool = True,
 ) -> tuple[LeastSquares, Callable[[Any], tuple[Array, Array]]]:
     """Solve a least-squares problem, and return its pullback at constant rank.
 
     Parameters
     ----------
-    a, b, rtol, check
-        As in `lstsq`.
+    a, b, sample_weight, ridge, rtol, rcond, check
+        As in `lstsq`. The weights and the ridge are constants.
 
     Returns
     -------
@@ -138,8 +177,8 @@ def lstsq_vjp(
     >>> b_bar
     array([ 2., -2.])
     """
-    system = System(a, b, rtol, check)
+    system = System(a, b, checked_rank_rule(rtol, rcond), check, sample_weight, ridge)
     if system.stack:
-        return system.stack.vjp(lstsq_vjp, rtol=rtol, check=check)
+        return system.stack.vjp(lstsq_vjp, rtol=rtol, rcond=rcond, check=check)
     with system.library.context():
         return system.solve(), system.pullback()

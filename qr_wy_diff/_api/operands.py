@@ -150,6 +150,11 @@ class Operands:
         """Return whether any of the named arguments is complex."""
         return not self._complex.isdisjoint(names)
 
+    def is_floating(self, name: str) -> bool:
+        """Return whether an argument is an array of the library, and not of integers."""
+        is_array = name not in self._python_data
+        return is_array and _number_kind(self.library.xp, name, self[name])[0] > 0
+
     def least_bits(self, *names: str) -> int:
         """Return the lowest precision in which any of the named arguments was passed."""
         single = (self.library.xp.float32, self.library.xp.complex64)

@@ -4,6 +4,7 @@ Nothing is computed during the call. A call on an empty stack tests the options,
 the types and shapes of the results.
 """
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
@@ -14,25 +15,28 @@ from .arguments import broadcast_batches, check_axes
 from .cotangents import name_cotangents, require_r_bar_alone, unbroadcast
 from .operands import Operands
 from .right_hand_sides import Batch
+from .weights import WEIGHTS
 
 _Result = TypeVar("_Result")
 #: The argument that each tangent belongs to.
 _PRIMALS = {"da": "a", "db": "b", "dc": "c"}
 
 
-def _leaves(result: Any) -> list[Array]:
+def leaves(result: Any) -> list[Array]:
+    """Return the arrays in a result, or in nested tuples of them."""
     if isinstance(result, tuple):
-        return [x for part in result for x in _leaves(part)]
+        return [x for part in result for x in leaves(part)]
     return [result]
 
 
-def _rebuild(like: Any, leaves: Iterator[Array]) -> Any:
+def _rebuild(like: Any, found: Iterator[Array]) -> Any:
     if not isinstance(like, tuple):
-        return next(leaves)
-    return getattr(like, "_make", tuple)(_rebuild(part, leaves) for part in like)
+        return next(found)
+    return getattr(like, "_make", tuple)(_rebuild(part, found) for part in like)
 
 
-def _padded(batch: Batch, rank: int) -> Batch:
+def padded(batch: Batch, rank: int) -> Batch:
+    """Return the batch axes with as many of length one in front as make `rank` axes."""
     return (1,) * (rank - len(batch)) + batch
 
 
@@ -59,11 +63,17 @@ class _Call(NamedTuple):
             return tuple(start if length != 1 else 0 for start, length in pairs)
 
         batches = {name.partition(".")[0]: batch for name, batch in self.batches.items()}
-        primal = {name: x for name, x in batches.items() if name in ("a", "b", "h")}
+        primal = {
+            name: x for name, x in batches.items() if name in ("a", "b", "h", *WEIGHTS)
+        }
         batches[""] = broadcast_batches(primal)
-        token = BLOCK_ORIGINS.set({name: own(batch) for name, batch in batches.items()})
+        origins = {name: own(batch) for name, batch in batches.items()}
+        # This may be a block of a block.
+        for name, outer in BLOCK_ORIGINS.get({}).items():
+            origins[name] = tuple(map(operator.add, origins[name], outer))
+        token = BLOCK_ORIGINS.set(origins)
         try:
-            return _leaves(self.run(blocks))
+            return leaves(self.run(blocks))
         finally:
             BLOCK_ORIGINS.reset(token)
 
@@ -80,7 +90,7 @@ class Stack:
         self._arrays = arrays = {name: operands.as_given(name) for name in operands}
         #: The axes of each argument that come after its batch axes.
         self._cores = cores = {
-            name: tuple(x.shape[-1 if name.endswith("tau") else -2 :])
+            name: tuple(x.shape[-1 if name.endswith(("tau", *WEIGHTS)) else -2 :])
             for name, x in arrays.items()
         }
         first = next(iter(cores.values()))
@@ -100,7 +110,7 @@ class Stack:
         """Return the results for an empty stack with this many batch axes."""
 
         def empty(name: str, x: Array) -> Array:
-            is_vector = name in ("b", "c") and x.ndim == 1
+            is_vector = (name in ("b", "c") and x.ndim == 1) or not x.ndim
             batch = () if is_vector else (0,) * rank
             return self._library.local.ops.zeros(
                 batch + x.shape[len(call.batches[name]) :], x
@@ -116,16 +126,17 @@ class Stack:
         batch = broadcast_batches(call.batches)
         arguments = [(x, x.ndim - len(call.batches[name])) for name, x in arrays.items()]
         results = [
-            (tuple(length != 1 for length in _padded(own, len(batch))), x)
-            for own, x in zip(batches, _leaves(like), strict=True)
+            (tuple(length != 1 for length in padded(own, len(batch))), x)
+            for own, x in zip(batches, leaves(like), strict=True)
         ]
         library: Any = self._library
         return [*library.map_stack(call.on_block, batch, arguments, results)]
 
     def _value_batches(self, value: Any) -> list[Batch]:
         if isinstance(value, LeastSquares):
-            return [self._primal, self._primal, self._batches["a"]]
-        return [self._primal] * len(_leaves(value))
+            matrix = {k: x for k, x in self._batches.items() if k in ("a", *WEIGHTS)}
+            return [self._primal, self._primal, broadcast_batches(matrix)]
+        return [self._primal] * len(leaves(value))
 
     def _forward(self, call: _Call, batches_of: Callable[[Any], list[Batch]]) -> Any:
         rank = len(self._all)
@@ -152,7 +163,7 @@ class Stack:
         """Return a value and its tangent."""
 
         def batches_of(like: Any) -> list[Batch]:
-            return self._value_batches(like[0]) + [self._all] * len(_leaves(like[1]))
+            return self._value_batches(like[0]) + [self._all] * len(leaves(like[1]))
 
         value, tangent = self._forward(_Call(function, options, self._batches), batches_of)
         return value, tangent
@@ -163,7 +174,7 @@ class Stack:
         fields = getattr(value, "_fields", ["out" if "c" in self._arrays else "R"])
         cores = {
             f"{field}_bar": x.shape[len(self._primal) :]
-            for field, x in zip(fields, _leaves(value), strict=False)
+            for field, x in zip(fields, leaves(value), strict=False)
             if x.dtype.kind != "i"
         }
 
@@ -182,14 +193,14 @@ class Stack:
     def _pull(self, call: _Call, arrays: dict[str, Array]) -> Any:
         batch = broadcast_batches(call.batches)
         rank, like = len(batch), self._probe(call, arrays, len(batch))
-        common = _padded(self._primal, rank)
+        common = padded(self._primal, rank)
         # The cotangent of the matrix comes first, and that of the other operand last.
-        names = [next(iter(self._batches)), [*self._batches][-1]][: len(_leaves(like))]
+        names = [next(iter(self._batches)), [*self._batches][-1]][: len(leaves(like))]
         owns = [self._batches[name] for name in names]
         # Each keeps the axes that the caller's cotangents alone have.
         kept = [
             tuple(i if j == 1 else k for i, j, k in zip(batch, common, own, strict=True))
-            for own in (_padded(x, rank) for x in owns)
+            for own in (padded(x, rank) for x in owns)
         ]
 
         def summed(x: Array, own: Batch) -> Array:
@@ -200,7 +211,7 @@ class Stack:
         with self._library.context():
             empty = tuple(
                 self._library.local.ops.zeros((0,) * rank + core, x)
-                for core, x in zip(cores, _leaves(like), strict=False)
+                for core, x in zip(cores, leaves(like), strict=False)
             )
         return _rebuild(like, map(summed, self._map(call, arrays, empty, kept), owns))
 
@@ -216,6 +227,8 @@ class ColumnStack:
         def broadcast(name: str, x: Array) -> Array:
             if name in ("a", "da"):
                 return x[..., None, :, :]
+            if name in WEIGHTS:
+                return x[..., None, :] if x.ndim else x
             return (x if name == "rss_bar" else self._xp.matrix_transpose(x))[..., None]
 
         return {name: broadcast(name, operands.as_given(name)) for name in operands}

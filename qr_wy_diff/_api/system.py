@@ -1,29 +1,60 @@
-"""The arguments of one call of `lstsq`, and the way from its rule to what is returned."""
+"""The arguments of one call of `lstsq`, and the way from its solve to what is returned."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+from .._backends import NUMPY
 from .._core.checks import Fault, flag, report
-from .._core.checks.reads import needs_synchronisation
-from .._core.formulas.least_squares import LstsqPoint, Solution, solution_jvp, solution_vjp
-from .._core.lstsq.rule import Lstsq
-from .._core.protocol.matrices import Tall
+from .._core.lstsq.solves import Direct, Equations, Settings, Solve, Stacked
+from .._core.lstsq.wide import Wide
+from .._core.protocol.library import Plan
 from .._core.types import Array, LeastSquares
-from .arguments import broadcast_batches, check_axes, check_matrix, check_rtol
+from .arguments import broadcast_batches, check_axes, check_matrix, check_relative_size
+from .blocks import Blocks, block_shape
 from .cotangents import name_cotangents, unbroadcast
 from .operands import Operands
 from .right_hand_sides import Batch, RightHandSides
 from .stacks import ColumnStack, Stack
+from .weights import WEIGHTS, check_weight_axes, given_weights
+
+
+class RankRule(NamedTuple):
+    """The arguments that decide the rank."""
+
+    rtol: Any = None
+    rcond: Any = None
+    #: Whether `rcond` is to be multiplied by max(m, n), as the frameworks' default is.
+    by_size: bool = False
+
+
+def checked_rank_rule(rtol: Any, rcond: Any) -> RankRule:
+    """Return the rule for the arguments of a public function."""
+    if rtol is not None and rcond is not None:
+        raise ValueError(
+            "rtol and rcond are both given, but they are two rules for the rank. Pass rtol "
+            "to judge the columns at norm one, or rcond to judge them as they are."
+        )
+    return RankRule(check_relative_size("rtol", rtol), check_relative_size("rcond", rcond))
 
 
 class System:
     """A least-squares problem with any tangents. `solve` comes before the derivatives."""
 
-    def __init__(self, a: Any, b: Any, rtol: Any, check: bool, **tangents: Any) -> None:
-        check_rtol(rtol, has_effect=True)
-        self._rule = Lstsq(bool(check), None if rtol is None else float(rtol))
-        self._operands = operands = Operands({"a": a, "b": b, **tangents})
-        self.library = operands.library
+    def __init__(
+        self,
+        a: Any,
+        b: Any,
+        rank_rule: RankRule,
+        check: bool,
+        sample_weight: Any = None,
+        ridge: Any = None,
+        **tangents: Any,
+    ) -> None:
+        self._rank_rule, self._check = rank_rule, bool(check)
+        weights = given_weights(sample_weight, ridge)
+        self._operands = operands = Operands({"a": a, **weights, "b": b, **tangents})
+        self.library = library = operands.library
         self._is_complex = operands.is_complex("a", "b", *tangents)
         check_matrix("a", operands["a"])
         a_shape, b_shape = tuple(operands["a"].shape), tuple(operands["b"].shape)
@@ -35,71 +66,96 @@ class System:
                 "b[..., None]."
             )
         self._batches = batches = {"a": a_shape[:-2], "b": b_shape[:-2]}
+        self._weights_vary = False
+        #: The batch axes of the matrix, together with its weights and its ridge.
+        self._matrix_batch = batches["a"]
+        for name, given in weights.items():
+            batches[name] = check_weight_axes(name, operands, a_shape, batches)
+            self._matrix_batch = broadcast_batches(
+                {"a": self._matrix_batch, name: batches[name]}
+            )
+            is_array = given is operands[name] and operands.is_floating(name)
+            self._weights_vary = self._weights_vary or (
+                is_array and library.may_vary(given)
+            )
         for name in tangents:
             axes = a_shape[-2:] if name == "da" else b_shape[-2:]
             batches[name] = check_axes(name, operands[name], axes, name[1:])
         self._tangent_batch = broadcast_batches(batches)
-        self._rhs = RightHandSides(b_shape, batches["a"], batches.get("da", ()))
+        self._rhs = RightHandSides(b_shape, self._matrix_batch, batches.get("da", ()))
         #: If the call goes block by block, this does it.
         self.stack: Stack | ColumnStack | None = None
-        if self.library.is_column_stack(operands["a"], operands["b"]):
+        if library.is_column_stack(operands["a"], operands["b"]):
             self.stack = ColumnStack(operands)
-        elif operands.is_stack():
+        elif operands.is_stack() or (self._matrix_batch and library.local is not library):
             self.stack = Stack(operands)
 
-    def _get(self, name: str) -> Array:
+    def blocks(self) -> Blocks | None:
+        """Return what does the call block by block, if it is on a large batch of NumPy."""
+        if self.library is not NUMPY or not self._matrix_batch:
+            return None
+        (m, n), s = self._operands["a"].shape[-2:], math.prod(self._rhs.columns)
+        shape = block_shape(self._tangent_batch, self._matrix_batch, m, n, s)
+        return None if shape is None else Blocks(self._operands, shape)
+
+    def _get(self, name: str) -> Array | None:
+        """Return an argument as a matrix. The weights and the ridge are columns."""
+        if name not in self._operands:
+            return None
+        if name in WEIGHTS:
+            x = self._operands.get(name, False)
+            return x[..., None] if x.ndim else x[None, None]
         x = self._operands.get(name, self._is_complex)
         return self._rhs.fold(self.library.xp, x) if name in ("b", "db") else x
 
+    def _solved(self, value_only: bool) -> Solve:
+        library, local = self.library, self.library.local
+        settings = Settings(self._check, *self._rank_rule, self._weights_vary, value_only)
+        given = Equations(*[self._get(name) for name in ("a", "b", "da", "db")])
+        w, ridge, m = self._get("sample_weight"), self._get("ridge"), given.a.shape[-2]
+        if w is None and ridge is None:
+            return Direct(library, settings, given)
+        if w is not None:
+            w = library.xp.broadcast_to(w, (*w.shape[:-2], m, 1))
+        ridge = None if ridge is None else library.compute(ridge)
+        if ridge is not None and settings.rcond is None and 0 < m < self._n:
+            *arrays, loaded = (x if x is None else library.compute(x) for x in (*given, w))
+            solve = Wide(local, settings, Equations(*arrays), loaded, ridge)
+            looks = self._check or local.cheap_reads
+            if not (looks and local.read(local.xp.any(solve.is_unsuited))):
+                return solve
+        return Stacked(library, settings, given, w, ridge)
+
     def solve(self, *, value_only: bool = False) -> LeastSquares:
         """Return the result. With `value_only`, no derivative will be asked for."""
-        library, a, b = self.library, self._get("a"), self._get("b")
-        if library.has_autodiff:
-            a, b = library.ops.same_batch([a, b])
-        self._plan = plan = library.plan(a, b, needs_tall=not value_only)
-        # A route that works in passes reads all that is loaded in one.
-        A, B = plan.load(a), plan.load(b)
-        self._tangents: dict[str, Tall] = {}
-        for name in "da", "db":
-            if name in self._operands:
-                self._tangents[name] = plan.load(self._get(name))
-                plan.ops.expect_inner(B, self._tangents[name])
-        self._A, checked = A, self._apply(A, B)
-        x, _, rss, rank = self._results[:4]
+        self._solve = solve = self._solved(value_only)
         # The batch of a tangent may have broadcast the matrix beyond its own.
-        own = self._batches["a"]
+        own, rank = self._matrix_batch, solve.rank
         index = (*(0,) * (rank.ndim - 2 - len(own)), *map(slice, own))
         rank = (rank if tuple(rank.shape[:-2]) == own else rank[(*index, ...)])[..., 0, 0]
-        if self._rule.check and not checked:
-            self._require_finite(x, rss, rank)
-        return LeastSquares(*self._present(x, rss, self._rhs.batch), *plan.finish(rank))
-
-    def _apply(self, A: Tall, B: Tall) -> bool:
-        """Find the results, and return whether they are known to be finite.
-
-        On a GPU, the rank and the finiteness are checked with one synchronisation.
-        """
-        plan, library, rule = self._plan, self.library, self._rule
-        if rule.check and needs_synchronisation(library, A, B):
-            self._results = plan.apply(
-                Lstsq(False, rule.rtol, skip_svd_fallback=True), A, B
-            )
-            xp, (x, _, rss, rank) = library.xp, self._results[:4]
-            finite = xp.all(xp.isfinite(x if self._n else rss))
-            if sound := library.read(finite & xp.all(rank >= 0)):
-                return True
-            rule = rule if sound is None else Lstsq(False, rule.rtol)
-        self._results = plan.apply(rule, A, B)
-        return False
+        if self._check and not solve.is_finite:
+            self._require_finite(solve.x, solve.rss, rank)
+        x, rss = self._present(solve.x, solve.rss, self._rhs.batch)
+        return LeastSquares(x, rss, self.library.finish(rank))
 
     def _require_finite(self, x: Array, rss: Array, rank: Array) -> None:
-        """Raise unless a, b and x are finite. Either of the first two would reach x."""
-        plan, batch = self._plan, self._rhs.batch
-        ops, xp = plan.ops, plan.ops.xp
+        """Raise unless the arguments are sound and x is finite. Any fault would reach x."""
+        library, batch = self.library.local, self._rhs.batch
+        ops, xp = library.ops, library.xp
         finite = xp.isfinite(x if self._n else rss)
-        if self.library.local.read(xp.all(finite)) != 0:
+        if library.read(xp.all(finite)) != 0:
             return
-        report(plan, "a", flag(ops, rank < 0, Fault.NOT_FINITE), 0, x)
+        plan = Plan(library, library.shape(x))
+        for name in WEIGHTS:
+            if (w := self._get(name)) is not None:
+                own = self.library.xp
+                found = ~own.all((w >= 0) & own.isfinite(w), axis=(-2, -1))
+                report(
+                    plan, name, flag(ops, self.library.compute(found), Fault.NEGATIVE), 0, x
+                )
+        counts = xp.astype(rank < 0, xp.int32)
+        counts = unbroadcast(xp, counts, self._batches["a"], self._matrix_batch, 0)
+        report(plan, "a", flag(ops, counts > 0, Fault.NOT_FINITE), 0, x)
         broken = ~xp.all(finite, axis=-2, keepdims=True)
         for name, found, fault in (
             ("b", broken & ~xp.isfinite(rss), Fault.NOT_FINITE),
@@ -112,43 +168,31 @@ class System:
 
     def _present(self, x: Array, rss: Array, batch: Batch) -> tuple[Array, Array]:
         """Return x and rss, or their tangents, as the caller expects them."""
-        ops, rhs, finish = self._plan.ops, self._rhs, self.library.finish
-        x, rss = (rhs.unfold(ops.xp, y, batch) for y in ops.evaluate([x, rss]))
+        rhs, finish = self._rhs, self.library.finish
+        x, rss = (rhs.unfold(self.library.local.xp, y, batch) for y in (x, rss))
         return finish(x), finish(rss[..., 0, :] if rhs.columns else rss[..., 0])
-
-    def _point(self) -> LstsqPoint:
-        return self._rule.linearise(self._plan, self._results, self._A)
 
     def jvp(self) -> tuple[Array, Array]:
         """Return the tangents of x and rss."""
-        ops, point = self._plan.ops, self._point()
-        if given := self._tangents:
-            dx, _, drss = solution_jvp(ops, point, given.get("da"), given.get("db"))
-        else:
-            dx, drss = map(ops.xp.zeros_like, (point.solution.x, point.solution.rss))
-        return self._present(dx, drss, self._tangent_batch)
+        solve, zeros_like = self._solve, self.library.local.xp.zeros_like
+        if "da" in self._operands or "db" in self._operands:
+            return self._present(*solve.jvp(), self._tangent_batch)
+        return self._present(
+            zeros_like(solve.x), zeros_like(solve.rss), self._tangent_batch
+        )
 
     def pullback(self) -> Callable[[Any], tuple[Array, Array]]:
         """Return the pullback of `lstsq_vjp`."""
-        ops = self._plan.ops
-        A, inverse, (x, r, rss), scalings = self._point()
-        # The caller may write to a and x, and a symbolic matrix reads the caller's arrays.
-        if ops.in_passes:
-            inverse, r = inverse._replace(Q=ops.copy(inverse.Q)), ops.copy(r)
-        A = None if A is None else ops.copy(A)
-        point, self._A = (
-            LstsqPoint(A, inverse, Solution(ops.copy(x), r, rss), scalings),
-            None,
-        )
+        self._solve.keep()
 
         def pullback(cotangents: Any) -> tuple[Array, Array]:
             with self.library.context():
-                return self._pull(point, name_cotangents(cotangents, ("x_bar", "rss_bar")))
+                return self._pull(name_cotangents(cotangents, ("x_bar", "rss_bar")))
 
         return pullback
 
-    def _pull(self, point: LstsqPoint, named: dict[str, Any]) -> tuple[Array, Array]:
-        plan, xp, rhs = self._plan, self.library.xp, self._rhs
+    def _pull(self, named: dict[str, Any]) -> tuple[Array, Array]:
+        library, xp, rhs = self.library, self.library.xp, self._rhs
         given, batches, bars = self._operands.later(named), {"x": rhs.batch}, {}
         batch = rhs.batch
         for name in named:
@@ -158,11 +202,11 @@ class System:
             bar = given.get(name, self._is_complex and name == "x_bar")
             if name == "rss_bar":
                 bar = bar[..., None, :] if rhs.columns else bar[..., None]
-            bars[name] = plan.load_small(rhs.fold(xp, bar))
+            bars[name] = library.compute(rhs.fold(xp, bar))
         if not bars:
-            bars["rss_bar"] = plan.ops.xp.zeros_like(point.solution.rss)
-        ordered = Solution(bars.get("x_bar"), None, bars.get("rss_bar"))
-        a_bar, b_bar = plan.finish(*solution_vjp(plan.ops, point, ordered))
+            bars["rss_bar"] = library.local.xp.zeros_like(self._solve.rss)
+        found = self._solve.vjp(bars.get("x_bar"), bars.get("rss_bar"))
+        a_bar, b_bar = map(library.finish, found)
 
         own, b_axes = self._batches, 1 + len(rhs.columns)
         b_bar = unbroadcast(xp, rhs.unfold(xp, b_bar, batch), own["b"], rhs.batch, b_axes)

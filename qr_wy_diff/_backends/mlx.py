@@ -91,14 +91,15 @@ class Mlx(Library):
     def apply(self, plan: Plan, rule: Any, *args: Array) -> tuple[Array, ...]:
         def pullback(primals: Any, cotangents: Any, results: Any) -> Any:
             with self.context():
-                point = point_of(plan, rule, results, _listed(primals)[0])
-                found = rule.vjp(plan, point, cotangents)
-                return found if isinstance(rule, Solver) else (found,)
+                point = point_of(plan, rule, results, *_listed(primals))
+                if isinstance(rule, Solver):
+                    return rule.vjp(plan, point, cotangents, [True] * len(primals))
+                return (rule.vjp(plan, point, cotangents),)
 
         def pushforward(primals: Any, tangents: Any) -> Any:
             with self.context():
                 results = self.apply(plan, rule, *_listed(primals))
-                point = point_of(plan, rule, results, _listed(primals)[0])
+                point = point_of(plan, rule, results, *_listed(primals))
                 found = rule.jvp(plan, point, *_listed(tangents))
                 pairs = zip(results, found, strict=True)
                 return [mx.zeros_like(x) if dx is None else dx for x, dx in pairs]
@@ -108,7 +109,7 @@ class Mlx(Library):
                 pairs = zip(_listed(arrays), _listed(axes), strict=True)
                 moved = [x[None] if i is None else mx.moveaxis(x, i, 0) for x, i in pairs]
                 batch = self.ops.same_batch(moved)
-                results = self.apply(self.plan(*batch), rule, *batch)
+                results = self.apply(self.plan(*batch[:2]), rule, *batch)
                 return [*results], [0] * len(results)
 
         function = mx.custom_function(lambda *x: [*rule.value(plan, *x)])

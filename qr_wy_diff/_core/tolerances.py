@@ -23,6 +23,9 @@ RANK_CUT = 7 / 8
 #: The solution of least norm in the given units may miss b by this share of it. That
 #: is 200 eps in float32, which an indicator of one row in 100,000 needs.
 HARMLESS_MISFIT = 2 / 3
+#: A column that has this share in the directions that a rank leaves out is not just
+#: rounding there, even at a condition number of 1 / sqrt(eps).
+DROPPED_SHARE = 1 / 3
 #: In units of eps: a pivot below this many times its estimated error counts as zero.
 PIVOT_NOISE = 16
 #: In units of eps: a coordinate has no share in a null space if its diagonal entry of the
@@ -41,6 +44,9 @@ QUOTIENT_CONDITION = GRAM_SPREAD**2
 #: A factor: a wide matrix whose columns have norms within it of each other is factorised
 #: by rows, which multiplies the error of the smallest column by it.
 COLUMN_SPREAD = 8
+#: A factor: under a ridge, a column of a wide matrix is set apart if it is this much
+#: larger than the usual one. The error of a derivative in it would grow by the square.
+HEAVY_COLUMN = 8
 
 
 def epsilon(bits: int) -> float:

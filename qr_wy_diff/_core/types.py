@@ -83,10 +83,11 @@ class LeastSquares(NamedTuple):
     x : array, shape (..., n, s)
         The least-squares solution of least norm.
     rss : real array, shape (..., s)
-        The residual sum of squares of each right-hand side, at any shape and rank.
-    rank : array of int32, with the batch axes of the matrix
-        The numerical rank. It is -1 for a matrix that is not finite, if that raised no
-        error.
+        The residual sum of squares of each right-hand side, at any shape and rank. It has
+        the weights, and leaves out the ridge term.
+    rank : array of int32, with the batch axes of the matrix, the weights and the ridge
+        The numerical rank of the weighted rows together with those that the ridge adds. It
+        is -1 where any of the three is faulty, if that raised no error.
     """
 
     x: Array

@@ -40,11 +40,15 @@ def in_jax(case, method):
     import jax
     import jax.numpy as jnp
 
+    import qr_wy_diff.jax
+
+    modules = {"ours": package(), "spelling": qr_wy_diff.jax, "lstsq": jnp.linalg}
+
     def loss(a, b):
         if method == "QR":
             Q, R = jnp.linalg.qr(a)
             return jnp.sin(jax.scipy.linalg.solve_triangular(R, Q.T @ b)).sum()
-        return jnp.sin((package() if method == "ours" else jnp.linalg).lstsq(a, b)[0]).sum()
+        return jnp.sin(modules[method].lstsq(a, b)[0]).sum()
 
     jax.config.update("jax_enable_x64", True)
     (a, _, b), gradient = map(jnp.asarray, case.data()), jax.jit(jax.grad(loss, (0, 1)))
@@ -54,10 +58,13 @@ def in_jax(case, method):
 def in_torch(case, method):
     import torch
 
+    import qr_wy_diff.torch
+
     def by_qr(a, b):
         Q, R = torch.linalg.qr(a)
         return (torch.linalg.solve_triangular(R, (Q.T @ b)[:, None], upper=True),)
 
-    solve = package().lstsq if method == "ours" else by_qr
+    modules = {"ours": package(), "spelling": qr_wy_diff.torch, "lstsq": torch.linalg}
+    solve = by_qr if method == "QR" else modules[method].lstsq
     a, _, b = (torch.tensor(x, requires_grad=True) for x in case.data())
     return lambda: torch.autograd.grad(solve(a, b)[0].sin().sum(), (a, b)), _along(case)

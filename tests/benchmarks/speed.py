@@ -2,10 +2,11 @@
 
 import argparse
 import tracemalloc
+from functools import partial
 
 import numpy as np
 
-from . import filters, solvers
+from . import filters, layers, solvers
 from .chart import SpeedUp, plot
 from .contenders import Case, checker, in_jax, in_torch, last_release, ours, package
 from .harness import (
@@ -148,6 +149,47 @@ def lstsq(options):
             row(job, case, milliseconds(own), milliseconds(peer), f"{peer / own:.2f}")
 
 
+def layer(options):
+    table(
+        "The gradient of a ridge head, in ms",
+        "features",
+        "ours",
+        "Cholesky",
+        "ratio",
+        "our error",
+        "its error",
+    )
+    for head in layers.HEADS:
+        errors = {}
+        tests = {x: partial(layers.keep_error, errors, x) for x in ("ours", "Cholesky")}
+        own, peer = race(
+            {x: Contender(layers.head, head, x) for x in tests}, tests
+        ).values()
+        shown = (f"{errors[x]:.0e}" for x in tests)
+        row(head, milliseconds(own), milliseconds(peer), f"{own / peer:.2f}", *shown)
+
+    table("The cost of weights, in ms", "job", "shape", "without", "with", "ratio")
+    for job in layers.WEIGHTED:
+        for shape in (2000, 200), *TALL:
+            case = Case("lstsq", shape)
+            both = {x: Contender(layers.weighted, case, job, x) for x in (False, True)}
+            row(job, case, *cells(*race(both, lambda x: x < 1e-8).values()))
+
+    table("The spellings of lstsq, in ms", "job", "shape", "ours", "its own", "speed-up")
+    for job, make in (
+        ("gradient in JAX", solvers.in_jax),
+        ("gradient in PyTorch", solvers.in_torch),
+    ):
+        for shape in (100, 5), (2000, 200), (10_000, 50):
+            case = Case("lstsq", shape, "grad")
+            both = {x: Contender(make, case, x) for x in ("spelling", "lstsq")}
+            row(job, case, *cells(*race(both, solvers.checker(case)).values()))
+
+    table("Rolling regression", "rows", "input, MB", "MB beyond the results", "ms")
+    for length in 20_000, 200_000:
+        row(f"{length:,}", *layers.rolling(length))
+
+
 def singular(options):
     title = "The cost of allow_singular at full rank, in ms"
     table(title, "library", "shape", "without", "with", "ratio")
@@ -191,7 +233,7 @@ SECTIONS = {
     f.__name__: f
     for f in (
         *(forward, reverse, release, frameworks, kalman, other_input),
-        *(lstsq, singular, sweep, memory),
+        *(lstsq, layer, singular, sweep, memory),
     )
 }
 

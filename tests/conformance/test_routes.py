@@ -18,6 +18,7 @@ from ..support.conformance.checks import RUN_ALL, check_job
 from ..support.conformance.designs import check_designs
 from ..support.conformance.drivers import Job
 from ..support.conformance.least_squares import check_lstsq
+from ..support.conformance.weights import check_weights
 from ..support.gpus import CHOSEN, ON_GPU
 from ..support.reference import cached_reference
 from ..support.routes import by_route, library_of, watching
@@ -107,6 +108,24 @@ def test_lstsq(library, route, shape, dtype):
     with watching(xp, route) as ran:
         check_lstsq(xp, shape, dtype)
     # A wide matrix is factorised by rows, so that its own route has no part.
+    assert route in ran or shape[-2] < shape[-1]
+
+
+def weight_cases():
+    for library, route, own, dtypes in all_routes():
+        whole = [*itertools.product(own, dtypes)]
+        for case in whole if RUN_ALL else random.Random(route + library).sample(whole, 1):
+            yield library, route, *case
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("library", "route", "shape", "dtype"), [*weight_cases()], ids=str)
+def test_weights(library, route, shape, dtype):
+    xp = LIBRARIES[library]()
+    xp.chunk_shape = 9, -1
+    with watching(xp, route) as ran:
+        check_weights(xp, shape, dtype)
+    # What is factorised is tall, with the rows of the ridge.
     assert route in ran or shape[-2] < shape[-1]
 
 

@@ -60,6 +60,7 @@ def ours(spelled_qr, xp, a):
         xp.cos(qd.qr(a, pivoting=True).Q[:, :1]) * a,
         *_singular_terms(xp, a),
         _least_squares(xp, a),
+        *_ridges(xp, a),
     ]
     return _total(terms)
 
@@ -80,9 +81,34 @@ def _least_squares(xp, a):
     return a @ x[:2] * rss[None]
 
 
+def _weights(xp, a):
+    """Return weights and a ridge that depend on `a`. One weight is zero at the start."""
+    return xp.concatenate([a[:3, 0] ** 2, (a[3:, 0] - float(A[3, 0])) ** 2]), 1 + a[
+        0, 1
+    ] ** 2
+
+
+def _ridges(xp, a):
+    w, ridge = _weights(xp, a)
+    tall = qd.lstsq(a, xp.cos(a), sample_weight=w, ridge=ridge, rcond=1e-9).x
+    return a @ tall, qd.lstsq(a.mT, a[:2], sample_weight=w[2:], ridge=ridge).x
+
+
+def _ridge_by_qr(xp, a, b, w, ridge):
+    weighted = a.mT * w[None]
+    Q, R = xp.linalg.qr(weighted @ a + ridge * xp.diag(1 + 0 * a[0]))
+    rows, c = [], Q.mT @ weighted @ b
+    for i in reversed(range(len(R))):
+        rows.insert(
+            0, (c[i] - sum(R[i, i + 1 + j] * x for j, x in enumerate(rows))) / R[i, i]
+        )
+    return xp.stack(rows)
+
+
 def theirs(xp, a):
     """Compute the same through the framework's own thin QR, or with no QR at all."""
     (Q, R), S = xp.linalg.qr(a), _singular(xp, a)
+    w, ridge = _weights(xp, a)
     fit = Q @ (Q.mT @ xp.cos(a))
     longer = xp.where((a[:, 0] ** 2).sum() > (a[:, 1] ** 2).sum(), a[:, :1], a[:, 1:])
     terms = [
@@ -96,6 +122,8 @@ def theirs(xp, a):
         xp.sin(S)[:, 1:],
         a @ (S.mT @ S)[1:, 1:],
         fit / 2 * ((xp.cos(a) - fit) ** 2).sum(0)[None],
+        a @ _ridge_by_qr(xp, a, xp.cos(a), w, ridge),
+        _ridge_by_qr(xp, a.mT, a[:2], w[2:], ridge),
     ]
     return _total(terms)
 

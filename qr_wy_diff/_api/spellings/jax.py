@@ -1,17 +1,21 @@
-"""The spelling of ``jax.numpy.linalg.qr``."""
+"""The spellings of ``qr`` and ``lstsq`` in ``jax.numpy.linalg``."""
 
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..._backends.jax.householder import jax_qr
 from ..._core.types import Array, PivotedQR
 from ..explicit import factorise
 from ..factorisation import Options
 from ..reflections import geqrf
+from ..system import RankRule, System
 
+# Bound now, since a program may put our function in its place.
+_jax_lstsq = jnp.linalg.lstsq
 _MODES: dict[str, Any] = {"complete": "complete", "r": "r"}
 
 
@@ -102,3 +106,68 @@ def qr(
         )
     # A check has to see the values.
     return (_qr if check else _compiled)(a, mode, options, bool(check))
+
+
+def _lstsq(a: Any, b: Any, rcond: float | None) -> tuple[Array, ...]:
+    types = jax.eval_shape(_jax_lstsq, a, b)
+    a, b = jnp.asarray(a, types[0].dtype), jnp.asarray(b, types[0].dtype)
+    if 0 in a.shape or jnp.finfo(a.dtype).bits < 32:
+        return tuple(_jax_lstsq(a, b, rcond))
+    is_given = rcond is not None and rcond >= 0
+    cut = rcond if is_given else float(jnp.finfo(a.dtype).eps)
+    system = System(a, b, RankRule(None, cut, by_size=rcond is None), check=False)
+    with system.library.context():
+        x, rss, rank = system.solve(value_only=True)
+    # Under jit these cost nothing unless they are used.
+    s = jnp.linalg.svd(a, compute_uv=False)
+    found = x, rss.reshape(-1), jnp.maximum(rank, 0).astype(types[2].dtype), s
+    return tuple(map(_typed, found, types))
+
+
+_compiled_lstsq = jax.jit(_lstsq, static_argnums=2)
+
+
+def lstsq(
+    a: Array, b: Array, rcond: Any = None, *, numpy_resid: bool = False
+) -> tuple[Array, Array, Array, Array]:
+    """Solve least squares as ``jax.numpy.linalg.lstsq`` does, with our derivatives.
+
+    They exist at equal singular values and at a low rank. `qr_wy_diff.lstsq` also has
+    batches, weights and a ridge, and a rank that does not depend on the units.
+
+    Parameters
+    ----------
+    a : JAX or NumPy array, shape (m, n)
+        The matrix.
+    b : JAX or NumPy array, shape (m,) or (m, s)
+        The right-hand sides.
+    rcond : float, optional
+        As in JAX: singular values below `rcond` times the largest are dropped. The default
+        is max(m, n) eps, and a negative one is eps. One that is traced leaves the whole
+        call to JAX's own function.
+    numpy_resid : bool, optional
+        As in JAX: leave the sums of squares empty unless `a` is tall and of full rank. That
+        reads the rank, so it does not work under ``jit``.
+
+    Returns
+    -------
+    tuple
+        x, the residual sums of squares, the rank, and the singular values.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from qr_wy_diff.jax import lstsq
+    >>> total = lambda a: lstsq(a, np.array([1.0, 2, 3]))[0].sum()
+    >>> jax.grad(total)(np.eye(3, 2)).tolist()  # JAX's own gives NaN.
+    [[-1.0, -2.0], [-1.0, -2.0], [3.0, 3.0]]
+    """
+    is_number = isinstance(rcond, int | float | np.generic | np.ndarray | jax.Array)
+    is_known = is_number and not isinstance(rcond, jax.core.Tracer) and not np.ndim(rcond)
+    is_array = [isinstance(x, np.ndarray | jax.Array) and x.ndim for x in (a, b)]
+    if not (all(is_array) and (is_known or rcond is None)):
+        return _jax_lstsq(a, b, rcond, numpy_resid=numpy_resid)  # type: ignore[no-any-return]
+    x, rss, rank, s = _compiled_lstsq(a, b, None if rcond is None else float(rcond))
+    if numpy_resid and (rank < a.shape[1] or a.shape[0] <= a.shape[1]):
+        rss = jnp.asarray([])
+    return x, rss, rank, s

@@ -1,4 +1,4 @@
-"""The spellings of ``torch.linalg.qr`` and ``torch.geqrf``."""
+"""The spellings of ``torch.linalg.qr``, ``torch.linalg.lstsq`` and ``torch.geqrf``."""
 
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -12,17 +12,18 @@ from ..._core.types import Array, PivotedQR
 from .. import reflections
 from ..explicit import factorise
 from ..factorisation import Options
+from ..system import RankRule, System
 
 # Bound now, since a program may put our function in its place.
-_torch_qr = torch.linalg.qr
+_torch_qr, _torch_lstsq = torch.linalg.qr, torch.linalg.lstsq
 _FULL_PRECISION = torch.float32, torch.float64, torch.complex64, torch.complex128
 
 
-def _is_ours(a: Any) -> bool:
+def _is_ours(a: Any, least_axes: int = 2) -> bool:
     """Return whether to factorise `a`, and not to leave it to PyTorch's own error."""
     if not isinstance(a, torch.Tensor):
         return isinstance(a, torch.fx.Proxy)  # We have the better message for it.
-    if a.ndim < 2 or a.layout != torch.strided or a.is_nested:
+    if a.ndim < least_axes or a.layout != torch.strided or a.is_nested:
         return False
     half = a.dtype in (torch.float16, torch.bfloat16)
     return a.dtype in _FULL_PRECISION or (half and is_autocasting(a.device.type))
@@ -150,6 +151,111 @@ def geqrf(input: Array, *, out: Any = None, check: bool = False) -> Any:
     return torch.return_types.geqrf((_by_columns(h), tau))
 
 
+def _right_hand_sides(a: Array, b: Array) -> Array | None:
+    """Return `b` as matrices, by PyTorch's rule, or None to leave the two to PyTorch."""
+    types = [x.dtype if x.dtype in _FULL_PRECISION else torch.float32 for x in (a, b)]
+    if types[0] != types[1] or a.device != b.device:
+        return None
+    if b.ndim != a.ndim:
+        return b[..., None] if b.shape == a.shape[:-1] else None
+    pairs = zip(a.shape[:-2], b.shape[:-2], strict=True)
+    fits = a.shape[-2] == b.shape[-2] and all(i == j or i == 1 or j == 1 for i, j in pairs)
+    return b if fits else None
+
+
+def _rank_rule(driver: str, rcond: float | None, eps: float) -> RankRule:
+    if driver == "gels":  # It takes the rank to be full, so any rule that finds that does.
+        return RankRule()
+    if rcond is None:
+        return RankRule(None, eps, True)
+    if driver == "gelsy":
+        return RankRule(None, min(max(rcond, 0.0), 1.0))
+    # These drop a singular value at the cut too, and read some cuts as LAPACK's epsilon.
+    is_given = 0 < rcond < 1 if driver == "gelsd" else rcond >= 0
+    return RankRule(None, rcond * (1 + eps) if is_given else eps / 2)
+
+
+def lstsq(
+    input: Array,
+    b: Array,
+    rcond: float | None = None,
+    *,
+    driver: str | None = None,
+    out: Any = None,
+) -> Any:
+    """Solve least squares as ``torch.linalg.lstsq`` does, with our derivatives.
+
+    They form nothing m x m. `qr_wy_diff.lstsq` also has weights and a ridge, and a rank
+    that does not depend on the units.
+
+    Parameters
+    ----------
+    input : Tensor, shape (..., m, n)
+        The matrix.
+    b : Tensor, shape (..., m, s), or (..., m) with the batch axes of the matrix
+        The right-hand sides.
+    rcond : float, optional
+        As in PyTorch: singular values below `rcond` times the largest are dropped. The
+        default is max(m, n) eps.
+    driver : {"gelsy", "gelsd", "gelss", "gels"}, optional
+        As in PyTorch, it says which fields are empty, and "gels" ignores `rcond`. The
+        method is ours for each. Under "gelsd" and "gelss" the residuals are empty at a low
+        rank, unless the rank cannot be read.
+    out : tuple of four Tensors, optional
+        As in PyTorch, which allows no derivative with it. Its own routine fills them.
+
+    Returns
+    -------
+    torch.return_types.linalg_lstsq
+        The solution, the residual sums of squares, the rank and the singular values.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from qr_wy_diff.torch import lstsq
+    >>> a = torch.ones(100_000, 1, requires_grad=True)
+    >>> lstsq(a, torch.full((100_000,), 2.0)).solution.backward()
+    >>> a.grad.sum().round()
+    tensor(-2.)
+    """
+    a, name, B = input, driver, None
+    if _is_ours(a) and _is_ours(b, 1) and out is None:
+        if isinstance(a, torch.fx.Proxy) or isinstance(b, torch.fx.Proxy):
+            System(a, b, RankRule(), False)  # It raises our error.
+        drivers = (
+            ("gelsy", "gelsd", "gelss", "gels") if a.device.type == "cpu" else ("gels",)
+        )
+        name = (
+            drivers[0]
+            if driver is None
+            else driver.lower()
+            if isinstance(driver, str)
+            else ""
+        )
+        if name in drivers and (rcond is None or isinstance(rcond, (int, float))):
+            B = _right_hand_sides(a, b)
+    if B is None or name is None:
+        return _torch_lstsq(a, b, rcond, driver=driver, out=out)
+
+    eps = torch.finfo(a.dtype if a.dtype in _FULL_PRECISION else torch.float32).eps
+    system = System(a, B, _rank_rule(name, rcond, eps), False)
+    with system.library.context():
+        x, rss, rank = system.solve(value_only=True)
+        (m, n), empty, by_svd = a.shape[-2:], rss.new_empty(0), name in ("gelsd", "gelss")
+        is_full = not by_svd or system.library.read((rank == n).all()) != 0
+        s = torch.linalg.svdvals(a.detach().to(x.dtype)) if by_svd else empty.detach()
+    return torch.return_types.linalg_lstsq(
+        (
+            x[..., 0] if B.ndim > b.ndim else x,
+            rss if name != "gelsy" and m > n and is_full else empty,
+            rank.new_empty(0, dtype=torch.int64)
+            if name == "gels"
+            else rank.clamp(0).long(),
+            s,
+        )
+    )
+
+
 def _refuse_torchscript() -> NoReturn:
     raise TypeError(
         "torch.jit.script cannot compile the functions of qr_wy_diff. Use torch.compile, "
@@ -158,5 +264,5 @@ def _refuse_torchscript() -> NoReturn:
     )
 
 
-for _function in qr, geqrf:
+for _function in qr, geqrf, lstsq:
     _function.__prepare_scriptable__ = _refuse_torchscript  # type: ignore[union-attr]

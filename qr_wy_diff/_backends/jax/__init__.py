@@ -103,9 +103,14 @@ class Jax(Library):
         a, *rhs = args
         if 0 in a.shape:
             return rule.value(plan, *args)
-        # The type of b must vary over each mesh axis that a does, as its results will.
-        rhs = [b + jnp.zeros_like(self.constant(a)[..., :1, :1]) for b in rhs]
+        # The type of b must vary over each mesh axis that the others do, as its results
+        # will, and so must that of a over those of the weights.
+        a = sum((self._zero_like(w) for w in rhs[1:]), a)
+        rhs[:1] = [b + self._zero_like(a) for b in rhs[:1]]
         return primitives.apply(Jax, rule, self.constant(a) if rule.constant else a, *rhs)
+
+    def _zero_like(self, x: Array) -> Array:
+        return jnp.zeros_like(self.constant(x)[..., :1, :1])
 
     def run_check(
         self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any
@@ -133,6 +138,9 @@ class Jax(Library):
 
     def constant(self, x: Array) -> Array:
         return jax.lax.stop_gradient(x)
+
+    def may_vary(self, x: Array) -> bool:
+        return isinstance(x, jax.core.Tracer)
 
     def can_read(self, x: Array) -> bool:
         return not isinstance(x, jax.core.Tracer) or not isinstance(

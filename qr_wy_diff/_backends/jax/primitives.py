@@ -104,10 +104,10 @@ def _run(*args: Array, library: Any, rule: AnyRule) -> Any:
 
 
 def _jvp(primals: Any, tangents: Any, *, library: Any, rule: Any) -> Any:
-    results, plan = apply(library, rule, *primals), library().plan(*primals)
+    results, plan = apply(library, rule, *primals), library().plan(*primals[:2])
     tangents = [None if type(x) is ad.Zero else x for x in tangents]
     with plan.library.context(), ReadingOnce(plan, results[0]):
-        point = point_of(plan, rule, results, primals[0])
+        point = point_of(plan, rule, results, *primals)
         may_warn = not isinstance(results[0], jax.core.Tracer) and rule.may_warn(
             plan, point
         )
@@ -130,34 +130,34 @@ def _warn_of_cotangents(plan: Any, rule: Rule, point: Any, cotangents: Any) -> N
         rule.vjp(plan, point, tuple(None if x is None else x.conj() for x in cotangents))
 
 
-def _transpose(cotangents: Any, a: Array, *rhs: Any, library: Any, rule: Any) -> Any:
+def _transpose(cotangents: Any, *args: Any, library: Any, rule: Any) -> Any:
     """Transpose a solver in its right-hand sides, in which the solution is linear."""
     x_bar, *others = (None if type(x) is ad.Zero else x for x in cotangents)
-    if ad.is_undefined_primal(a) or any(x is not None for x in others[1:]):
+    wanted = [*map(ad.is_undefined_primal, args)]
+    if wanted[0] or any(wanted[2:]) or any(x is not None for x in others[1:]):
         raise TypeError(
             "A function that JAX has to transpose must be linear. Of our results only the "
             "x of lstsq is, and only in b. Use jax.vjp for the others."
         )
-    zeros = ad.zeros_like_aval(rhs[0].aval)
-    plan = library().plan(a, zeros)
+    args = args[0], ad.zeros_like_aval(args[1].aval), *args[2:]
+    plan = library().plan(*args[:2])
     with plan.library.context():
-        point = rule.linearise(plan, apply(library, rule, a, zeros), None)
+        point = rule.linearise(plan, apply(library, rule, *args), *args)
         # JAX's complex cotangents are the conjugates of ours.
         bars = [None if x is None else x.conj() for x in (x_bar, *others)]
-        b_bar = rule.vjp(plan, point, bars, with_a=False)[1]
-    return None, None if b_bar is None else b_bar.conj()
+        return [
+            None if x is None else x.conj() for x in rule.vjp(plan, point, bars, wanted)
+        ]
 
 
 def _batch(args: Any, axes: Any, *, library: Any, rule: AnyRule) -> Any:
-    if axes[0] is None:
+    if all(axis is None for axis in (axes[0], *axes[2:])):
         b = jnp.moveaxis(args[1], axes[1], -2)
-        return map_over_rhs(partial(apply, library, rule), rule, args[0], b)
-    a, ops = jnp.moveaxis(args[0], axes[0], 0), library().ops
-    rhs = [
-        ops.same_batch([a, b])[1] if axis is None else jnp.moveaxis(b, axis, 0)
-        for b, axis in zip(args[1:], axes[1:], strict=True)
+        return map_over_rhs(partial(apply, library, rule), rule, args[0], b, *args[2:])
+    moved = [
+        x if i is None else jnp.moveaxis(x, i, 0) for x, i in zip(args, axes, strict=True)
     ]
-    results = apply(library, rule, a, *rhs)
+    results = apply(library, rule, *library().ops.same_batch(moved))
     return results, (0,) * len(results)
 
 

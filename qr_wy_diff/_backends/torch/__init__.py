@@ -179,6 +179,9 @@ class Torch(Library):
     def constant(self, x: Array) -> Array:
         return x.detach()
 
+    def may_vary(self, x: Array) -> bool:
+        return bool(x.requires_grad or not private.is_untransformed())
+
     def finish(self, x: Array) -> Array:
         return x.resolve_conj() if x.is_complex() else x
 

@@ -49,17 +49,22 @@ class Backward(NamedTuple):
     """What the backward pass of one call knows, besides the tensors that were saved."""
 
     rule: AnyRule
-    #: Whether those are the arguments, and not the results and then the matrix or None.
+    #: Whether those are the arguments, and not the results and then what the rule kept.
     has_arguments: bool
-    #: Whether the cotangent of the matrix is wanted.
-    with_a: bool
+    #: For each argument, whether its cotangent is wanted.
+    wanted: tuple[bool, ...]
 
     def pull(self, plan: Plan, saved: Any, bars: Any) -> Sequence[Any]:
-        """Return the cotangent of each argument, from the results and the matrix."""
-        rule, point = self.rule, point_of(plan, self.rule, saved[:-1], saved[-1])
+        """Return the cotangent of each argument, from the results and what was kept."""
+        rule, count = self.rule, len(bars)
+        point = point_of(plan, rule, saved[:count], *saved[count:])
         if isinstance(rule, Solver):
-            return rule.vjp(plan, point, bars, self.with_a)
+            return rule.vjp(plan, point, bars, self.wanted)
         return (rule.vjp(plan, point, bars),)
+
+
+def _delegates(rule: AnyRule) -> bool:
+    return isinstance(rule, Solver) and rule.delegates
 
 
 def value(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> Sequence[Array]:
@@ -69,7 +74,7 @@ def value(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> Sequence[Array]:
     would take longer than to find it again.
     """
     library, shape, route = plan.library, plan.shape, plan.route
-    if route.runs_on and (arrays := views(args)) is not None:
+    if route.runs_on and not _delegates(rule) and (arrays := views(args)) is not None:
         needs_tall, plan = plan.needs_tall, Plan(route.runs_on, shape, route)
         with plan.library.context():
             results: Sequence[Any] = rule.value(plan, *map(plan.ops.load, arrays))
@@ -105,7 +110,9 @@ def vjp(
 ) -> list[Array | None] | None:
     """Return the cotangents, which have no derivative, or None if NumPy should not."""
     shape, route, rule = plan.shape, plan.route, backward.rule
-    if not (route.runs_on and shape.k) or (arrays := views([*saved, *bars])) is None:
+    if not (route.runs_on and shape.k) or _delegates(rule):
+        return None
+    if (arrays := views([*saved, *bars])) is None:
         return None
     plan = Plan(route.runs_on, shape, route)
     saved, bars = arrays[: len(saved)], arrays[len(saved) :]
@@ -121,8 +128,8 @@ def vjp(
     with plan.library.context():
         if backward.has_arguments:
             args = [*map(plan.load, saved)]
-            saved, bars = [*rule.value(plan, *args), args[0]], load(bars)
+            saved, bars = [*rule.value(plan, *args), *args], load(bars)
         elif plan.ops.in_passes or shape.batch:
-            *results, a = saved
-            saved, bars = [*load(results), a if a is None else plan.load(a)], load(bars)
+            kept = [x if x is None else plan.load(x) for x in saved[len(bars) :]]
+            saved, bars = [*load(saved[: len(bars)]), *kept], load(bars)
         return _tensors(plan, backward.pull(plan, saved, bars))

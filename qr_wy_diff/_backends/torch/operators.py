@@ -24,14 +24,14 @@ from .saved import decode, encode
 
 def apply(plan: Plan, rule: AnyRule, args: Sequence[Array]) -> tuple[Array, ...]:
     """Return the results of `rule`."""
-    a, b = args[0], args[-1]
-    if not (private.is_untransformed() and _has_values(a) and _has_values(b)):
+    if not (private.is_untransformed() and all(map(_has_values, args))):
         return tuple(_dispatch(*args, *encode(rule)))
     # The dispatcher would take as long as a small factorisation.
     batch, m, n = plan.shape[:3]
-    if (a.shape, b.shape[-1] if len(args) > 1 else 0) != ((*batch, m, n), plan.shape.nrhs):
+    nrhs = args[1].shape[-1] if len(args) > 1 else 0
+    if (args[0].shape, nrhs) != ((*batch, m, n), plan.shape.nrhs):
         plan = Plan(plan.library, plan.library.shape(*args), needs_tall=plan.needs_tall)
-    if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad):
+    if torch.is_grad_enabled() and any(x.requires_grad for x in args):
         return _Derivatives.apply(plan, rule, host.value, *args)  # type: ignore[no-any-return]
     return tuple(host.value(plan, rule, args))
 
@@ -42,12 +42,13 @@ def _has_values(x: Array) -> bool:
 
 def _dispatch(*args: Any) -> Any:
     """Call the operator that takes these tensors, which a name and options follow."""
-    return (_rule if len(args) == 3 else _solver)(*args)
+    return _OPERATORS[len(args) - 3](*args)
 
 
 def _compute(library: Any, *args: Any) -> list[Array]:
     *tensors, name, options = args
-    results = host.value(library(args[0]).plan(*tensors), decode(name, options), tensors)
+    plan = library(args[0]).plan(*tensors[:2])
+    results = host.value(plan, decode(name, options), tensors)
     return [x.contiguous() for x in results]
 
 
@@ -64,9 +65,11 @@ def _describe(a: Array, *rest: Any) -> list[Array]:
 
 def _batch(info: Any, axes: Any, *args: Any) -> Any:
     *tensors, name, options = args
-    if axes[0] is None:
+    if all(axis is None for axis in (axes[0], *axes[2:])):
         rule, b = decode(name, options), args[1].movedim(axes[1], -2)
-        return map_over_rhs(lambda *x: _solver(*x, name, options), rule, args[0], b)
+        return map_over_rhs(
+            lambda *x: _dispatch(*x, name, options), rule, args[0], b, *tensors[2:]
+        )
     batched = [
         x.expand(info.batch_size, *x.shape) if axis is None else x.movedim(axis, 0)
         for x, axis in zip(tensors, axes, strict=False)
@@ -82,14 +85,12 @@ class _Derivatives(private.Function):  # type: ignore[misc]
     def forward(ctx: Any, plan: Plan, rule: AnyRule, compute: Any, *args: Array) -> Any:
         results = tuple(compute(plan, rule, args))
         incomplete = not plan.needs_tall and any(x is None for x in results)
-        ctx.plan, ctx.rule, with_a = plan, rule, ctx.needs_input_grad[3]
-        ctx.reverse = host.Backward(rule, incomplete, with_a)
+        ctx.plan, ctx.rule, wanted = plan, rule, ctx.needs_input_grad[3:]
+        ctx.reverse, ctx.count = host.Backward(rule, incomplete, wanted), len(results)
         ctx.set_materialize_grads(False)
-        kept = with_a and isinstance(rule, Solver) and rule.needs_matrix(plan, results)
-        ctx.save_for_backward(
-            *(args if incomplete else (*results, args[0] if kept else None))
-        )
-        ctx.save_for_forward(*results, args[0])
+        kept = rule.kept(plan, results, args, wanted) if isinstance(rule, Solver) else ()
+        ctx.save_for_backward(*(args if incomplete else (*results, *kept)))
+        ctx.save_for_forward(*results, *args)
         return results
 
     @staticmethod
@@ -101,7 +102,7 @@ class _Derivatives(private.Function):  # type: ignore[misc]
             found = host.vjp(plan, reverse, saved, cotangents)
         if found is None:
             if reverse.has_arguments:
-                saved = *apply(plan.library.plan(*saved), ctx.rule, saved), saved[0]
+                saved = *apply(plan.library.plan(*saved), ctx.rule, saved), *saved
             plan = copy(plan)  # Several threads may pull back through one graph.
             with plan.library.context(), ReadingOnce(plan, saved[0]):
                 found = reverse.pull(plan, saved, cotangents)
@@ -109,15 +110,17 @@ class _Derivatives(private.Function):  # type: ignore[misc]
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Array) -> Any:
-        plan, rule, (*results, a) = ctx.plan, ctx.rule, ctx.saved_tensors
+        plan, rule, saved = ctx.plan, ctx.rule, ctx.saved_tensors
+        results, args = saved[: ctx.count], saved[ctx.count :]
         with (
             plan.library.context(),
             private.set_forward_mode(True),
             ReadingOnce(plan, results[0]),
         ):
-            # Unlike the results, the argument has its tangent at this level already.
+            # Unlike the results, the arguments have their tangents at this level already.
             # It is always level 0, which a compiled program leaves unannounced.
-            point = point_of(plan, rule, results, unpack_dual(a, level=0).primal)
+            primals = (unpack_dual(x, level=0).primal for x in args)
+            point = point_of(plan, rule, results, *primals)
             found = rule.jvp(plan, point, *tangents[3:])
             # PyTorch takes None for an integer result alone.
             return tuple(
@@ -141,7 +144,7 @@ def _differentiate(library: Any, *args: Any) -> list[Array]:
             return _dispatch(*args, name, options)
 
     with private.allow_single_level():
-        plan = library(args[0]).plan(*tensors)
+        plan = library(args[0]).plan(*tensors[:2])
         return list(_Derivatives.apply(plan, decode(name, options), next_level, *tensors))
 
 
@@ -153,13 +156,17 @@ def register(library: Any) -> None:
 
 
 #: The tensors that each operator takes.
-_TENSORS = {"rule": "Tensor a", "solver": "Tensor a, Tensor b"}
+_TENSORS = {
+    "rule": "Tensor a",
+    "solver": "Tensor a, Tensor b",
+    "weighted_solver": "Tensor a, Tensor b, Tensor w",
+}
 _library = torch.library.Library("qr_wy_diff", "DEF")
 for _name, _tensors in _TENSORS.items():
     _library.define(f"{_name}({_tensors}, str name, float[] options) -> Tensor[]")
     torch.library.register_fake(f"qr_wy_diff::{_name}", _describe, lib=_library)
     torch.library.register_vmap(f"qr_wy_diff::{_name}", _batch, lib=_library)
-_rule, _solver = torch.ops.qr_wy_diff.rule.default, torch.ops.qr_wy_diff.solver.default
+_OPERATORS = [getattr(torch.ops.qr_wy_diff, name).default for name in _TENSORS]
 
 for _result in QR, PivotedQR, Factored, CompactWY, LeastSquares:
     private.register_result(_result)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..._core.lstsq.rule import Lstsq
+from ..._core.lstsq.weighted import Padding, Weighted
 from ..._core.protocol.rule import AnyRule
 from ..._core.rules.dependence import PseudoInverse
 from ..._core.rules.factorisations import WY, Complete, Pivots, Thin
@@ -14,7 +15,17 @@ from ..._core.rules.gauge import Tripwire
 _RULES: dict[str, Any] = {
     **{
         rule.__name__: rule
-        for rule in (Thin, WY, Complete, Pivots, PseudoInverse, Lstsq, Tripwire)
+        for rule in (
+            Thin,
+            WY,
+            Complete,
+            Pivots,
+            PseudoInverse,
+            Lstsq,
+            Tripwire,
+            Weighted,
+            Padding,
+        )
     },
     "Singular": Thin,
     "SingularComplete": Complete,

@@ -23,7 +23,8 @@ class Fault(IntEnum):
     NOT_REFLECTIONS = 7
     TOO_SMALL = 8
     OVERFLOW = 9
-    DEPENDENT = 10
+    NEGATIVE = 10
+    DEPENDENT = 11
 
 
 _REMEDY = "Make them with qr_wy or qr_factored, or from LAPACK's layout with from_geqrf."
@@ -39,6 +40,10 @@ _MESSAGES = {
     Fault.OVERFLOW: (
         "The solution {name} overflows, since a has a column that is tiny beside b or "
         "close to underflow. Scale that column up."
+    ),
+    Fault.NEGATIVE: (
+        "{name} has an entry that is negative, NaN or infinite. Pass finite numbers that "
+        "are zero or more. For a learned one, take the exponential of a free parameter."
     ),
     Fault.Y_LAYOUT: "{name} has invalid factors: Y is not unit lower triangular. "
     + _REMEDY,

@@ -5,12 +5,15 @@ not reach it. One QR factorisation proves most matrices to have full rank. It ca
 a small singular value from the rounding of its own long sums, though. So any other matrix
 is turned onto the singular vectors that R suggests, and factorised again. The error of
 each column is relative to its norm, and the doubtful directions are now short columns.
+
+With `rcond` the rank is that of A as it is, for which the SVD of R is enough.
 """
 
 from typing import NamedTuple
 
 from ..formulas.factors import factorise_thin
 from ..formulas.least_squares import InverseFactors
+from ..formulas.truncation import Spectrum
 from ..protocol.algebra import Algebra
 from ..protocol.columns import column_norms
 from ..protocol.library import Plan
@@ -28,6 +31,8 @@ class Decomposition(NamedTuple):
     rank: Array
     T: Array
     inverse: InverseFactors
+    #: Only `truncated` gives one.
+    spectrum: Spectrum | None = None
 
 
 def _left_inverse(ops: Algebra, T: Array) -> Array:
@@ -164,3 +169,40 @@ def at_any_rank(plan: Plan, A: Tall, R: Array, rtol: float | None) -> Decomposit
     K, P = K * (sound / sound), P * (sound / sound)
     inverse = InverseFactors(Q, K, V, P, xp.where(fits, 0.0, 1 / norms))
     return Decomposition(rank - xp.astype(~finite, xp.int32), T, inverse)
+
+
+def is_above_rcond(ops: Algebra, full: Decomposition, rcond: float) -> Array:
+    """Return where no singular value can be below `rcond` times the largest."""
+    xp = ops.xp
+    size = xp.max(ops.column_sizes(full.T), axis=-1, keepdims=True)
+    most, inverse_least = (
+        xp.sum(ops.column_squares(x), axis=-1)[..., None, None]
+        for x in (full.T / size, full.inverse.K * size)
+    )
+    return xp.sqrt(most * inverse_least) * rcond < 1
+
+
+def truncated(ops: Algebra, full: Decomposition, rcond: float) -> Decomposition:
+    """Return the decomposition without the singular values below `rcond` times the largest.
+
+    `full` is that of `at_full_rank`, and it stays where none is dropped.
+    """
+    xp, T, (Q, K, V, P, _) = ops.xp, full.T, full.inverse
+    identity, finite = ops.identity(T), _everywhere(ops, xp.isfinite(T))
+    V, P = (identity, identity) if V is None else (V, P)
+    U, sigma, Z_H = ops.svd(ops.finite(T))
+    U, sigma, Z = ops.matmul(P, U), sigma[..., None, :], ops.matmul(V, ops.adjoint(Z_H))
+    # At a pivot of zero the last singular value is rounding, however small `rcond` is.
+    is_last = xp.arange(T.shape[-1], device=ops.device) == T.shape[-1] - 1
+    regular = _everywhere(ops, ops.diagonal(T)[..., None, :] != 0)
+    kept = (sigma >= rcond * sigma[..., :1]) & (sigma > 0) & (regular | ~is_last) & finite
+    rank = xp.astype(xp.sum(xp.astype(kept, xp.int32), axis=-1, keepdims=True), xp.int32)
+
+    # 0 / 0 where A is not finite. A constant NaN would set off jax_debug_nans.
+    sound, pivots = xp.astype(finite, T.dtype), xp.where(kept, sigma, 1.0)
+    mask = xp.astype(kept, T.dtype) * (sound / sound)
+    cut = identity * pivots, ops.adjoint(U * mask / pivots), Z * mask, U * mask
+    whole = _everywhere(ops, kept)
+    T, K, V, P = (xp.where(whole, *pair) for pair in zip((T, K, V, P), cut, strict=True))
+    rank = rank - xp.astype(~finite, xp.int32)
+    return Decomposition(rank, T, InverseFactors(Q, K, V, P), Spectrum(U, sigma, Z))

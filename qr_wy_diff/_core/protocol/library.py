@@ -36,7 +36,7 @@ class Library:
 
     # Routes and rules
 
-    def shape(self, a: Array, b: Array | None = None) -> Shape:
+    def shape(self, a: Array, b: Array | None = None, *_: Array) -> Shape:
         """Describe the matrix of a call, and its right-hand sides if it has any."""
         shape, nrhs = tuple(a.shape), 0 if b is None else b.shape[-1]
         kind = self.ops.is_complex(a), self.device_kind
@@ -110,6 +110,19 @@ class Library:
     def constant(self, x: Array) -> Array:
         """Return `x`, hidden from the library's autodiff."""
         return x
+
+    def may_vary(self, x: Array) -> bool:
+        """Return whether the library's autodiff may ask for a derivative in `x`."""
+        return self.has_autodiff
+
+    def stack_scaled(self, top: Array | None, x: Array, factors: Array | None) -> Array:
+        """Return a small matrix above `x` times a column, where None is neither.
+
+        A factor of zero clears its row, NaN included.
+        """
+        if factors is not None:
+            x = self.xp.where(factors == 0, 0.0, x) * factors
+        return x if top is None else self.ops.stack_rows(self.finish(top), x)
 
     # Reading values
 

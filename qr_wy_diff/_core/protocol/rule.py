@@ -65,38 +65,44 @@ class Solver(ABC):
     """As a `Rule`, but of a matrix A and of right-hand sides B with the same batch axes.
 
     Each column of B is solved for by itself, so a batch of B alone becomes more columns.
-    None stands for a tangent or a cotangent that is zero.
+    A third argument, if there is one, belongs with A. None stands for a tangent or a
+    cotangent that is zero.
     """
 
     constant = False
+    #: Whether `value` applies another rule, and so takes the arrays of its own library.
+    delegates = False
 
     @abstractmethod
     def outputs(self, m: int, n: int, s: int) -> tuple[Output, ...]:
         """Describe the results for an m x n matrix and s right-hand sides."""
 
     @abstractmethod
-    def value(self, plan: Plan, A: Tall, B: Tall) -> tuple[Array, ...]:
+    def value(self, plan: Plan, A: Tall, B: Tall, *rest: Array) -> tuple[Array, ...]:
         """Return the results."""
 
     @abstractmethod
-    def needs_matrix(self, plan: Plan, results: tuple[Array, ...]) -> bool:
-        """Return whether a derivative in A may need A. This step may read values."""
+    def kept(
+        self, plan: Plan, results: tuple[Array, ...], args: Any, wanted: Sequence[bool]
+    ) -> tuple[Array | None, ...]:
+        """Return the arguments, or None for one that the `wanted` cotangents do not need.
+
+        This step may read values.
+        """
 
     @abstractmethod
-    def linearise(self, plan: Plan, results: tuple[Array, ...], A: Tall | None) -> Any:
+    def linearise(self, plan: Plan, results: tuple[Array, ...], A: Tall, *rest: Any) -> Any:
         """Return the point that `jvp` and `vjp` take. This step may read values."""
 
     @abstractmethod
-    def jvp(
-        self, plan: Plan, point: Any, dA: Tall | None, dB: Tall | None
-    ) -> tuple[Array | None, ...]:
+    def jvp(self, plan: Plan, point: Any, *tangents: Any) -> tuple[Array | None, ...]:
         """Return the tangents of the results."""
 
     @abstractmethod
     def vjp(
-        self, plan: Plan, point: Any, cotangents: tuple[Any, ...], with_a: bool = True
-    ) -> tuple[Tall | None, Tall | None]:
-        """Return the cotangent of A, if that is wanted, and the cotangent of B."""
+        self, plan: Plan, point: Any, cotangents: Any, wanted: Sequence[bool]
+    ) -> tuple[Tall | None, ...]:
+        """Return a cotangent for each argument. One that is not `wanted` may be None."""
 
     def may_warn(self, plan: Plan, point: Any) -> bool:
         """Return False: a solver warns of nothing."""
@@ -108,18 +114,18 @@ AnyRule: TypeAlias = Rule | Solver
 
 def describe(rule: AnyRule, a: Array, *rhs: Array) -> tuple[Output, ...]:
     """Describe the results of a rule for arguments of these shapes."""
-    return rule.outputs(*a.shape[-2:], *(b.shape[-1] for b in rhs))
+    return rule.outputs(*a.shape[-2:], *(b.shape[-1] for b in rhs[:1]))
 
 
-def point_of(plan: Plan, rule: AnyRule, results: Sequence[Array], A: Tall | None) -> Any:
+def point_of(plan: Plan, rule: AnyRule, results: Sequence[Array], *args: Tall) -> Any:
     """Return the point at which to differentiate a rule of either kind."""
     if isinstance(rule, Solver):
-        return rule.linearise(plan, tuple(results), A)
+        return rule.linearise(plan, tuple(results), *args)
     return rule.linearise(plan, tuple(results))
 
 
 def map_over_rhs(
-    solve: Callable[[Array, Array], Sequence[Array]], rule: AnyRule, a: Array, b: Array
+    solve: Callable[..., Sequence[Array]], rule: AnyRule, a: Array, b: Array, *rest: Array
 ) -> tuple[list[Array], list[int | None]]:
     """Do a framework's vmap over `b` alone, whose mapped axis stands before its last.
 
@@ -127,7 +133,7 @@ def map_over_rhs(
     place of the axis in each, or None.
     """
     *lead, count, s = b.shape
-    results = solve(a, b.reshape(*lead, count * s))
+    results = solve(a, b.reshape(*lead, count * s), *rest)
     axes = [a.ndim - 1 if output.per_rhs else None for output in describe(rule, a, b)]
     pairs = zip(results, axes, strict=True)
     return [x if i is None else x.reshape(*x.shape[:i], count, s) for x, i in pairs], axes

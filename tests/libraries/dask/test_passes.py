@@ -182,3 +182,24 @@ def test_pivoting_and_singular_input_take_one_pass():
     assert (a.passes(), tangent.passes()) == (1, 1)
     assert Q.chunks == dQ.chunks == a.array.chunks
     assert P.compute()[-1] == 1
+
+
+@pytest.mark.parametrize("rcond", [None, 0.85])
+@pytest.mark.parametrize("ridge", [None, 0.5])
+def test_weights_a_ridge_and_rcond_take_no_further_pass(ridge, rcond):
+    lazy = [Counted(x, i) for i, x in enumerate((3, 1, 3, 1))]
+
+    def run(a, b, tangent, roots):
+        options = {"sample_weight": roots[:, 0] ** 2, "ridge": ridge, "rcond": rcond}
+        yield qd.lstsq(a, b, **options)
+        yield qd.lstsq_jvp(a, b, tangent, **options)[1]
+        yield qd.lstsq_vjp(a, b, **options)[1]((np.ones((3, 1)), np.ones(1)))
+
+    expected = run(*dask.compute(*(x.array for x in lazy)))
+    for x in lazy:
+        x.passes()
+    for found, reads in zip(run(*(x.array for x in lazy)), (0, 1, 0), strict=True):
+        assert [x.reads[3] for x in lazy] == [1, 1, reads, 1]
+        assert_close(dask.compute(*found), tuple(next(expected)))
+        for x in lazy:
+            x.reads.clear()

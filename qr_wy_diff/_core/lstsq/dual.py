@@ -1,0 +1,113 @@
+"""A ridge on a wide matrix in O(m^2 n), by way of m unknowns.
+
+With the ridge mu / S_j on column j, the solution is x = S A^H y, where
+
+    (w A S A^H + mu) y = w b.
+
+This is smooth at w = 0 and at mu = 0, but it squares the condition number. So put
+y = s C u, with s about sqrt(w) and C = R^-1 from the QR factorisation of
+[sqrt(w) A sqrt(S), sqrt(mu) I]^H. Then Z = S A^H s C is about orthonormal, and
+
+    (w A Z + mu s C) u = w b,        x = Z u
+
+has the condition number of R. The solution does not depend on s and C, so they are
+constants, and a framework that differentiates the products is right to any order.
+
+Where mu is zero or lost in rounding, C spans only the independent rows. The equations are
+then solved by least squares, for which each must be divided by sqrt(w).
+"""
+
+from ..formulas.least_squares import InverseFactors
+from ..protocol.columns import column_norms
+from ..protocol.library import Library
+from ..tolerances import DROPPED_SHARE
+from ..types import Array
+from .solves import Direct, Equations, Settings
+
+
+def growth(library: Library, x: Array) -> Array:
+    """Return `x` over its own value: 1, with derivatives unless `x` is zero."""
+    xp, value = library.xp, library.constant(x)
+    return xp.where(value == 0, 1.0, x / xp.where(value == 0, 1.0, value))
+
+
+def inverse_root(library: Library, X: Array, check: bool) -> tuple[Array, Array]:
+    """Return a C for which X C has columns that are orthonormal or zero, and the rank."""
+    ops, settings = library.ops, Settings(check, None, None, False, False, True)
+    solve = Direct(library, settings, Equations(X, X[..., :0]))
+    K, V, P, scale = solve.plan.ops.evaluate(solve.results[5:])
+    C = K if P is None else ops.matmul(K, P)
+    C = C if V is None else ops.matmul(V, C)
+    units = InverseFactors(None, K, V, P, scale).units(ops)
+    return C if units is None else units * C, solve.rank
+
+
+def _drops_a_column(library: Library, X: Array, C: Array, root: Array) -> Array:
+    """Return where X C misses much of a row of X, which larger rows have swamped."""
+    ops, xp = library.ops, library.xp
+    Q = ops.matmul(X, C)
+    missed = ops.add_product(X, Q, -ops.inner(Q, X))
+    missed, sizes = (column_norms(ops, ops.adjoint(M)) for M in (missed, X))
+    limit = float(xp.finfo(X.dtype).eps) ** DROPPED_SHARE * xp.maximum(sizes, root)
+    return xp.any(missed > limit, axis=-1, keepdims=True)
+
+
+class Dual:
+    """The equations for u. `A_H` is sqrt(S) A^H by value, and `S` is 1 with derivatives."""
+
+    def __init__(
+        self,
+        library: Library,
+        check: bool,
+        A_H: Array,
+        S: Array,
+        w: Array | None,
+        mu: Array,
+    ) -> None:
+        ops, xp, constant = library.ops, library.xp, library.constant
+        self._ops, self._A_H, self._S, m = ops, A_H, S, A_H.shape[-1]
+        root, X = xp.sqrt(constant(mu)), constant(A_H)
+        root_w = xp.ones_like(root) if w is None else xp.sqrt(constant(w))
+        weighted = X if w is None else X * ops.adjoint(root_w)
+        C, rank = inverse_root(
+            library, ops.stack_rows(weighted, ops.identity(X) * root), check
+        )
+        #: It takes the rows to where the light columns and the ridge have unit covariance.
+        self.whitener = root_w * C
+        self.is_regular = regular = (rank == m) & (root > 0)
+        #: Where the rank is low only because the columns differ in size.
+        self.is_lost = library.unless_all(
+            (rank == m) | (rank < 0),
+            lambda: (rank < m) & _drops_a_column(library, weighted, C, root),
+        )
+
+        s = left = root_w
+        if w is not None:
+            # A row that is light beside the ridge has the s at which it would not be.
+            norms = ops.adjoint(column_norms(ops, X))
+            least = xp.where(regular, root, 0.0) / xp.where(norms > 0, norms, 1.0)
+            s = xp.maximum(root_w, least)
+            left = xp.where(
+                regular, w / xp.where(regular, s, 1.0), root_w * xp.sqrt(growth(library, w))
+            )
+        #: y is this times u.
+        self.right = s * C
+        self.Z = S * ops.matmul(A_H, self.right)
+        L = left * ops.inner(A_H, self.Z) + xp.where(regular, mu, mu - constant(mu)) * C
+        sizes = xp.where(
+            regular, ops.adjoint(ops.column_sizes(ops.adjoint(constant(L)))), 1.0
+        )
+        #: The equations are ``L u = left * b``.
+        self.L, self.left = L / sizes, left / sizes
+
+    def jvp(self, dA_H: Array) -> tuple[Array, Array]:
+        """Return the tangents of L and Z."""
+        ops = self._ops
+        dZ = self._S * ops.matmul(dA_H, self.right)
+        return self.left * (ops.inner(dA_H, self.Z) + ops.inner(self._A_H, dZ)), dZ
+
+    def vjp(self, L_bar: Array, Z_bar: Array) -> Array:
+        """Return the cotangent of `A_H`."""
+        ops, L_bar = self._ops, self.left * L_bar
+        Z_bar = self._S * ops.add_product(Z_bar, self._A_H, L_bar)
+        return ops.sum_of_products([(self.Z, L_bar), (Z_bar, self.right)])
