@@ -19,6 +19,7 @@ from .common import random
 RUN_ALL = bool(os.environ.get("QR_WY_DIFF_ALL_PAIRS"))
 SHAPE = (4, 2)
 A, W = random(SHAPE), random(SHAPE, seed=1) / 2
+_CORNER = float(A[3, 0])
 
 
 def sample(names, count, always=()):
@@ -83,9 +84,7 @@ def _least_squares(xp, a):
 
 def _weights(xp, a):
     """Return weights and a ridge that depend on `a`. One weight is zero at the start."""
-    return xp.concatenate([a[:3, 0] ** 2, (a[3:, 0] - float(A[3, 0])) ** 2]), 1 + a[
-        0, 1
-    ] ** 2
+    return xp.concatenate([a[:3, 0] ** 2, (a[3:, 0] - _CORNER) ** 2]), 1 + a[0, 1] ** 2
 
 
 def _ridges(xp, a):

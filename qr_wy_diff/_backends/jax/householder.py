@@ -79,7 +79,9 @@ class CompiledCholeskyQR(CholeskyQR):
     """The same choice, as a branch of the program."""
 
     def thin_qr(self, ops: Any, a: Array, lapack_signs: bool) -> Any:
-        top = a[: a.shape[-1]]
+        # Flat, or the column order that LAPACK needs for these rows would spread to all.
+        n = a.shape[-1]
+        top = jax.lax.optimization_barrier(a[:n].ravel()).reshape(n, n)
         # XLA would copy the other rows. The proofs see to it that this does not cancel.
         gram = ops.inner(a, a) - ops.inner(top, top)
         R, sure = self.signed_r(ops, top, gram)

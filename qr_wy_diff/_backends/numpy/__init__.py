@@ -27,6 +27,7 @@ from .cholesky_qr import IteratedCholeskyQR
 from .column_loop import BatchLastLoop
 from .in_memory import InMemory
 from .lapack import BlockedGeqrt, Geqrt, LeadingColumns, OneByOne, Orgqr, Stacked
+from .rows import stack_scaled
 from .sweeps import block_height
 from .threads import allowed_threads
 from .tiny_algebra import TinyAlgebra
@@ -149,6 +150,8 @@ class NumPy(Library):
 
     def to_host(self, x: Array) -> Array:
         return x
+
+    stack_scaled = staticmethod(stack_scaled)
 
     def has_large_pivots(self, R: Array, rounding: Rounding) -> bool:
         if R.ndim > 2 or R.size > 64 * 64:  # BLAS would wake its threads.

@@ -73,7 +73,7 @@ def at_full_rank(plan: Plan, A: Tall, rtol: float | None) -> tuple[Decomposition
         T = R[..., : min(m, n)]
         return Decomposition(rank, T, InverseFactors(Q, -T, -ops.adjoint(R))), rank >= 0
     if m >= n:
-        Q, T = factorise_thin(ops, plan.route.householder, A)
+        Q, T = factorise_thin(ops, plan.route.householder.for_any_signs(), A)
         norms, noise = column_norms(ops, T), plan.rounding(T).noise
         bound = _left_inverse(ops, T / norms)
         inverse = InverseFactors(Q, bound / ops.adjoint(norms))

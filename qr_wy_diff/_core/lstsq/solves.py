@@ -135,7 +135,7 @@ class Direct(Solve):
 
 def without_gaps(library: Library, given: Equations, w: Array | None) -> Equations:
     """Return equations in memory with zeros for what is not finite at a weight of zero."""
-    if w is None or (library.cheap_reads and library.all_true(w != 0)):
+    if w is None or all(x is None or library.is_finite(x) for x in given):
         return given
     (a, b, da, db), w, where = given, library.constant(w), library.xp.where
     da, db = (

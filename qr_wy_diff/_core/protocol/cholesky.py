@@ -39,8 +39,12 @@ def proofs(ops: Algebra, top: Array, gram: Array) -> Iterator[Array]:
 class CholeskyQR(Householder):
     """The method for a library whose values can be read. `lapack` does all else."""
 
-    def __init__(self, lapack: Householder) -> None:
-        self.lapack = lapack
+    def __init__(self, lapack: Householder, any_signs: bool = False) -> None:
+        self.lapack, self._any_signs = lapack, any_signs
+
+    def for_any_signs(self) -> Householder:
+        # A zero among the top rows, such as one of padding, leaves a sign to rounding.
+        return type(self)(self.lapack, any_signs=True)
 
     def reflections(self, ops: Algebra, a: Array) -> Reflections:
         return self.lapack.reflections(ops, a)
@@ -49,9 +53,9 @@ class CholeskyQR(Householder):
         return self.lapack.pivots(ops, a)
 
     def signed_r(self, ops: Algebra, top: Array, gram: Array) -> tuple[Array, Array]:
-        """Return R, and which of its signs are not left to rounding."""
+        """Return R, and which of its signs are not left to rounding, or may be."""
         tau, R = self.lapack.tau_and_r(ops, ops.stack_rows(top, ops.cholesky(gram)[0]))
-        return R, ~noisy_pivots(ops, tau, R)
+        return R, ~noisy_pivots(ops, tau, R) | self._any_signs
 
     def quotient(self, ops: Algebra, a: Array, R: Array) -> QR:
         """Return the factors."""

@@ -28,6 +28,10 @@ class Householder(ABC):
         """
         return self.reflections(ops, a)
 
+    def for_any_signs(self) -> "Householder":
+        """Return the method for thin factors whose signs do not matter."""
+        return self
+
     def tau_and_r(self, ops: Algebra, a: Array) -> tuple[Array, Array]:
         """Return these two alone. Where a column is reduced, they may be LAPACK's own."""
         return self.reflections(ops, a)[1:3]

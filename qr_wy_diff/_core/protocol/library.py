@@ -121,7 +121,7 @@ class Library:
         A factor of zero clears its row, NaN included.
         """
         if factors is not None:
-            x = self.xp.where(factors == 0, 0.0, x) * factors
+            x = factors * (x if self.is_finite(x) else self.xp.where(factors == 0, 0.0, x))
         return x if top is None else self.ops.stack_rows(self.finish(top), x)
 
     # Reading values
@@ -141,6 +141,11 @@ class Library:
     def all_true(self, x: Array) -> bool:
         """Return whether every entry of `x` is known to be true."""
         return bool(self.read(self.xp.all(x)))
+
+    def is_finite(self, x: Array) -> bool:
+        """Return True if one cheap pass, which writes nothing, shows `x` to be finite."""
+        looks = self.cheap_reads and self.can_read(x)
+        return looks and self.all_true(self.xp.isfinite(self.xp.sum(self.constant(x))))
 
     def unless_all(
         self, clear: Array, compute: Callable[[], Any], may_wait: bool = False
