@@ -16,8 +16,10 @@ from .operands import Operands
 from .right_hand_sides import Batch
 from .stacks import Stack, leaves, padded
 
-#: The entries of a and b in one block. A batch of up to two such is left whole.
+#: The entries of a and b in one block. A batch of up to two blocks is left whole.
 _BLOCK_ENTRIES = 2**18
+#: A block of large matrices has this many, or the threads would have too little to share.
+_LEAST_MATRICES = 4
 
 
 def block_shape(batch: Batch, matrices: Batch, m: int, n: int, s: int) -> Batch | None:
@@ -29,9 +31,9 @@ def block_shape(batch: Batch, matrices: Batch, m: int, n: int, s: int) -> Batch 
     if (count := math.prod(matrices)) < 2:
         return None
     entries = max(m, n) * (min(m, n) + s * (math.prod(batch) // count))
-    if count * entries <= 2 * _BLOCK_ENTRIES:
+    room, shape = max(_BLOCK_ENTRIES // max(entries, 1), _LEAST_MATRICES), []
+    if count <= 2 * room or not entries:
         return None
-    room, shape = max(_BLOCK_ENTRIES // entries, 1), []
     for length, own in zip(batch[::-1], matrices[::-1], strict=True):
         parts = -(-own // room)
         shape.append(-(-length // parts))
@@ -39,7 +41,7 @@ def block_shape(batch: Batch, matrices: Batch, m: int, n: int, s: int) -> Batch 
     return tuple(shape[::-1])
 
 
-class Blocks(Stack):
+class BlockwiseBatch(Stack):
     """A `Stack` whose blocks are worked on at once, for a value or a tangent."""
 
     def __init__(self, operands: Operands, shape: Batch) -> None:

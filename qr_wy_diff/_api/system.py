@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from .._backends import NUMPY
 from .._core.checks import Fault, flag, report
-from .._core.lstsq.solves import Direct, Equations, Settings, Solve, Stacked
+from .._core.lstsq.solves import Augmented, Direct, Equations, Solve, SolveOptions
 from .._core.lstsq.wide import Wide
 from .._core.protocol.library import Plan
 from .._core.types import Array, LeastSquares
 from .arguments import broadcast_batches, check_axes, check_matrix, check_relative_size
-from .blocks import Blocks, block_shape
+from .blocks import BlockwiseBatch, block_shape
 from .cotangents import name_cotangents, unbroadcast
 from .operands import Operands
 from .right_hand_sides import Batch, RightHandSides
@@ -90,13 +90,13 @@ class System:
         elif operands.is_stack() or (self._matrix_batch and library.local is not library):
             self.stack = Stack(operands)
 
-    def blocks(self) -> Blocks | None:
+    def blocks(self) -> BlockwiseBatch | None:
         """Return what does the call block by block, if it is on a large batch of NumPy."""
         if self.library is not NUMPY or not self._matrix_batch:
             return None
         (m, n), s = self._operands["a"].shape[-2:], math.prod(self._rhs.columns)
         shape = block_shape(self._tangent_batch, self._matrix_batch, m, n, s)
-        return None if shape is None else Blocks(self._operands, shape)
+        return None if shape is None else BlockwiseBatch(self._operands, shape)
 
     def _get(self, name: str) -> Array | None:
         """Return an argument as a matrix. The weights and the ridge are columns."""
@@ -110,21 +110,25 @@ class System:
 
     def _solved(self, value_only: bool) -> Solve:
         library, local = self.library, self.library.local
-        settings = Settings(self._check, *self._rank_rule, self._weights_vary, value_only)
+        options = SolveOptions(
+            self._check, *self._rank_rule, self._weights_vary, value_only
+        )
         given = Equations(*[self._get(name) for name in ("a", "b", "da", "db")])
         w, ridge, m = self._get("sample_weight"), self._get("ridge"), given.a.shape[-2]
         if w is None and ridge is None:
-            return Direct(library, settings, given)
+            return Direct(library, options, given)
         if w is not None:
             w = library.xp.broadcast_to(w, (*w.shape[:-2], m, 1))
         ridge = None if ridge is None else library.compute(ridge)
-        if ridge is not None and settings.rcond is None and 0 < m < self._n:
+        # A cut that the caller has chosen is one for the augmented matrix.
+        has_cut = options.rtol is not None or options.rcond is not None
+        if ridge is not None and not has_cut and 0 < m < self._n:
             *arrays, loaded = (x if x is None else library.compute(x) for x in (*given, w))
-            solve = Wide(local, settings, Equations(*arrays), loaded, ridge)
+            solve = Wide(local, options, Equations(*arrays), loaded, ridge)
             looks = self._check or local.cheap_reads
             if not (looks and local.read(local.xp.any(solve.is_unsuited))):
                 return solve
-        return Stacked(library, settings, given, w, ridge)
+        return Augmented(library, options, given, w, ridge)
 
     def solve(self, *, value_only: bool = False) -> LeastSquares:
         """Return the result. With `value_only`, no derivative will be asked for."""

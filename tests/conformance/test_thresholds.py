@@ -161,6 +161,9 @@ def test_cholesky_qr_in_jax_needs_no_fallback_when_well_conditioned(monkeypatch)
     function = xp.jax.jit(lambda a: qd.qr(a).Q)
     assert np.isfinite(xp.call(function, a)).all()
     assert np.isnan(xp.call(function, a + 100)).all()
+    # A row of padding at the top leaves a sign to rounding, which least squares may.
+    masked = xp.jax.jit(lambda a, w: qd.lstsq(a, a[:, 0], sample_weight=w, rcond=0).x)
+    assert_close(xp.call(masked, a, np.arange(len(a)) != 1), np.eye(3)[0])
 
 
 @pytest.mark.parametrize("library", ["numpy", "torch"])

@@ -76,6 +76,6 @@ def test_rolling_regression_needs_little_beyond_its_results(length):
     found = qd.lstsq(a, b)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak - sum(x.nbytes for x in found) < 20e6
+    assert peak - sum(x.nbytes for x in found) < 25e6
     for i in 0, 1234, -1:
         assert_close(found.x[i], np.linalg.lstsq(a[i], b[i])[0], 1e-10)

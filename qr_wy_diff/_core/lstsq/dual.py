@@ -22,7 +22,7 @@ from ..protocol.columns import column_norms
 from ..protocol.library import Library
 from ..tolerances import DROPPED_SHARE
 from ..types import Array
-from .solves import Direct, Equations, Settings
+from .solves import Direct, Equations, SolveOptions
 
 
 def growth(library: Library, x: Array) -> Array:
@@ -33,8 +33,8 @@ def growth(library: Library, x: Array) -> Array:
 
 def inverse_root(library: Library, X: Array, check: bool) -> tuple[Array, Array]:
     """Return a C for which X C has columns that are orthonormal or zero, and the rank."""
-    ops, settings = library.ops, Settings(check, None, None, False, False, True)
-    solve = Direct(library, settings, Equations(X, X[..., :0]))
+    ops, options = library.ops, SolveOptions(check, None, None, False, False, True)
+    solve = Direct(library, options, Equations(X, X[..., :0]))
     K, V, P, scale = solve.plan.ops.evaluate(solve.results[5:])
     C = K if P is None else ops.matmul(K, P)
     C = C if V is None else ops.matmul(V, C)
@@ -53,29 +53,24 @@ def _drops_a_column(library: Library, X: Array, C: Array, root: Array) -> Array:
 
 
 class Dual:
-    """The equations for u. `A_H` is sqrt(S) A^H by value, and `S` is 1 with derivatives."""
+    """The equations for u. `A` holds the value of sqrt(S), and `S` is its `growth`."""
 
     def __init__(
-        self,
-        library: Library,
-        check: bool,
-        A_H: Array,
-        S: Array,
-        w: Array | None,
-        mu: Array,
+        self, library: Library, check: bool, A: Array, S: Array, w: Array | None, mu: Array
     ) -> None:
         ops, xp, constant = library.ops, library.xp, library.constant
-        self._ops, self._A_H, self._S, m = ops, A_H, S, A_H.shape[-1]
-        root, X = xp.sqrt(constant(mu)), constant(A_H)
+        self._ops, self._A, self._S = ops, A, S
+        root, X, m = xp.sqrt(constant(mu)), ops.adjoint(constant(A)), A.shape[-2]
         root_w = xp.ones_like(root) if w is None else xp.sqrt(constant(w))
         weighted = X if w is None else X * ops.adjoint(root_w)
         C, rank = inverse_root(
             library, ops.stack_rows(weighted, ops.identity(X) * root), check
         )
-        #: It takes the rows to where the light columns and the ridge have unit covariance.
+        #: Its adjoint gives the rows of the light columns, with the ridge, unit covariance.
         self.whitener = root_w * C
+        self.rank = rank
         self.is_regular = regular = (rank == m) & (root > 0)
-        #: Where the rank is low only because the columns differ in size.
+        #: Where the rank is low only because the columns differ in size. None is nowhere.
         self.is_lost = library.unless_all(
             (rank == m) | (rank < 0),
             lambda: (rank < m) & _drops_a_column(library, weighted, C, root),
@@ -92,22 +87,25 @@ class Dual:
             )
         #: y is this times u.
         self.right = s * C
-        self.Z = S * ops.matmul(A_H, self.right)
-        L = left * ops.inner(A_H, self.Z) + xp.where(regular, mu, mu - constant(mu)) * C
-        sizes = xp.where(
-            regular, ops.adjoint(ops.column_sizes(ops.adjoint(constant(L)))), 1.0
-        )
+        self.Z_H = S * ops.matmul(ops.adjoint(self.right), A)
+        L = left * ops.matmul(A, ops.adjoint(self.Z_H))
+        L = L + xp.where(regular, mu, mu - constant(mu)) * C
+        sizes = ops.adjoint(ops.column_sizes(ops.adjoint(constant(L))))
+        sizes = xp.where(regular, sizes, 1.0)
         #: The equations are ``L u = left * b``.
         self.L, self.left = L / sizes, left / sizes
 
-    def jvp(self, dA_H: Array) -> tuple[Array, Array]:
-        """Return the tangents of L and Z."""
+    def jvp(self, dA: Array) -> tuple[Array, Array]:
+        """Return the tangents of L and of Z^H."""
         ops = self._ops
-        dZ = self._S * ops.matmul(dA_H, self.right)
-        return self.left * (ops.inner(dA_H, self.Z) + ops.inner(self._A_H, dZ)), dZ
+        dZ_H = self._S * ops.inner(self.right, dA)
+        dL = ops.add_product(
+            ops.matmul(dA, ops.adjoint(self.Z_H)), self._A, ops.adjoint(dZ_H)
+        )
+        return self.left * dL, dZ_H
 
-    def vjp(self, L_bar: Array, Z_bar: Array) -> Array:
-        """Return the cotangent of `A_H`."""
+    def vjp(self, L_bar: Array, Z_H_bar: Array) -> Array:
+        """Return the cotangent of `A`."""
         ops, L_bar = self._ops, self.left * L_bar
-        Z_bar = self._S * ops.add_product(Z_bar, self._A_H, L_bar)
-        return ops.sum_of_products([(self.Z, L_bar), (Z_bar, self.right)])
+        Z_H_bar = self._S * (Z_H_bar + ops.inner(L_bar, self._A))
+        return ops.add_product(ops.matmul(L_bar, self.Z_H), self.right, Z_H_bar)

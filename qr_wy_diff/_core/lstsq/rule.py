@@ -31,7 +31,7 @@ from .decomposition import (
 )
 
 
-class Linearisation(NamedTuple):
+class RulePoint(NamedTuple):
     """The point of the formulas, and what a `Truncation` needs besides."""
 
     point: LstsqPoint
@@ -128,7 +128,7 @@ class Lstsq(Solver):
 
     def linearise(
         self, plan: Plan, results: tuple[Array, ...], A: Tall | None, *_: Any
-    ) -> Linearisation:
+    ) -> RulePoint:
         x, r, rss, rank, Q, K, V, P, scale, *rest = results
         ops, library, solution = plan.ops, plan.library.local, Solution(x, r, rss)
         spectrum = None
@@ -144,9 +144,9 @@ class Lstsq(Solver):
                 A = ops.matmul(Q, ops.matmul(U * sigma, ops.adjoint(Z)))
         inverse = InverseFactors(Q, K, V, P, scale)
         point = LstsqPoint(A, inverse, solution, _scalings(plan, inverse, solution))
-        return Linearisation(point, spectrum, rank)
+        return RulePoint(point, spectrum, rank)
 
-    def effective(self, plan: Plan, at: Linearisation, tangents: Tangents) -> Tangents:
+    def effective(self, plan: Plan, at: RulePoint, tangents: Tangents) -> Tangents:
         """Return the tangents for the formulas, of which dA is that of the truncated A."""
         (point, spectrum, rank), (dA, _, dw) = at, tangents
         if spectrum is None or (dA is None and dw is None):
@@ -158,9 +158,7 @@ class Lstsq(Solver):
         )
         return tangents.plus(Tangents(more))
 
-    def jvp(
-        self, plan: Plan, point: Linearisation, *given: Any
-    ) -> tuple[Array | None, ...]:
+    def jvp(self, plan: Plan, point: RulePoint, *given: Any) -> tuple[Array | None, ...]:
         ops, at, tangents = (
             plan.ops,
             point.point,
@@ -172,7 +170,7 @@ class Lstsq(Solver):
         return *solution_jvp(ops, at, tangents), None, *moved, *constants
 
     def vjp(
-        self, plan: Plan, point: Linearisation, cotangents: Any, wanted: Sequence[bool]
+        self, plan: Plan, point: RulePoint, cotangents: Any, wanted: Sequence[bool]
     ) -> tuple[Tall | None, ...]:
         ops, (at, spectrum, rank) = plan.ops, point
         with_w = any(wanted[2:])

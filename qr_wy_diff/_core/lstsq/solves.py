@@ -12,7 +12,7 @@ from ..formulas.least_squares import LstsqPoint, Solution, Tangents, solution_jv
 from ..protocol.library import Library
 from ..protocol.matrices import Tall
 from ..types import Array
-from .rule import Linearisation, Lstsq
+from .rule import Lstsq, RulePoint
 from .weighted import Padding, Weighted, gaps
 
 
@@ -25,7 +25,7 @@ class Equations(NamedTuple):
     db: Array | None = None
 
 
-class Settings(NamedTuple):
+class SolveOptions(NamedTuple):
     """How the problems of one call are solved."""
 
     check: bool
@@ -66,28 +66,30 @@ class Direct(Solve):
     """The rule itself, with weights `w` only if they vary."""
 
     def __init__(
-        self, library: Library, settings: Settings, given: Equations, w: Array | None = None
+        self,
+        library: Library,
+        options: SolveOptions,
+        given: Equations,
+        w: Array | None = None,
     ) -> None:
-        (a, b, da, db), self._settings = given, settings
+        (a, b, da, db), self._options = given, options
         args = [a, b] if w is None else [a, b, w]
         if library.has_autodiff:
             args = [*library.ops.same_batch(args)]
         self._kind = Lstsq if w is None else Weighted
-        self.plan = plan = library.plan(
-            args[0], args[1], needs_tall=not settings.value_only
-        )
+        self.plan = plan = library.plan(args[0], args[1], needs_tall=not options.value_only)
         # A route that works in passes reads all that is loaded in one.
         self._args = [plan.load(x) for x in args]
         self._tangents = Tangents(*[None if x is None else plan.load(x) for x in (da, db)])
         for tangent in self._tangents:
             if tangent is not None:
                 plan.ops.expect_inner(self._args[1], tangent)
-        self.rule, self.is_finite = self._rule(settings.check), self._apply()
+        self.rule, self.is_finite = self._rule(options.check), self._apply()
         x, self.r, rss, self.rank = self.results[:4]
         self.x, self.rss = plan.ops.evaluate([x, rss])
 
     def _rule(self, check: bool, skip_svd_fallback: bool = False) -> Lstsq:
-        _, rtol, rcond, by_size, _, _ = self._settings
+        _, rtol, rcond, by_size, _, _ = self._options
         return self._kind(check, rtol, skip_svd_fallback, rcond, by_size)
 
     def _apply(self) -> bool:
@@ -95,7 +97,7 @@ class Direct(Solve):
 
         On a GPU, the rank and the finiteness are checked with one synchronisation.
         """
-        plan, library, check = self.plan, self.plan.library, self._settings.check
+        plan, library, check = self.plan, self.plan.library, self._options.check
         if check and needs_synchronisation(library, *self._args):
             self.results = plan.apply(self._rule(False, True), *self._args)
             xp, (x, _, rss, rank) = library.xp, self.results[:4]
@@ -106,7 +108,7 @@ class Direct(Solve):
         self.results = plan.apply(self._rule(check), *self._args)
         return False
 
-    def _linearise(self) -> Linearisation:
+    def _linearise(self) -> RulePoint:
         return self.rule.linearise(self.plan, self.results, *self._args)
 
     def jvp(self) -> tuple[Array, Array]:
@@ -124,7 +126,7 @@ class Direct(Solve):
             inverse, r = inverse._replace(Q=ops.copy(inverse.Q)), ops.copy(r)
         A, w, B = (None if M is None else ops.copy(M) for M in (A, w, B))
         point = LstsqPoint(A, inverse, Solution(ops.copy(x), r, rss), scalings, w, B)
-        self._kept, self._args = Linearisation(point, at.spectrum, at.rank), []
+        self._kept, self._args = RulePoint(point, at.spectrum, at.rank), []
 
     def vjp(self, x_bar: Array | None, rss_bar: Array | None) -> tuple[Array, Array]:
         plan = self.plan
@@ -174,7 +176,7 @@ class Penalised(Solve):
             self._pull_of_ridge = self.ridge * self.x
 
 
-class Stacked(Penalised):
+class Augmented(Penalised):
     """The rows times the roots of their weights, below rows of I for the ridge.
 
     Those come first, so that a large ridge leaves the other rows their digits.
@@ -185,7 +187,7 @@ class Stacked(Penalised):
     def __init__(
         self,
         library: Library,
-        settings: Settings,
+        options: SolveOptions,
         given: Equations,
         w: Array | None,
         ridge: Array | None,
@@ -194,16 +196,16 @@ class Stacked(Penalised):
         ops, (m, n) = library.local.ops, given.a.shape[-2:]
         # A framework is given no rule for an empty matrix, and would meet the root of w.
         by_definition = library.has_autodiff and (ridge is not None or not n)
-        if by_definition or settings.weights_vary:
+        if by_definition or options.weights_vary:
             given = without_gaps(library, given, w)
         self._top = 0 if ridge is None else n
-        self._root = None if w is None or settings.weights_vary else library.xp.sqrt(w)
+        self._root = None if w is None or options.weights_vary else library.xp.sqrt(w)
         tops: list[Array | None] = [None] * 4
-        weights = w if settings.weights_vary else None
+        weights = w if options.weights_vary else None
         if ridge is not None and n:
             tops = [x if x is None else ops.zeros((n, x.shape[-1]), x) for x in given]
             tops[0] = ops.identity(given.a)
-            if settings.weights_vary:
+            if options.weights_vary:
                 rows = ops.zeros((m, 1), ridge) + 1 if w is None else w
                 weights = ops.stack_rows(ridge + ops.zeros((n, 1), ridge), rows)
             else:
@@ -212,7 +214,7 @@ class Stacked(Penalised):
             x if x is None else library.stack_scaled(top, x, self._root)
             for top, x in zip(tops, given, strict=True)
         ]
-        self.inner = inner = Direct(library, settings, Equations(*stacked), weights)
+        self.inner = inner = Direct(library, options, Equations(*stacked), weights)
         self.x, self.rss, self.rank = inner.x, inner.rss, inner.rank
         self.is_finite = inner.is_finite
         if by_definition:

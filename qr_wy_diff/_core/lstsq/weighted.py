@@ -8,7 +8,7 @@ from ..formulas.least_squares import LstsqPoint
 from ..protocol.library import Library, Plan
 from ..protocol.rule import Output, Solver
 from ..types import Array
-from .rule import Linearisation, Lstsq
+from .rule import Lstsq, RulePoint
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,10 @@ class Weighted(Lstsq):
 
     def linearise(
         self, plan: Plan, results: tuple[Array, ...], A: Array, *rest: Any
-    ) -> Linearisation:
+    ) -> RulePoint:
         (B, w), (point, spectrum, rank) = rest, super().linearise(plan, results, A)
         point = LstsqPoint(A, point.inverse, point.solution, point.scalings, w, B)
-        return Linearisation(point, spectrum, rank)
+        return RulePoint(point, spectrum, rank)
 
 
 def gaps(library: Library, w: Array, x: Array) -> Array:
