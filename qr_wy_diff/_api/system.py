@@ -120,12 +120,16 @@ class System:
         if w is not None:
             w = library.xp.broadcast_to(w, (*w.shape[:-2], m, 1))
         ridge = None if ridge is None else library.compute(ridge)
+        if not m > self._n > 0:  # Only a tall matrix is worked on out of core.
+            *arrays, w = (x if x is None else library.compute(x) for x in (*given, w))
+            library, given = local, Equations(*arrays)
         # A cut that the caller has chosen is one for the augmented matrix.
         has_cut = options.rtol is not None or options.rcond is not None
         if ridge is not None and not has_cut and 0 < m < self._n:
-            *arrays, loaded = (x if x is None else library.compute(x) for x in (*given, w))
-            solve = Wide(local, options, Equations(*arrays), loaded, ridge)
-            looks = self._check or local.cheap_reads
+            solve, looks = (
+                Wide(local, options, given, w, ridge),
+                self._check or local.cheap_reads,
+            )
             if not (looks and local.read(local.xp.any(solve.is_unsuited))):
                 return solve
         return Augmented(library, options, given, w, ridge)

@@ -114,7 +114,11 @@ def test_lstsq(library, route, shape, dtype):
 def weight_cases():
     for library, route, own, dtypes in all_routes():
         whole = [*itertools.product(own, dtypes)]
-        for case in whole if RUN_ALL else random.Random(route + library).sample(whole, 1):
+        # JAX takes seconds to compile each, so CI leaves out its routes for a GPU.
+        count = 0 if library == "jax" and route.startswith("batched") and not CHOSEN else 1
+        for case in (
+            whole if RUN_ALL else random.Random(route + library).sample(whole, count)
+        ):
             yield library, route, *case
 
 

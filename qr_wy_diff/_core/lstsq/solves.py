@@ -202,7 +202,7 @@ class Augmented(Penalised):
         self._root = None if w is None or options.weights_vary else library.xp.sqrt(w)
         tops: list[Array | None] = [None] * 4
         weights = w if options.weights_vary else None
-        if ridge is not None and n:
+        if ridge is not None:
             tops = [x if x is None else ops.zeros((n, x.shape[-1]), x) for x in given]
             tops[0] = ops.identity(given.a)
             if options.weights_vary:

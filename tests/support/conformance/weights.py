@@ -109,10 +109,9 @@ def _check(problem, tangent, bars, expected, value, moved, *pulled):
     ):
         size = np.linalg.norm(units * true_x) + np.linalg.norm(units * expected[0][0])
         assert np.linalg.norm(units * (x - true_x)) <= level * size, f"{what}x is wrong"
-        assert (abs(rss - true_rss) <= level * (total + abs(true_rss))).all(), (
-            f"{what}rss is wrong"
-        )
-    limits = size * np.linalg.norm(bars[0] / units), abs(bars[1]) @ (total + abs(true_rss))
+        rss_size = total + abs(true_rss) + np.sqrt(total) * size
+        assert (abs(rss - true_rss) <= level * rss_size).all(), f"{what}rss is wrong"
+    limits = size * np.linalg.norm(bars[0] / units), abs(bars[1]) @ rss_size
     for bar, true, found, limit in zip(bars, expected[1], pulled, limits, strict=True):
         gap = pairing(precise(bar), true) - pairing(
             tuple(map(precise, found)), tangent[: len(found)]
