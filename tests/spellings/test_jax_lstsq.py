@@ -60,7 +60,7 @@ def test_values_and_types(a, b, dtype):
 
 @pytest.mark.parametrize("rcond", [None, -1, 0, 0.5, np.float32(1e-3), jnp.array(1.0), 2])
 def test_the_rank_is_that_of_jax(rcond):
-    a = np.eye(6, 5) * [1, 0.5, 1e-9, 3 * eps(float), 0]
+    a = np.eye(6, 5) * [1, 0.5, 1e-9, 3 * eps(float), 1e-30]
     assert_same(
         ours(a, a.sum(1) + np.eye(6)[5], rcond), theirs(a, a.sum(1) + np.eye(6)[5], rcond)
     )

@@ -58,9 +58,10 @@ def exact(problem, *tangents):
     return x if dtype.kind == "c" else x.real, rss
 
 
-def solve(a, b, w, ridge, **options):
+def solve(a, b, w, ridge):
     """Return the x and the rss of the package."""
-    return qd.lstsq(a, b, sample_weight=w, ridge=ridge, **options)[:2]
+    x, rss, _ = qd.lstsq(a, b, sample_weight=w, ridge=ridge)
+    return x, rss
 
 
 def direction(problem, names=Ridge._fields, seed=1):

@@ -33,8 +33,8 @@ def heavy_columns(
     # More of them than there are rows to fit would make their own equations wide.
     rows = m if w is None else xp.sum(xp.astype(w != 0, xp.int32), axis=-2, keepdims=True)
     is_spare = (xp.arange(m + 1, device=ops.device) >= rows) & xp.isfinite(largest)
-    usual = xp.max(xp.where(is_spare, largest, 1.0), axis=-1, keepdims=True)
-    usual = xp.maximum(xp.clip(usual, 1.0, None), largest[..., -1:])
+    usual = xp.max(xp.where(is_spare & (largest > 1), largest, 1.0), axis=-1, keepdims=True)
+    usual = xp.maximum(usual, largest[..., -1:])
     is_heavy = largest / HEAVY_COLUMN > usual
     is_any = library.read(xp.any(is_heavy)) if looks else None
     if is_any == 0 or (is_any is None and ridge.shape[-2] == 1):
