@@ -22,6 +22,9 @@ class TorchAlgebra(Algebra):
     def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
         return like.new_zeros(shape)
 
+    def indices(self, count: int, like: Array) -> Array:
+        return (like.new_zeros(count, dtype=torch.int64) + 1).cumsum(0) - 1
+
     def identity(self, like: Array) -> Array:
         return (like.new_zeros(like.shape[-1]) + 1).diag_embed()
 

@@ -39,7 +39,7 @@ class Truncation:
         self._AV = ops.matmul(point.A, self._V)
         self._E = ops.add_product(point.A, self._AV, -ops.adjoint(self._V))
         sigma = spectrum.sigma
-        kept = xp.arange(sigma.shape[-1], device=ops.device) < rank
+        kept = ops.indices(sigma.shape[-1], sigma) < rank
         coupled = kept & ~xp.matrix_transpose(kept)
         ratio = xp.where(coupled, ops.adjoint(sigma), 0.0) / xp.where(coupled, sigma, 1.0)
         self._gains = ratio * ratio / ((1 - ratio) * (1 + ratio))

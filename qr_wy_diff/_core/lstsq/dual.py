@@ -61,7 +61,7 @@ class Dual:
         ops, xp, constant = library.ops, library.xp, library.constant
         self._ops, self._A, self._S = ops, A, S
         root, X, m = xp.sqrt(constant(mu)), ops.adjoint(constant(A)), A.shape[-2]
-        root_w = xp.ones_like(root) if w is None else xp.sqrt(constant(w))
+        root_w = ops.zeros((1, 1), root) + 1 if w is None else xp.sqrt(constant(w))
         weighted = X if w is None else X * ops.adjoint(root_w)
         C, rank = inverse_root(
             library, ops.stack_rows(weighted, ops.identity(X) * root), check

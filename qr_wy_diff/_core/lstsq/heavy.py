@@ -32,14 +32,14 @@ def heavy_columns(
     largest = ops.take_columns(scores, places[..., 0, :])
     # More of them than there are rows to fit would make their own equations wide.
     rows = m if w is None else xp.sum(xp.astype(w != 0, xp.int32), axis=-2, keepdims=True)
-    is_spare = (xp.arange(m + 1, device=ops.device) >= rows) & xp.isfinite(largest)
+    is_spare = (ops.indices(m + 1, a) >= rows) & xp.isfinite(largest)
     usual = xp.max(xp.where(is_spare & (largest > 1), largest, 1.0), axis=-1, keepdims=True)
     usual = xp.maximum(usual, largest[..., -1:])
     is_heavy = largest / HEAVY_COLUMN > usual
     is_any = library.read(xp.any(is_heavy)) if looks else None
     if is_any == 0 or (is_any is None and ridge.shape[-2] == 1):
         return None
-    chosen = (xp.arange(n, device=ops.device)[:, None] == places) & is_heavy
+    chosen = (ops.indices(n, a)[:, None] == places) & is_heavy
     return xp.astype(chosen[..., :-1], ridge.dtype)
 
 

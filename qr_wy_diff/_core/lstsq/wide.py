@@ -36,7 +36,7 @@ class Wide(Penalised):
         self._given = without_gaps(library, given, w)
         a = self._given.a
         chosen = heavy_columns(library, a, w, ridge, check or library.cheap_reads)
-        light = xp.ones_like(ridge)
+        light = ops.zeros(ridge.shape, ridge) + 1
         light = light if chosen is None else light - xp.sum(chosen, axis=-1, keepdims=True)
         mu, S, self._units = ridge, 1.0, light
         if ridge.shape[-2] > 1:

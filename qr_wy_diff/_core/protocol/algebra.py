@@ -69,6 +69,10 @@ class Algebra:
         """Return zeros of the type of `like`."""
         return self.xp.zeros(shape, dtype=like.dtype, device=self.device)
 
+    def indices(self, count: int, like: Array) -> Array:
+        """Return the integers from 0 to ``count - 1``, where `like` is."""
+        return self.xp.arange(count, device=self.device)
+
     def identity(self, like: Array) -> Array:
         """Return the identity with the type and the last axis of `like`."""
         return self.xp.eye(like.shape[-1], dtype=like.dtype, device=self.device)

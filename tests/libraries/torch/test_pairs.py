@@ -67,7 +67,7 @@ TRANSFORMATIONS = {
     "export": export,
 }
 ALWAYS = [("backward", "export"), ("jvp", "export"), ("functionalize", "grad")]
-ALWAYS += [("compile", "jvp"), ("grad", "checkpoint")]
+ALWAYS += [("compile", "jvp"), ("grad", "checkpoint"), ("export", "jvp")]
 #: What PyTorch refuses inside each transformation, with its own QR too.
 REFUSED = {
     "dual": ["dual", "jvp", "jacfwd", "linearize"],
