@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from .._backends import NUMPY
 from .._core.checks import Fault, flag, report
@@ -145,6 +145,10 @@ class System:
             self._require_finite(solve.x, solve.rss, rank)
         x, rss = self._present(solve.x, solve.rss, self._rhs.batch)
         return LeastSquares(x, rss, self.library.finish(rank))
+
+    def orthonormal_factor(self) -> Array:
+        """Return the Q of a problem without weights or a ridge, in a framework."""
+        return cast(Direct, self._solve).results[4]
 
     def _require_finite(self, x: Array, rss: Array, rank: Array) -> None:
         """Raise unless the arguments are sound and x is finite. Any fault would reach x."""

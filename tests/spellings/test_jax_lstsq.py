@@ -121,6 +121,12 @@ def test_the_gradient_where_jax_gives_nan():
         assert pairing(np.asarray(gradient(a, b)), da) == pytest.approx(expected, 1e-10)
 
 
+def test_no_result_needs_a_square_of_the_rows():
+    like = [jax.ShapeDtypeStruct(x, "float32") for x in ((100_000, 50), (100_000,))]
+    for function in ours, jax.grad(lambda *x: ours(*x)[0].sum() + ours(*x)[3].sum()):
+        assert "100000x100000" not in jax.jit(function).lower(*like).as_text()
+
+
 def test_it_maps_and_transposes():
     a, b = random((3, 5, 2)), random((3, 5))
     assert_same(jax.vmap(ours)(a, b), jax.vmap(theirs)(a, b))

@@ -108,6 +108,15 @@ def qr(
     return (_qr if check else _compiled)(a, mode, options, bool(check))
 
 
+def _svdvals(a: Array) -> Array:
+    return jnp.linalg.svd(a, full_matrices=False, compute_uv=False)  # Else it takes m x m.
+
+
+#: Those of a, found from its coordinates in a basis of its range, which are fewer.
+_singular_values = jax.custom_jvp(lambda a, coordinates: _svdvals(coordinates))
+_singular_values.defjvp(lambda args, tangents: jax.jvp(_svdvals, args[:1], tangents[:1]))
+
+
 def _lstsq(a: Any, b: Any, rcond: float | None) -> tuple[Array, ...]:
     types = jax.eval_shape(_jax_lstsq, a, b)
     a, b = jnp.asarray(a, types[0].dtype), jnp.asarray(b, types[0].dtype)
@@ -118,8 +127,11 @@ def _lstsq(a: Any, b: Any, rcond: float | None) -> tuple[Array, ...]:
     system = System(a, b, RankRule(None, cut, by_size=rcond is None), check=False)
     with system.library.context():
         x, rss, rank = system.solve(value_only=True)
-    # Under jit these cost nothing unless they are used.
-    s = jnp.linalg.svd(a, compute_uv=False)
+        # Under jit these cost nothing unless they are used.
+        Q = jax.lax.stop_gradient(system.orthonormal_factor())
+        s = _singular_values(
+            a, system.library.ops.inner_by_blocks(Q, jax.lax.stop_gradient(a))
+        )
     found = x, rss.reshape(-1), jnp.maximum(rank, 0).astype(types[2].dtype), s
     return tuple(map(_typed, found, types))
 

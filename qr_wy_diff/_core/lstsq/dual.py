@@ -19,7 +19,7 @@ then solved by least squares, for which each must be divided by sqrt(w).
 
 from ..formulas.least_squares import InverseFactors
 from ..protocol.columns import column_norms
-from ..protocol.library import Library
+from ..protocol.library import Library, Plan
 from ..tolerances import DROPPED_SHARE
 from ..types import Array
 from .solves import Direct, Equations, SolveOptions
@@ -42,14 +42,23 @@ def inverse_root(library: Library, X: Array, check: bool) -> tuple[Array, Array]
     return C if units is None else units * C, solve.rank
 
 
-def _drops_a_column(library: Library, X: Array, C: Array, root: Array) -> Array:
-    """Return where X C misses much of a row of X, which larger rows have swamped."""
-    ops, xp = library.ops, library.xp
-    Q = ops.matmul(X, C)
-    missed = ops.add_product(X, Q, -ops.inner(Q, X))
-    missed, sizes = (column_norms(ops, ops.adjoint(M)) for M in (missed, X))
-    limit = float(xp.finfo(X.dtype).eps) ** DROPPED_SHARE * xp.maximum(sizes, root)
-    return xp.any(missed > limit, axis=-1, keepdims=True)
+def _drops_a_column(plan: Plan, packed: Array) -> Array | None:
+    """Return 1 where X C misses much of a row of X, which larger rows have swamped.
+
+    `packed` is X above C, and the last m rows of X are the root of mu times I.
+    """
+    ops, xp, m = plan.library.ops, plan.library.xp, packed.shape[-1]
+    is_low = xp.any(xp.all(packed[..., -m:, :] == 0, axis=-2), axis=-1)
+
+    def test() -> Array:
+        X, root = packed[..., : -2 * m, :], xp.abs(packed[..., -2 * m : 1 - 2 * m, :1])
+        Q = ops.matmul(X, packed[..., -m:, :])
+        missed = ops.add_product(X, Q, -ops.inner(Q, X))
+        missed, sizes = (column_norms(ops, ops.adjoint(M)) for M in (missed, X))
+        limit = float(xp.finfo(X.dtype).eps) ** DROPPED_SHARE * xp.maximum(sizes, root)
+        return xp.astype(is_low & xp.any(missed > limit, axis=(-2, -1)), xp.int32)
+
+    return plan.library.unless_all(~is_low, test)
 
 
 class Dual:
@@ -63,18 +72,16 @@ class Dual:
         root, X, m = xp.sqrt(constant(mu)), ops.adjoint(constant(A)), A.shape[-2]
         root_w = ops.zeros((1, 1), root) + 1 if w is None else xp.sqrt(constant(w))
         weighted = X if w is None else X * ops.adjoint(root_w)
-        C, rank = inverse_root(
-            library, ops.stack_rows(weighted, ops.identity(X) * root), check
-        )
+        weighted = ops.stack_rows(weighted, ops.identity(X) * root)
+        C, rank = inverse_root(library, weighted, check)
         #: Its adjoint gives the rows of the light columns, with the ridge, unit covariance.
         self.whitener = root_w * C
         self.rank = rank
         self.is_regular = regular = (rank == m) & (root > 0)
+        packed = ops.stack_rows(weighted, C)
+        lost = library.run_check(library.plan(packed), _drops_a_column, packed)
         #: Where the rank is low only because the columns differ in size. None is nowhere.
-        self.is_lost = library.unless_all(
-            (rank == m) | (rank < 0),
-            lambda: (rank < m) & _drops_a_column(library, weighted, C, root),
-        )
+        self.is_lost = None if lost is None else lost[..., None, None] != 0
 
         s = left = root_w
         if w is not None:
