@@ -151,9 +151,8 @@ class Lstsq(Solver):
         (point, spectrum, rank), (dA, _, dw) = at, tangents
         if spectrum is None or (dA is None and dw is None):
             return tangents
-        given = Tangents(
-            plan.ops.zeros(point.A.shape, point.A) if dA is None else dA, None, dw
-        )
+        A: Array = point.A
+        given = Tangents(plan.ops.zeros(A.shape, A) if dA is None else dA, None, dw)
         more = plan.library.local.unless_all(
             rank == spectrum.Z.shape[-1],
             lambda: Truncation(plan.ops, point, spectrum, rank).jvp(given),
