@@ -66,17 +66,16 @@ class System:
                 "b[..., None]."
             )
         self._batches = batches = {"a": a_shape[:-2], "b": b_shape[:-2]}
-        self._weights_vary = False
+        self._weights_vary = any(
+            operands.is_floating(name) and library.may_vary(operands[name])
+            for name in weights
+        )
         #: The batch axes of the matrix, together with its weights and its ridge.
         self._matrix_batch = batches["a"]
-        for name, given in weights.items():
+        for name in weights:
             batches[name] = check_weight_axes(name, operands, a_shape, batches)
             self._matrix_batch = broadcast_batches(
                 {"a": self._matrix_batch, name: batches[name]}
-            )
-            is_array = given is operands[name] and operands.is_floating(name)
-            self._weights_vary = self._weights_vary or (
-                is_array and library.may_vary(given)
             )
         for name in tangents:
             axes = a_shape[-2:] if name == "da" else b_shape[-2:]

@@ -320,3 +320,15 @@ def test_pytorch_traces_it_whole(shape, tool):
         program = torch.export.export(Head(), example).module()
     args = [fw.put(x).requires_grad_() for x in problem]
     assert_gradient(fw.outputs(torch.autograd.grad(program(*args), args)), problem)
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_pytorch_learns_weights_of_half_precision_under_autocast(shape):
+    fw, problem = InTorch(), examples(shape, "float32")["padding"]
+    torch, (a, b, w, ridge) = fw.xp, fw.inputs(tuple(problem))
+    half = w.bfloat16().requires_grad_()
+    with torch.autocast("cpu"):
+        total = loss(torch, a, b, half, ridge)
+    (found,) = torch.autograd.grad(total, half)
+    expected = fw.func.grad(partial(loss, torch), 2)(a, b, half.detach().float(), ridge)
+    assert_close(found.float().numpy(), expected.numpy(), 1e-2)
