@@ -34,13 +34,12 @@ def ours_in(framework):
     return partial(ours, importlib.import_module(f"qr_wy_diff.{framework}").qr)
 
 
-def assert_refused_alike(run, framework):
+def assert_refused_alike(run, framework, *others):
     """Require the framework's own kind of error. A later release may stop refusing."""
     try:
         run(theirs)
     except Exception as error:
-        # For an export of autograd.grad, PyTorch may fail as it writes its own message.
-        with pytest.raises((type(error), StopIteration)):
+        with pytest.raises((type(error), *others)):
             run(ours_in(framework))
     else:
         pytest.skip("this release does not refuse the pair")

@@ -112,7 +112,9 @@ def test_pair(outer, inner):
         return nested(A.clone()).numpy(force=True)
 
     if inner in REFUSED.get(outer, ()):
-        pairs.assert_refused_alike(run, "torch")
+        # With rcond inside, PyTorch refuses this pair by another kind of error.
+        others = [StopIteration] if (outer, inner) == ("export", "backward") else []
+        pairs.assert_refused_alike(run, "torch", *others)
         return
     found = run(pairs.ours_in("torch"))
     # Not the pair itself: over a gradient, linearize is wrong for PyTorch's own QR.
