@@ -146,6 +146,4 @@ def report(
 
     if act_on(plan, position * stride + xp.astype(code, position.dtype), refuse):
         return x
-    # 0 / 0 for the faulty matrices. A constant NaN would set off jax_debug_nans.
-    sound = xp.astype(faults[..., None, None] == 0, x.dtype)
-    return x * (sound / sound)
+    return x * ops.one_or_nan(faults[..., None, None] == 0, x)

@@ -106,7 +106,8 @@ def _adjoint_times(ops: Algebra, M: Array | None, z: Array) -> Array:
     return z if M is None else ops.inner(M, z)
 
 
-def _scaled(D: Array | None, z: Array) -> Array:
+def scaled(D: Array | None, z: Array) -> Array:
+    """Return `z` times the column D, where None is one."""
     return z if D is None else D * z
 
 
@@ -138,7 +139,8 @@ def _multipliers(ops: Algebra, point: LstsqPoint, D: Array | None) -> tuple[Arra
     return x, ops.matmul(Q, ops.inner(K / scalings.K_size, ops.inner(V, x)))
 
 
-def _row_dots(ops: Algebra, x: Array, y: Array) -> Array:
+def row_dots(ops: Algebra, x: Array, y: Array) -> Array:
+    """Return the real part of the inner product of each pair of rows, as a row."""
     return ops.real_dots(ops.adjoint(x), ops.adjoint(y))
 
 
@@ -151,7 +153,7 @@ def _growth(ops: Algebra, point: LstsqPoint, dA: Tall | None, dw: Array | None) 
     scale: Array = point.inverse.scale
     unit, G = point.A * scale, None
     if dA is not None:
-        G = ops.real_dots(_scaled(point.w, unit), dA) * scale
+        G = ops.real_dots(scaled(point.w, unit), dA) * scale
     if dw is not None:
         G = _plus(G, ops.real_dots(unit, dw * unit) / 2)
     return ops.adjoint(G)
@@ -161,8 +163,8 @@ def _growth_vjp(ops: Algebra, point: LstsqPoint, G_bar: Array, with_w: bool) -> 
     """Return the cotangents of A and w from that of the diagonal of G, as a row."""
     scale: Array = point.inverse.scale
     unit = point.A * scale
-    w_bar = ops.adjoint(_row_dots(ops, unit, unit * G_bar)) / 2 if with_w else None
-    return Tangents(_scaled(point.w, unit) * (G_bar * scale), None, w_bar)
+    w_bar = ops.adjoint(row_dots(ops, unit, unit * G_bar)) / 2 if with_w else None
+    return Tangents(scaled(point.w, unit) * (G_bar * scale), None, w_bar)
 
 
 def solve(ops: Algebra, inverse: InverseFactors, T: Array, B: Tall) -> tuple[Array, Tall]:
@@ -173,7 +175,7 @@ def solve(ops: Algebra, inverse: InverseFactors, T: Array, B: Tall) -> tuple[Arr
     Q, _, V, P, _ = inverse
     c = _adjoint_times(ops, P, ops.inner_by_blocks(Q, B))
     T, c = ops.same_batch([T, c])
-    x = _scaled(inverse.units(ops), _times(ops, V, ops.substitute(upper(T), c)))
+    x = scaled(inverse.units(ops), _times(ops, V, ops.substitute(upper(T), c)))
     return x, ops.add_product(B, Q, -_times(ops, P, c))
 
 
@@ -184,7 +186,7 @@ def solution_jvp(ops: Algebra, point: LstsqPoint, tangents: Tangents) -> Solutio
     W = dB if dA is None else ops.add_product(dB, dA, -x)
     c = dr = drss = z = None
     if W is not None:
-        c, dr = ops.inner_by_blocks(Q, W), _scaled(point.w, W)
+        c, dr = ops.inner_by_blocks(Q, W), scaled(point.w, W)
         drss = 2 * ops.real_dots(r, W)
     if dA is not None:
         z = ops.inner_by_blocks(r * (1 / scalings.r_size), dA)
@@ -194,18 +196,18 @@ def solution_jvp(ops: Algebra, point: LstsqPoint, tangents: Tangents) -> Solutio
         dr, drss = _plus(dr, dw * e), _plus(drss, ops.real_dots(e, dw * e))
     null_part = None
     if z is not None:
-        z = _adjoint_times(ops, V, _scaled(D, ops.adjoint(z)))
+        z = _adjoint_times(ops, V, scaled(D, ops.adjoint(z)))
         c = _plus(c, ops.inner(K, z) * scalings.r_size)
     if V is not None and (dA is not None or (dw is not None and D is not None)):
         unit_x, y = _multipliers(ops, point, D)
-        z = None if dA is None else _scaled(D, ops.adjoint(ops.inner_by_blocks(y, dA)))
+        z = None if dA is None else scaled(D, ops.adjoint(ops.inner_by_blocks(y, dA)))
         if D is not None:
             z = _plus(z, -2 * _growth(ops, point, dA, dw) * unit_x / scalings.K_size)
         # Transposed, the sizes come first, and might overflow where there is no null space.
         has_null = ops.xp.any(scalings.free != 0, axis=-2, keepdims=True)
         size = ops.xp.where(has_null, scalings.x_size, 0.0)
         null_part = _in_null_space(ops, V, scalings, z) * scalings.K_size * size
-    dx = _scaled(D, _plus(null_part, _times(ops, V, ops.matmul(K, c))))
+    dx = scaled(D, _plus(null_part, _times(ops, V, ops.matmul(K, c))))
     return Solution(dx, ops.add_product(dr, Q, -_in_range(ops, P, c)), drss)
 
 
@@ -215,12 +217,12 @@ def solution_vjp(
     """Return the cotangent of B, and those of A and w if they are wanted."""
     (Q, K, V, P, _), (x, r, _), scalings = point.inverse, point.solution, point.scalings
     D, (x_bar, r_bar, rss_bar) = point.inverse.units(ops), cotangents
-    W_bar = None if r_bar is None else _scaled(point.w, r_bar)
+    W_bar = None if r_bar is None else scaled(point.w, r_bar)
     if rss_bar is not None:
         W_bar = _plus(W_bar, r * (2 * rss_bar))
     c_bar = None if r_bar is None else -_in_range(ops, P, ops.inner_by_blocks(Q, r_bar))
     if x_bar is not None:
-        x_bar = _scaled(D, x_bar)
+        x_bar = scaled(D, x_bar)
         c_bar = _plus(c_bar, ops.inner(K, _adjoint_times(ops, V, x_bar)))
     if c_bar is not None:
         W_bar = ops.add_product(W_bar, Q, c_bar)
@@ -230,21 +232,21 @@ def solution_vjp(
     # The cotangent of A is the sum of X Z^H over these pairs, each of rank s.
     pairs, f_bar, others = [(W_bar, -x)], r_bar, Tangents(None)
     if c_bar is not None:
-        Z = _scaled(D, _times(ops, V, ops.matmul(K, c_bar * scalings.r_size)))
+        Z = scaled(D, _times(ops, V, ops.matmul(K, c_bar * scalings.r_size)))
         pairs.append((r * (1 / scalings.r_size), Z))
         if with_w:
             f_bar = _plus(f_bar, ops.matmul(point.A, Z) / scalings.r_size)
     if V is not None and x_bar is not None:
         unit_x, y = _multipliers(ops, point, D)
         Z = _in_null_space(ops, V, scalings, x_bar) * scalings.x_size
-        pairs.append((y, _scaled(D, Z * scalings.K_size)))
+        pairs.append((y, scaled(D, Z * scalings.K_size)))
         if D is not None:
-            others = _growth_vjp(ops, point, -2 * _row_dots(ops, unit_x, Z), with_w)
+            others = _growth_vjp(ops, point, -2 * row_dots(ops, unit_x, Z), with_w)
     w_bar = None
     if with_w:
         e = _unweighted_residual(ops, point)
         f_bar = f_bar if rss_bar is None else _plus(f_bar, e * rss_bar)
-        w_bar = ops.adjoint(_row_dots(ops, e, f_bar))
+        w_bar = ops.adjoint(row_dots(ops, e, f_bar))
     return others.plus(
         Tangents(ops.sum_of_products(pairs) if with_a else None, W_bar, w_bar)
     )
@@ -256,14 +258,14 @@ def factors_jvp(ops: Algebra, point: LstsqPoint, tangents: Tangents) -> InverseF
     (dA, _, dw), VK = tangents, _times(ops, V, K)
     dQ = F = Z = d_scale = None
     if dA is not None:
-        moved = ops.matmul(dA, _scaled(D, VK))
-        dQ, F = _scaled(point.w, moved), ops.inner_by_blocks(Q, moved)
+        moved = ops.matmul(dA, scaled(D, VK))
+        dQ, F = scaled(point.w, moved), ops.inner_by_blocks(Q, moved)
     if dw is not None:
-        U = ops.matmul(point.A, _scaled(D, VK))
+        U = ops.matmul(point.A, scaled(D, VK))
         dQ, F = _plus(dQ, dw * U), _plus(F, ops.inner_by_blocks(U, dw * U) / 2)
     dQ, dK = ops.add_product(dQ, Q, -_in_range(ops, P, F)), -ops.matmul(K, F)
     if V is not None and dA is not None:
-        Z = _scaled(D, ops.adjoint(ops.matmul(K, ops.inner_by_blocks(Q, dA))))
+        Z = scaled(D, ops.adjoint(ops.matmul(K, ops.inner_by_blocks(Q, dA))))
     if scale is not None:
         G = _growth(ops, point, dA, dw)
         Z, dK, d_scale = (
@@ -286,18 +288,18 @@ def factors_vjp(
     if Q_bar is not None:
         F_bar = _plus(F_bar, -_in_range(ops, P, ops.inner_by_blocks(Q, Q_bar)))
     if F_bar is not None:
-        weighted = None if Q_bar is None else _scaled(point.w, Q_bar)
-        pairs.append((ops.add_product(weighted, Q, F_bar), _scaled(D, VK)))
+        weighted = None if Q_bar is None else scaled(point.w, Q_bar)
+        pairs.append((ops.add_product(weighted, Q, F_bar), scaled(D, VK)))
         if with_w:
-            U = ops.matmul(point.A, _scaled(D, VK))
-            w_bar = ops.adjoint(_row_dots(ops, U, ops.add_product(Q_bar, U, F_bar / 2)))
+            U = ops.matmul(point.A, scaled(D, VK))
+            w_bar = ops.adjoint(row_dots(ops, U, ops.add_product(Q_bar, U, F_bar / 2)))
     if V is not None and V_bar is not None:
         Z = _in_null_space(ops, V, point.scalings, V_bar)
-        pairs.append((Q, ops.matmul(_scaled(D, Z), K)))
-        G_bar = None if D is None else -_row_dots(ops, V, Z)
+        pairs.append((Q, ops.matmul(scaled(D, Z), K)))
+        G_bar = None if D is None else -row_dots(ops, V, Z)
     found = Tangents(ops.sum_of_products(pairs) if pairs else None, None, w_bar)
     if D is not None and K_bar is not None:
-        G_bar = _plus(G_bar, _row_dots(ops, VK, ops.matmul(V, K_bar)))
+        G_bar = _plus(G_bar, row_dots(ops, VK, ops.matmul(V, K_bar)))
     if scale is not None and scale_bar is not None:
         G_bar = _plus(G_bar, -scale * scale_bar)
     return found if G_bar is None else found.plus(_growth_vjp(ops, point, G_bar, with_w))

@@ -18,7 +18,7 @@ from typing import NamedTuple
 from ..protocol.algebra import Algebra
 from ..protocol.matrices import Tall
 from ..types import Array
-from .least_squares import LstsqPoint, Tangents
+from .least_squares import LstsqPoint, Tangents, row_dots, scaled
 
 
 class Spectrum(NamedTuple):
@@ -44,9 +44,6 @@ class Truncation:
         ratio = xp.where(coupled, ops.adjoint(sigma), 0.0) / xp.where(coupled, sigma, 1.0)
         self._gains = ratio * ratio / ((1 - ratio) * (1 + ratio))
 
-    def _weighted(self, X: Tall) -> Tall:
-        return X if self._w is None else self._w * X
-
     def _outside_v(self, X: Array) -> Array:
         return X - self._ops.matmul(self._V, self._ops.inner(self._V, X))
 
@@ -60,7 +57,7 @@ class Truncation:
         return self._ops.matmul(self._E, self._ops.matmul(X, self._K))
 
     def _coupling(self, X: Array) -> Array:
-        return self._pulled(self._weighted(self._pushed(X)))
+        return self._pulled(scaled(self._w, self._pushed(X)))
 
     def _solve(self, R: Array) -> Array:
         """Return the X with ``X - coupling(X) = R``. This map is its own adjoint.
@@ -80,7 +77,7 @@ class Truncation:
         """Return the tangent of the truncated matrix, less that of A."""
         ops, K, V, (dA, _, dw) = self._ops, self._K, self._V, tangents
         dV_0 = self._outside_v(ops.adjoint(ops.matmul(K, ops.inner_by_blocks(self._Q, dA))))
-        Y = self._weighted(ops.matmul(dA, ops.matmul(V, K)) + self._pushed(dV_0))
+        Y = scaled(self._w, ops.matmul(dA, ops.matmul(V, K)) + self._pushed(dV_0))
         if dw is not None:
             Y = Y + dw * ops.matmul(self._AV, K)
         change = self._outside_v(self._solve(self._pulled(Y)))
@@ -93,13 +90,13 @@ class Truncation:
         dV_bar = ops.inner_by_blocks(self._E, ops.matmul(A_bar, V))
         change_bar = self._outside_v(dV_bar + ops.inner_by_blocks(A_bar, self._AV))
         Y_bar = self._pushed(self._solve(change_bar))
-        dV_bar = self._outside_v(dV_bar + self._pulled(self._weighted(Y_bar)))
+        dV_bar = self._outside_v(dV_bar + self._pulled(scaled(self._w, Y_bar)))
         pairs = [
             (self._Q, ops.matmul(dV_bar, K)),
-            (self._weighted(Y_bar), ops.matmul(V, K)),
+            (scaled(self._w, Y_bar), ops.matmul(V, K)),
         ]
         w_bar = None
         if with_w:
             U = ops.matmul(self._AV, K)
-            w_bar = ops.adjoint(ops.real_dots(ops.adjoint(U), ops.adjoint(Y_bar)))
+            w_bar = ops.adjoint(row_dots(ops, U, Y_bar))
         return Tangents(ops.sum_of_products(pairs), None, w_bar)

@@ -47,6 +47,13 @@ def _everywhere(ops: Algebra, found: Array) -> Array:
     return ops.xp.all(found, axis=(-2, -1), keepdims=True)
 
 
+def _rank(ops: Algebra, kept: Array, finite: Array) -> Array:
+    """Count the singular values that are kept. Where A is not finite, none is."""
+    xp = ops.xp
+    count = xp.sum(xp.astype(kept, xp.int32), axis=-1, keepdims=True)
+    return xp.astype(count, xp.int32) - xp.astype(~finite, xp.int32)
+
+
 def _tall_qr(plan: Plan, X: Array) -> tuple[Array, Array, float]:
     """Return the thin factors and their noise, by a route whose long sums have a level."""
     tall = plan.library.local.plan(X)
@@ -145,8 +152,7 @@ def at_any_rank(plan: Plan, A: Tall, R: Array, rtol: float | None) -> Decomposit
     _, sigma, Z_H = ops.svd(C)
     sigma, Z = sigma[..., None, :], ops.adjoint(Z_H)
     kept = sigma > rank_cut(eps, rtol) * sigma[..., :1]
-    rank = xp.astype(xp.sum(xp.astype(kept, xp.int32), axis=-1, keepdims=True), xp.int32)
-    mask = xp.astype(kept, R.dtype)
+    rank, mask = _rank(ops, kept, finite), xp.astype(kept, R.dtype)
     padding = ops.identity(C) * (1 - mask)
 
     # The SVD only chooses the directions. Its errors would be those of the largest.
@@ -164,11 +170,10 @@ def at_any_rank(plan: Plan, A: Tall, R: Array, rtol: float | None) -> Decomposit
     fits = _keeps_the_fit(ops, X, errors, sigma, kept, eps) & (rank < n)
 
     T, K, V, P = (xp.where(fits, *pair) for pair in zip(given, scaled, strict=True))
-    # 0 / 0 where A is not finite. A constant NaN would set off jax_debug_nans.
-    sound = xp.astype(finite, R.dtype)
-    K, P = K * (sound / sound), P * (sound / sound)
+    mark = ops.one_or_nan(finite, R)
+    K, P = K * mark, P * mark
     inverse = InverseFactors(Q, K, V, P, xp.where(fits, 0.0, 1 / norms))
-    return Decomposition(rank - xp.astype(~finite, xp.int32), T, inverse)
+    return Decomposition(rank, T, inverse)
 
 
 def is_above_rcond(ops: Algebra, full: Decomposition, rcond: float) -> Array:
@@ -193,16 +198,14 @@ def truncated(ops: Algebra, full: Decomposition, rcond: float) -> Decomposition:
     U, sigma, Z_H = ops.svd(ops.finite(T))
     U, sigma, Z = ops.matmul(P, U), sigma[..., None, :], ops.matmul(V, ops.adjoint(Z_H))
     # At a pivot of zero the last singular value is rounding, however small `rcond` is.
-    is_last = xp.arange(T.shape[-1], device=ops.device) == T.shape[-1] - 1
+    is_last = ops.indices(T.shape[-1], T) == T.shape[-1] - 1
     regular = _everywhere(ops, ops.diagonal(T)[..., None, :] != 0)
     kept = (sigma >= rcond * sigma[..., :1]) & (sigma > 0) & (regular | ~is_last) & finite
-    rank = xp.astype(xp.sum(xp.astype(kept, xp.int32), axis=-1, keepdims=True), xp.int32)
 
-    # 0 / 0 where A is not finite. A constant NaN would set off jax_debug_nans.
-    sound, pivots = xp.astype(finite, T.dtype), xp.where(kept, sigma, 1.0)
-    mask = xp.astype(kept, T.dtype) * (sound / sound)
+    pivots = xp.where(kept, sigma, 1.0)
+    mask = xp.astype(kept, T.dtype) * ops.one_or_nan(finite, T)
     cut = identity * pivots, ops.adjoint(U * mask / pivots), Z * mask, U * mask
     whole = _everywhere(ops, kept)
     T, K, V, P = (xp.where(whole, *pair) for pair in zip((T, K, V, P), cut, strict=True))
-    rank = rank - xp.astype(~finite, xp.int32)
+    rank = _rank(ops, kept, finite)
     return Decomposition(rank, T, InverseFactors(Q, K, V, P), Spectrum(U, sigma, Z))

@@ -16,6 +16,7 @@ class Weighted(Lstsq):
     """The third argument is a column of weights, which are factors of r and Q too."""
 
     delegates = True
+    kept = Solver.kept  # Its derivatives need every argument.
 
     def value(self, plan: Plan, A: Array, B: Array, *rest: Array) -> tuple[Array, ...]:
         library, root = plan.library, plan.ops.xp.sqrt(*rest)
@@ -24,11 +25,6 @@ class Weighted(Lstsq):
         rule = Lstsq(self.check, self.rtol, *options)
         x, r, rss, rank, Q, *others = library.plan(A, B).apply(rule, A, B)
         return x, r * root, rss, rank, Q * root, *others
-
-    def kept(
-        self, plan: Plan, results: tuple[Array, ...], args: Any, wanted: Sequence[bool]
-    ) -> tuple[Array | None, ...]:
-        return tuple(args)
 
     def linearise(
         self, plan: Plan, results: tuple[Array, ...], A: Array, *rest: Any
@@ -57,11 +53,6 @@ class Padding(Solver):
 
     def value(self, plan: Plan, A: Array, B: Array, *rest: Array) -> tuple[Array, ...]:
         return (plan.library.xp.where(gaps(plan.library, A, B), 0.0, B),)
-
-    def kept(
-        self, plan: Plan, results: tuple[Array, ...], args: Any, wanted: Sequence[bool]
-    ) -> tuple[Array | None, ...]:
-        return tuple(args)
 
     def linearise(
         self, plan: Plan, results: tuple[Array, ...], A: Array, *rest: Any

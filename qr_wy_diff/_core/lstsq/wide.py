@@ -71,9 +71,8 @@ class Wide(Penalised):
         ops, xp, dual, heavy = self.library.ops, self.library.xp, self._dual, self._heavy
         (a, b, _, _), inner = self._given, self.inner
         self._u, x = (inner.x, 0.0) if heavy is None else heavy.solve(inner.x)
-        # 0 / 0 where it fails. A constant NaN would set off jax_debug_nans.
-        sound = xp.astype(~self.is_unsuited, a.dtype)
-        self.x = (x + self._units * ops.inner(dual.Z_H, self._u)) * (sound / sound)
+        mark = ops.one_or_nan(~self.is_unsuited, a)
+        self.x = (x + self._units * ops.inner(dual.Z_H, self._u)) * mark
         full = a.shape[-1] - (0 if heavy is None else heavy.dependent)
         rank = xp.where(dual.is_regular & (inner.rank >= 0), full, inner.rank)
         self.rank, self.is_finite = xp.where(self.is_unsuited, -1, rank), False

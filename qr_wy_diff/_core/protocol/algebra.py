@@ -94,6 +94,14 @@ class Algebra:
         """Return `x` with zeros in place of NaN and infinity."""
         return self.xp.where(self.xp.isfinite(x), x, self.xp.zeros_like(x))
 
+    def one_or_nan(self, is_sound: Array, like: Array) -> Array:
+        """Return 1 where `is_sound` and else NaN, in the type of `like`.
+
+        It is 0 / 0, since a constant NaN would set off ``jax_debug_nans``.
+        """
+        sound = self.xp.astype(is_sound, like.dtype)
+        return sound / sound
+
     def column_sizes(self, x: Tall) -> Array:
         """Return about the largest magnitude in each column, as a row that can divide."""
         xp, tiny = self.xp, float(self.xp.finfo(x.dtype).smallest_normal)

@@ -81,7 +81,6 @@ class Solver(ABC):
     def value(self, plan: Plan, A: Tall, B: Tall, *rest: Array) -> tuple[Array, ...]:
         """Return the results."""
 
-    @abstractmethod
     def kept(
         self, plan: Plan, results: tuple[Array, ...], args: Any, wanted: Sequence[bool]
     ) -> tuple[Array | None, ...]:
@@ -89,6 +88,7 @@ class Solver(ABC):
 
         This step may read values.
         """
+        return tuple(args)
 
     @abstractmethod
     def linearise(self, plan: Plan, results: tuple[Array, ...], A: Tall, *rest: Any) -> Any:
