@@ -19,11 +19,7 @@ def as_array(name: str, x: Any) -> tuple[Array, bool]:
             for entry in x.flat if x.dtype.kind == "O" else ():
                 _refuse_tracer(name, entry)
             return (x if x.dtype.isnative else x.astype(x.dtype.newbyteorder("="))), False
-        if isinstance(x, np.ma.MaskedArray):
-            raise TypeError(
-                f"{name} is a masked array, and its mask would be ignored. Drop or fill "
-                "the masked entries and pass a plain array."
-            )
+        _refuse_masks(name, x)
         return as_array(name, np.asarray(x))
     if isinstance(x, (QR, PivotedQR, Factored, CompactWY)):
         raise TypeError(
@@ -41,6 +37,7 @@ def as_array(name: str, x: Any) -> tuple[Array, bool]:
             "or a nested list of numbers."
         )
     _warn_if_lazy(name, x)
+    _refuse_masks(name, x)
     try:
         array = np.asarray(x)
     except ValueError as error:
@@ -48,6 +45,21 @@ def as_array(name: str, x: Any) -> tuple[Array, bool]:
             f"{name} is not rectangular. Give all its rows the same length."
         ) from error
     return as_array(name, array)[0], not hasattr(x, "__array__")
+
+
+def has_masks(x: Any) -> bool:
+    """Return whether `x` is a masked array, or a nested list that holds one."""
+    if not isinstance(x, (list, tuple)):
+        return isinstance(x, np.ma.MaskedArray)
+    return not set(map(type, x)) <= {int, float, complex} and any(map(has_masks, x))
+
+
+def _refuse_masks(name: str, x: Any) -> None:
+    if has_masks(x):
+        raise TypeError(
+            f"{name} is or holds a masked array, and its mask would be ignored. Drop or "
+            "fill the masked entries and pass a plain array."
+        )
 
 
 def _refuse_tracer(name: str, x: Any) -> None:

@@ -177,6 +177,7 @@ BAD = [
     (TypeError, "da has the unsupported type NoneType", lambda: qd.qr_jvp(A, None)),
     (TypeError, "unsupported type csr", lambda: qd.qr(scipy.sparse.csr_array(A))),
     (TypeError, "masked", lambda: qd.qr(np.ma.masked_equal(A, 0))),
+    (TypeError, "holds a masked", lambda: qd.qr(list(np.ma.masked_equal(A, 0)))),
     (TypeError, "a is a QR", lambda: qd.qr_wy(qd.qr(A[:3]))),
     (TypeError, "da is a CompactWY", lambda: qd.qr_jvp(A, WY)),
     (TypeError, "da is complex", lambda: qd.qr_jvp(qd.qr_wy(A.T), 1j * A.T)),

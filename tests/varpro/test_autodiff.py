@@ -1,5 +1,8 @@
 """A framework differentiates the model where it can, and is told that it cannot the fit."""
 
+import functools
+import math
+
 import numpy as np
 import pytest
 
@@ -39,6 +42,62 @@ def test_autodiff_that_misses_a_part_of_the_model_is_replaced(fw):
     )
     assert_converged(fit)
     assert_close(fw.get(fit.cov), qd.varpro(decays, Y, START).cov, 1e-5)
+
+
+@functools.cache
+def compiled(jax, kind):
+    from jax.experimental.ode import odeint
+
+    t = jax.numpy.asarray(T)
+    if kind == "odeint":
+        return jax.jit(
+            lambda r: odeint(lambda v, t: -r * v, 1.0, t, rtol=1e-12, atol=1e-12)
+        )
+    return jax.jit(lambda r: jax.pure_callback(lambda r: np.exp(-r * T), t, r))
+
+
+def through_odeint(jax, rate):
+    return compiled(jax, "odeint")(rate)
+
+
+def through_a_callback(jax, rate):
+    return compiled(jax, "callback")(rate)
+
+
+def without_forward_mode(torch, rate):
+    class Exponential(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            return x.exp()
+
+    return Exponential.apply(-rate * torch.tensor(T))
+
+
+def through_math(lib, rate):
+    xp = getattr(lib, "numpy", lib)
+    return xp.exp(-math.exp(math.log(rate)) * xp.asarray(T))
+
+
+@pytest.mark.parametrize(
+    ("library", "decay"),
+    [("jax", x) for x in (through_odeint, through_a_callback, through_math)]
+    + [("torch", x) for x in (without_forward_mode, through_math)],
+)
+def test_a_model_that_autodiff_cannot_follow_is_differenced(library, decay):
+    lib = InJax().jax if library == "jax" else pytest.importorskip("torch")
+    xp = getattr(lib, "numpy", lib)
+    fit = qd.varpro(
+        lambda x: xp.exp(-x[0] * xp.asarray(T)),
+        xp.asarray(Y),
+        [2.8, 0.5],
+        offset=lambda x: 2 * decay(lib, x[1]),
+        gtol=1e-4,
+    )
+    expected = qd.varpro(decays, Y, [2.8, 0.5], coef_bounds=([None, 2], [None, 2]))
+    assert_converged(fit)
+    assert_close(
+        (np.asarray(fit.x), np.asarray(fit.cov_x)), (expected.x, expected.cov_x), 1e-4
+    )
 
 
 def fit_through(lib, put, way, scale):
@@ -92,7 +151,7 @@ def test_jax_may_fit_constants_inside_a_gradient_and_refuses_jit():
 def test_pytorch_is_warned_that_the_results_are_detached(way):
     torch = pytest.importorskip("torch")
     scale = torch.ones((), dtype=torch.float64, requires_grad=True)
-    with pytest.warns(UserWarning, match="results are detached"):
+    with pytest.warns(UserWarning, match="results are detached"), torch.device("cpu"):
         fit = fit_through(torch, torch.tensor, way, scale)
     assert_converged(fit)
     assert not fit.x.requires_grad

@@ -58,6 +58,10 @@ SPELLINGS = {
         {},
     ),
     "a masked array": ({"y": np.ma.array(Y, mask=Y > 6)}, {"weights": Y <= 6}),
+    "lists of masked arrays": (
+        {"y": [list(row) for row in np.ma.array(Y, mask=Y > 6)]},
+        {"weights": Y <= 6},
+    ),
     "masked weights": (
         {"weights": np.ma.array(3.5 - T, mask=T > 3.5)},
         {"weights": np.maximum(3.5 - T, 0)},
@@ -279,3 +283,13 @@ def test_an_interrupt_ends_the_work_at_once(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         fit_with({"basis": basis})
     assert len(calls) == 30
+
+
+@pytest.mark.parametrize(
+    ("package", "kind"), [("pandas", "Series"), ("xarray", "DataArray")]
+)
+def test_a_labelled_axis_is_told_what_to_change(package, kind):
+    t = getattr(pytest.importorskip(package), kind)(T)
+    with pytest.raises(ValueError, match=rf"failed in {package}.*t.to_numpy\(\)"):
+        fit_with({"basis": lambda x: decays(x, t)})
+    assert fit_with({"basis": lambda x: decays(x, t.to_numpy())}).success.all()

@@ -282,6 +282,11 @@ def test_masked_points_are_dropped(masked, s):
     assert (given.data[mask] == -1e9).all()
 
 
+def test_a_list_keeps_the_masks_of_its_entries():
+    y = np.ma.array(np.c_[Y, 2 * Y] + 99 * (T > 3)[:, None], mask=np.c_[T > 3, T > 3])
+    assert_same(fit_with({"y": list(y)}), fit_with({"y": y}))
+
+
 def test_masked_counts_on_an_axis_with_the_same_mask():
     counts, mask = np.round(100 * Y).astype(int), T > 3
     t = np.ma.array(T, mask=mask)

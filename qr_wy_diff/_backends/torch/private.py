@@ -61,13 +61,16 @@ _functorch, _dispatching, _function_mode, _tracing = (
 dispatch_modes: Callable[[], int] = _find(_DISPATCH_MODES, lambda: 0)
 
 
-def is_untransformed() -> bool:
-    """Return whether no transformation or tracer is watching the operations."""
+def is_untransformed(*, allow_function_modes: bool = False) -> bool:
+    """Return whether no transformation or tracer is watching the operations.
+
+    A function mode, such as ``with torch.device(...)``, sees them but hides no value.
+    """
     return not (
         torch.compiler.is_compiling()
         or _functorch()
         or _dispatching()
-        or _function_mode()
+        or (not allow_function_modes and _function_mode())
         or _tracing()
         or getattr(forward_ad, "_current_level", 0) >= 0
     )

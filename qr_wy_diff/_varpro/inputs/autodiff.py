@@ -61,7 +61,8 @@ def refuse_tracing(operands: Operands) -> None:
             torch = sys.modules["torch"]
             is_recorded = x.requires_grad and torch.is_grad_enabled()
             has_tangent = torch.autograd.forward_ad.unpack_dual(x).tangent is not None
-            if has_tangent or (not is_untransformed() and (is_recorded or _is_wrapped(x))):
+            is_watched = not is_untransformed(allow_function_modes=True)
+            if has_tangent or (is_watched and (is_recorded or _is_wrapped(x))):
                 _refuse(name, library)
             if is_recorded:
                 warn(

@@ -5,15 +5,26 @@ from typing import Any
 
 import numpy as np
 
+from ..._api.conversion import has_masks
 from ..._api.operands import Operands
 from ..._core.types import Array
+
+
+def _joined(value: Any) -> Any:
+    """Return a nested list that holds masked arrays as one, and anything else as it is."""
+    if not (isinstance(value, list | tuple) and has_masks(value)):
+        return value
+    parts = [_joined(without_labels(x) if not has_masks(x) else x) for x in value]
+    if len({np.shape(part) for part in parts}) > 1:
+        return [np.ma.getdata(part) for part in parts]  # `Operands` has the message.
+    return np.ma.stack(parts)
 
 
 def without_labels(value: Any) -> Any:
     """Return a pandas object or a masked array as a NumPy array, with NaN in its gaps."""
     if type(value) is np.ndarray:
         return value
-    if isinstance(value, np.ma.MaskedArray):
+    if isinstance(value := _joined(value), np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, value.data)
     if not (hasattr(value, "to_numpy") and hasattr(value, "isna")):
         return value
@@ -28,7 +39,7 @@ def without_labels(value: Any) -> Any:
 
 def split_mask(value: Any) -> tuple[Any, Array | None]:
     """Return the data of `value`, and which entries are masked if it is a masked array."""
-    if type(value) is np.ndarray or not isinstance(value, np.ma.MaskedArray):
+    if not isinstance(value := _joined(value), np.ma.MaskedArray):
         return without_labels(value), None
     return value.data, None if value.mask is np.ma.nomask else value.mask
 

@@ -3,6 +3,7 @@
 They get x as (k, f, 1), and their columns must broadcast to (f, m).
 """
 
+import traceback
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -78,6 +79,14 @@ class BlockModel(Model):
         try:
             return self._call(name, x, args)
         except Exception as error:
+            for frame, _ in traceback.walk_tb(error.__traceback__):
+                package = frame.f_globals.get("__name__", "").partition(".")[0]
+                if package in ("pandas", "xarray"):
+                    raise ValueError(
+                        f"{name}(x) failed in {package}, whose objects do not broadcast "
+                        "over fits. Convert the axis first: t = t.to_numpy(). It was "
+                        f"called for {self._convention(x.shape[1])}"
+                    ) from error
             error.add_note(f"varpro_batch called {name} for {self._convention(x.shape[1])}")
             raise
 

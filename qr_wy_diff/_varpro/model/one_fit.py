@@ -42,7 +42,6 @@ class OneFitModel(Model):
         #: The data and the first values, which together decide the library and the type.
         self.operands = operands = Operands(given | returned)
         self.library, self.bits = operands.library, operands.bits
-        self.analytic = self.varying if self.library.has_autodiff else self.supplied
         refuse_tracing(operands)
         self.is_complex = operands.is_complex("y", *returned)
         self.dtype = operands.dtype(self.is_complex)
@@ -54,6 +53,8 @@ class OneFitModel(Model):
         #: The type of an array that needs no conversion, given its shape and dtype.
         self._array_type = type(operands.get("y", self.is_complex))
         self.first_values = self.join([self._matrix(n, first[n]) for n in self.names])
+        if self.library.has_autodiff:
+            self.analytic = tuple(filter(self._has_derivative, self.varying))
 
     def export(self, array: Array) -> Array:
         """Return a host array in the library and the type of the caller's x."""
@@ -128,13 +129,24 @@ class OneFitModel(Model):
     def times(self, D: Array, G: Array) -> Array:
         return D @ self.library.from_host(G, self.dtype)
 
-    def derivative(self, name: str, x: Array, args: Sequence[Array]) -> list[Entry]:
-        if name in self.supplied:
-            return super().derivative(name, x, args)
-
+    def _tangent(self, name: str, x: Array, direction: Array) -> Array:
         def function(point: Array) -> Array:
             return self._matrix(name, self._functions[name](point))
 
+        tangent = pushforward(function, self.argument(x), self.export(direction))
+        return self.library.constant(tangent)
+
+    def _has_derivative(self, name: str) -> bool:
+        """Return whether it is supplied, or forward mode can follow the function."""
+        try:
+            if name not in self.supplied:
+                self._tangent(name, self.start, np.ones(self.parameters.count))
+        except Exception:  # The function itself has just run, so the fault is autodiff's.
+            return False
+        return True
+
+    def derivative(self, name: str, x: Array, args: Sequence[Array]) -> list[Entry]:
+        if name in self.supplied:
+            return super().derivative(name, x, args)
         axes = np.eye(self.parameters.count)[self.parameters.free]
-        tangents = [pushforward(function, self.argument(x), self.export(v)) for v in axes]
-        return self._entries(name, [*map(self.library.constant, tangents)])
+        return self._entries(name, [self._tangent(name, x, axis) for axis in axes])

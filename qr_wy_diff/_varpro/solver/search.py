@@ -94,8 +94,12 @@ def _measured_rounds(
     fit: SeparableProblem, outcome: Outcome, first_sine: Number
 ) -> Outcome:
     ops, analytic, supplied = fit.ops, fit.analytic, fit.model.supplied
-    # Autodiff that is in doubt gives way to differences. The caller's own is verified.
-    if analytic != supplied and ops.some(_may_be_wrong(fit, outcome.state.point)):
+    # Autodiff that is in doubt gives way to differences. So it does if it sees no effect of
+    # a parameter, which may have passed through `math`. The caller's own is verified.
+    point = outcome.state.point
+    if analytic != supplied and ops.some(
+        ops.any(point.quadratic.column_norms == 0) | _may_be_wrong(fit, point)
+    ):
         analytic = supplied
     fit = replace(fit, analytic=analytic, accuracy=Accuracy.MEASURED)
     outcome = outcome._replace(state=_linearise_again(fit, outcome.state))
