@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -121,7 +122,7 @@ def varpro_batch(
     settings = Settings(functions, box, coef_bounds, omit, absolute_sigma, max_nfev)
     with library.context(), np.errstate(all="ignore"):
         if library.local is not library:
-            from .lazy_blocks import fit_lazily
+            from .lazy_blocks import run_lazily
 
             if progress:
                 warn(
@@ -129,7 +130,7 @@ def varpro_batch(
                     "inside dask.diagnostics.ProgressBar(), or watch Dask's dashboard.",
                     UserWarning,
                 )
-            results = fit_lazily(settings, inputs)
+            results = run_lazily(partial(Batch, settings), inputs, inputs.y.shape[:-1])
         elif progress:
             results = _with_progress(
                 Batch(settings, inputs), math.prod(inputs.y.shape[:-1])

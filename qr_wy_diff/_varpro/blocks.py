@@ -1,7 +1,7 @@
-"""A batch of fits in memory: cut into blocks, so that the work takes no more of it."""
+"""The fits of a batch in memory, a block at a time."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +9,12 @@ import numpy as np
 from .._backends import library_for
 from .._core.types import Array
 from .algebra import Lockstep
+from .blockwise import Blockwise
 from .data.block import BlockData
 from .inputs.batch import Inputs
 from .inputs.options import Box, read_coef_bounds, read_tolerances
 from .inputs.parameters import Parameters
-from .model.block import EXAMPLES, BlockModel
+from .model.block import BlockModel
 from .result.estimates import estimate
 from .separable.evaluation import first_projection
 from .separable.problem import Accuracy, SeparableProblem
@@ -39,13 +40,13 @@ class Settings(NamedTuple):
     max_nfev: int
 
 
-class Batch:
+class Batch(Blockwise):
     """Fits `inputs` that are in memory."""
 
     def __init__(self, settings: Settings, inputs: Inputs) -> None:
         self._settings, self._inputs = settings, inputs
-        self.ops = ops = Lockstep(library_for(inputs.y))
-        *self._lead, m = inputs.y.shape
+        ops, (*lead, m) = Lockstep(library_for(inputs.y)), inputs.y.shape
+        super().__init__(ops, lead)
         self._parameters = parameters = Parameters(ops, settings.bounds)
         is_complex = ops.library.ops.is_complex(inputs.y)
         self.model = model = BlockModel(
@@ -70,17 +71,7 @@ class Batch:
 
     def _examples(self) -> tuple[Array, list[Array]]:
         """Return the starts and the `args` of a few fits from all over the batch."""
-        ops, axes = self.ops, len(self._lead)
-
-        def few(x: Array) -> Array:
-            lead = tuple(x.shape[:axes])
-            if 0 in lead:
-                return ops.library.ops.zeros((EXAMPLES, *x.shape[axes:]), x)
-            # The middle comes first: the edges of an image are often blank.
-            shares = [(0.5 + 0.382 * i) % 1 for i in range(EXAMPLES)]
-            places = (tuple(int(share * size) for size in lead) for share in shares)
-            return ops.xp.stack([x[(*place, ...)] for place in places])
-
+        ops, few = self.ops, self._few
         x = self._free(few(self._inputs.x0))
         return ops.select(ops.xp.isfinite(x), x, 1.0), [*map(few, self._inputs.args)]
 
@@ -91,7 +82,6 @@ class Batch:
         return xp.take(x0, ops.asarray(self._parameters.free), axis=0)
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], Any]]:
-        """Return the shape of each result for one fit, and its type."""
         xp, k, n = self.ops.xp, self._parameters.count, self.model.n
         return {
             "x": ((k,), xp.float64),
@@ -104,37 +94,11 @@ class Batch:
             "nfev": ((), xp.int32),
         }
 
-    def run(self, advance: Callable[[int], Any] | None = None) -> dict[str, Array]:
-        """Return the results. `advance` is told the size of each finished block."""
-        ops, xp, model = self.ops, self.ops.xp, self.model
-        device = ops.library.ops.device
-        results = {
-            name: xp.empty((*self._lead, *shape), dtype=dtype, device=device)
-            for name, (shape, dtype) in self.layout().items()
-        }
-        entries = _BLOCK if ops.library.device_kind == "cpu" else _GPU_BLOCK
-        size = max(entries // (model.m * max(model.width + self._parameters.k, 4)), 1)
-        for index in _blocks(self._lead, size):
-            shape = results["rss"][(*index, ...)].shape
-            for name, value in self._fit(index, shape).items():
-                value = xp.permute_dims(value, (value.ndim - 1, *range(value.ndim - 1)))
-                value = xp.reshape(value, (*shape, *value.shape[1:]))
-                results[name][(*index, ...)] = xp.astype(value, results[name].dtype)
-            if advance is not None:
-                advance(math.prod(shape))
-        return results
+    def _size(self) -> int:
+        entries = _BLOCK if self.ops.library.device_kind == "cpu" else _GPU_BLOCK
+        return entries // (self.model.m * max(self.model.width + self._parameters.k, 4))
 
-    def _rows(self, x: Array, index: tuple[slice, ...], shape: tuple[int, ...]) -> Array:
-        """Return a block of an input with a row for each fit."""
-        xp, rest = self.ops.xp, tuple(x.shape[len(index) :])
-        own = tuple(
-            slice(None) if x.shape[i] == 1 else part for i, part in enumerate(index)
-        )
-        block = xp.broadcast_to(self.ops.library.constant(x[(*own, ...)]), (*shape, *rest))
-        return xp.reshape(block, (math.prod(shape), *rest))
-
-    def _fit(self, index: tuple[slice, ...], shape: tuple[int, ...]) -> dict[str, Array]:
-        """Return the results of one block, with the fits last."""
+    def _block(self, index: tuple[slice, ...], shape: tuple[int, ...]) -> dict[str, Array]:
         ops, xp, inputs, cast = self.ops, self.ops.xp, self._inputs, self.ops.library.cast
         y, x0, *masks = (
             self._rows(x, index, shape) for x in (inputs.y, inputs.x0, *inputs.masks)
@@ -190,18 +154,3 @@ class Batch:
         fits = ops.asarray(np.arange(count))
         found = ops.branch(status == USABLE, solved, (*blank, status, 0 * status), fits)
         return dict(zip(self.layout(), found, strict=True))
-
-
-def _blocks(shape: list[int], size: int) -> Iterator[tuple[slice, ...]]:
-    """Yield the indices of blocks of at most `size` fits that cover the leading axes."""
-    if 0 in shape:
-        return
-    if math.prod(shape) <= size:
-        yield (slice(None),) * len(shape)
-        return
-    rest = math.prod(shape[1:])
-    count = -(-shape[0] // max(size // rest, 1))
-    step = -(-shape[0] // count)
-    for start in range(0, shape[0], step):
-        for index in _blocks(shape[1:], size):
-            yield slice(start, min(start + step, shape[0])), *index

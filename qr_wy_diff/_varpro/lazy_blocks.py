@@ -1,36 +1,39 @@
-"""A batch of fits in Dask arrays: one task for each chunk along the leading axes."""
+"""A `Blockwise` job on Dask arrays: one task for each chunk along the leading axes."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from .._backends import library_for, library_name
 from .._core.types import Array
-from .blocks import Batch, Settings
-from .inputs.batch import Inputs
+from .algebra.lockstep import map_arrays
+from .blockwise import Blockwise
 
 
-def _unflatten(has_weights: bool, masks: int, arrays: Sequence[Array]) -> Inputs:
-    y, x0, *rest = arrays
-    weights = rest.pop(0) if has_weights else None
-    return Inputs(y, x0, weights, tuple(rest[:masks]), tuple(rest[masks:]))
+def _job_on(
+    job: Callable[[Any], Blockwise], form: Any, arrays: Sequence[Array]
+) -> Blockwise:
+    """Return the job for inputs that are nested as `form` is."""
+    remaining = iter(arrays)
+    return job(map_arrays(lambda _: next(remaining), form))
 
 
-def _fit_chunk(
-    settings: Settings, unflatten: Callable[..., Inputs], *chunks: Array
-) -> dict[str, Array]:
+def _run_chunk(job_on: Callable[..., Blockwise], *chunks: Array) -> dict[str, Array]:
     with library_for(chunks[0]).context(), np.errstate(all="ignore"):
-        return Batch(settings, unflatten(chunks)).run()
+        return job_on(chunks).run()
 
 
-def fit_lazily(settings: Settings, inputs: Inputs) -> dict[str, Array]:
-    """Return the results as Dask arrays. Nothing is computed."""
-    optional = [] if inputs.weights is None else [inputs.weights]
-    arrays = [inputs.y, inputs.x0, *optional, *inputs.masks, *inputs.args]
+def run_lazily(
+    job: Callable[[Any], Blockwise], inputs: Any, lead: tuple[int, ...]
+) -> dict[str, Array]:
+    """Return the results of ``job(inputs)`` as Dask arrays. Nothing is computed."""
+    arrays: list[Array] = []
+    map_arrays(arrays.append, inputs)
     lazy = [x for x in arrays if library_name(x) == "dask"]
-    axes, lead, local = inputs.y.ndim - 1, inputs.y.shape[:-1], library_for(lazy[0]).local
+    axes, local = len(lead), library_for(lazy[0]).local
     chunks = next((x.chunks for x in lazy if x.shape[:axes] == lead), lead)[:axes]
 
     def example(x: Array) -> Array:
@@ -41,8 +44,8 @@ def fit_lazily(settings: Settings, inputs: Inputs) -> dict[str, Array]:
         return local.from_host(fill, x.dtype)
 
     # The model's errors are raised now, and not in a task.
-    unflatten = partial(_unflatten, bool(optional), len(inputs.masks))
-    layout = Batch(settings, unflatten([*map(example, arrays)])).layout()
+    job_on = partial(_job_on, job, map_arrays(lambda _: np.empty(0), inputs))
+    layout = job_on([*map(example, arrays)]).layout()
 
     index, operands = tuple(range(axes)), []
     for place, x in enumerate(arrays, 1):
@@ -54,7 +57,7 @@ def fit_lazily(settings: Settings, inputs: Inputs) -> dict[str, Array]:
             else da.from_array(x, cuts, asarray=False)
         )
         operands += [x, (*index, *(100 * place + i for i in range(axes, x.ndim)))]
-    task = partial(_fit_chunk, settings, unflatten)
+    task = partial(_run_chunk, job_on)
     tables = da.blockwise(
         task,
         index,

@@ -13,6 +13,7 @@ from ..._api.operands import Operands
 from ..._core.tolerances import epsilon
 from ..._core.types import Array
 from ..algebra import Lockstep
+from ..blockwise import EXAMPLES
 from ..inputs.autodiff import refuse_tracing
 from ..inputs.intake import broadcasts, without_labels
 from ..inputs.parameters import Parameters
@@ -20,8 +21,6 @@ from .base import Model
 
 # The fits of one call may differ by this share from the same fits in another.
 _SAME = 1e-4
-#: The most fits that the first calls take.
-EXAMPLES = 7
 
 
 class BlockModel(Model):
