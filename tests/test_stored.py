@@ -12,7 +12,7 @@ import pytest
 import qr_wy_diff as qd
 
 from .support.common import assert_close, random
-from .support.samples import PROGRAMS, STORED, A, results
+from .support.samples import PROGRAMS, STORED, A, decay, results
 
 
 def load(release):
@@ -53,16 +53,16 @@ def test_pickles(release):
         if isinstance(old, tuple):
             assert_close(old, new)
         elif dataclasses.is_dataclass(old):
-            for field in {x.name for x in dataclasses.fields(old)} - {
-                "message",
-                "nfev",
-                "njev",
-            }:
+            for field in set(vars(old)) - {"message", "nfev", "njev", "_errors"}:
                 np.testing.assert_allclose(
                     getattr(old, field), getattr(new, field), 1e-4, 1e-6
                 )
     fit, same = stored["VarProResult"], fresh["VarProResult"]
     assert_close((fit.cov, fit.stderr_fit()), (same.cov, same.stderr_fit()), 1e-4)
+    assert_close(fit.predict(decay), same.predict(decay), 1e-4)
+    if stored["VarProBatch"].dof is None:
+        with pytest.raises(ValueError, match="saved by an earlier version"):
+            stored["VarProBatch"].predict(decay)
     assert fit.status is qd.FitStatus.CONVERGED
     assert stored["FitStatus"] is qd.FitStatus.STALLED
     assert "INVALID_INPUT" in repr(stored["VarProBatch"])

@@ -85,7 +85,8 @@ def varpro_batch(
         "omit" drops the points where `y` is NaN. By default such a curve is not fitted,
         and has the status ``INVALID_INPUT``.
     bounds, coef_bounds : (array_like, array_like) or scipy.optimize.Bounds, optional
-        Bounds on x and on the coefficients as in `varpro`, the same for every fit.
+        Bounds on x and on the coefficients as in `varpro`. A side of the shape (..., k) or
+        (..., n) gives each fit its own.
     max_nfev : int, optional
         The most points that one fit may try, those for differences aside.
     progress : bool, optional
@@ -117,7 +118,7 @@ def varpro_batch(
     """
     check_choice("nan_policy", nan_policy, ("raise", "omit"))
     functions = read_functions(basis=basis, basis_jac=basis_jac, offset=offset)
-    inputs, box, library = read_inputs(y, x0, weights, args, bounds)
+    inputs, box, library = read_inputs(y, x0, weights, args, bounds, coef_bounds)
     omit = nan_policy == "omit"
     settings = Settings(functions, box, coef_bounds, omit, absolute_sigma, max_nfev)
     with library.context(), np.errstate(all="ignore"):

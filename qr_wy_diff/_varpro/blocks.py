@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backends import library_for
 from .._core.types import Array
-from .algebra import Lockstep
+from .algebra import Lockstep, Number
 from .blockwise import Blockwise
 from .data.block import BlockData
 from .inputs.batch import Inputs
-from .inputs.options import Box, read_coef_bounds, read_tolerances
+from .inputs.options import Box, read_coef_bounds, read_tolerances, refuse_complex_bounds
 from .inputs.parameters import Parameters
 from .model.block import BlockModel
-from .result.estimates import estimate
+from .result.estimates import estimate, joint_factor
 from .separable.evaluation import first_projection
 from .separable.problem import Accuracy, SeparableProblem
+from .solver.search import Outcome
 from .solver.solve import solve
 from .status import USABLE, FitStatus
 
@@ -49,31 +51,43 @@ class Batch(Blockwise):
         super().__init__(ops, lead)
         self._parameters = parameters = Parameters(ops, settings.bounds)
         is_complex = ops.library.ops.is_complex(inputs.y)
+        x, args = self._free(self._few(inputs.x0)), [*map(self._few, inputs.args)]
+        if (box := self._own_box("bounds", parameters.k, self._few)) is not None:
+            parameters = parameters.within(box)
+        x = ops.select(ops.xp.isfinite(x), x, 1.0)
         self.model = model = BlockModel(
-            settings.functions, ops, parameters, m, is_complex, *self._examples()
+            settings.functions, ops, parameters, m, is_complex, x, args
         )
-        self._coef_box = box = read_coef_bounds(
-            settings.coef_bounds, model.n, model.is_complex
-        )
-        n = int(np.count_nonzero(box.low < box.high))
-        #: The real numbers that a fit needs at the least.
-        self._fewest = unknowns = (1 + model.is_complex) * n + parameters.k
-        if box.limits_any():
-            self._fewest = min(unknowns, box.count_unbounded() + parameters.k + 1)
-        dof = (1 + model.is_complex) * m - unknowns
-        if (1 + model.is_complex) * m < self._fewest:
+        if inputs.coef_bounds is not None and model.is_complex:
+            refuse_complex_bounds()
+        self._own_box("coef_bounds", model.n, self._few)
+        shared = settings.coef_bounds if inputs.coef_bounds is None else None
+        self._coef_box = box = read_coef_bounds(shared, model.n, model.is_complex)
+        reals, k = 1 + model.is_complex, parameters.k
+        is_shared = inputs.bounds is None and inputs.coef_bounds is None
+        if is_shared and reals * m < _fewest(np, k, box, reals):
             raise ValueError(
                 f"y has too few points along its last axis: {m}, for {model.n} linear and "
-                f"{parameters.k} non-linear parameters. Add data or simplify the model."
+                f"{k} non-linear parameters. Add data or simplify the model."
             )
+        dof = reals * (m - int(np.count_nonzero(box.low < box.high))) - k
         gtol = _ACCURACY / math.sqrt(dof if dof > 0 else m)
         self._tolerances = read_tolerances(model.eps, dof, settings.max_nfev, gtol=gtol)
 
-    def _examples(self) -> tuple[Array, list[Array]]:
-        """Return the starts and the `args` of a few fits from all over the batch."""
-        ops, few = self.ops, self._few
-        x = self._free(few(self._inputs.x0))
-        return ops.select(ops.xp.isfinite(x), x, 1.0), [*map(few, self._inputs.args)]
+    def _own_box(self, name: str, size: int, rows: Callable[[Array], Array]) -> Box | None:
+        """Return the bounds `name` of some fits, with those last, if each has its own."""
+        if (box := getattr(self._inputs, name)) is None:
+            return None
+        xp, sides = self.ops.xp, []
+        for side in map(rows, box):
+            if side.shape[1] not in (1, size):
+                raise ValueError(
+                    f"{name} has {side.shape[1]} entries along its last axis. Pass one, or "
+                    f"one for each of the {size} numbers that it bounds."
+                )
+            side = xp.matrix_transpose(self.ops.library.cast(side, xp.float64))
+            sides.append(xp.broadcast_to(side, (size, side.shape[1])))
+        return Box(*sides)
 
     def _free(self, x0: Array) -> Array:
         """Return the free parameters of starts in rows, with the fits last."""
@@ -92,6 +106,12 @@ class Batch(Blockwise):
             "cov_x": ((k, k), xp.float64),
             "status": ((), xp.int8),
             "nfev": ((), xp.int32),
+            "active_x": ((k,), xp.int8),
+            "active_coef": ((n,), xp.int8),
+            "dof": ((), xp.int32),
+            "_factor": ((k + n, k + n), self.model.dtype),
+            "_bounds": ((2, k), xp.float64),
+            "_has_offset": ((), xp.bool),
         }
 
     def _size(self) -> int:
@@ -100,57 +120,95 @@ class Batch(Blockwise):
 
     def _block(self, index: tuple[slice, ...], shape: tuple[int, ...]) -> dict[str, Array]:
         ops, xp, inputs, cast = self.ops, self.ops.xp, self._inputs, self.ops.library.cast
-        y, x0, *masks = (
-            self._rows(x, index, shape) for x in (inputs.y, inputs.x0, *inputs.masks)
-        )
+        rows, model = partial(self._rows, index=index, shape=shape), self.model
+        y, x0, *masks = map(rows, (inputs.y, inputs.x0, *inputs.masks))
         weights = inputs.weights
         if weights is not None:
             is_shared = math.prod(weights.shape[:-1]) == 1
             weights = self._rows(weights, index, (1,) * len(shape) if is_shared else shape)
             weights = cast(weights, xp.float64)
-        args = tuple(self._rows(x, index, shape) for x in inputs.args)
-        model = self.model
-        y, omit = cast(y, model.dtype), self._settings.omit
-        data = BlockData(ops, y, weights, masks, omit, args)
-        status = ops.select(data.is_valid, USABLE, FitStatus.INVALID_INPUT.value)
-        is_short = (1 + model.is_complex) * data.points < self._fewest
-        status = ops.select(is_short, FitStatus.TOO_FEW_POINTS.value, status)
-        x0, (low, high) = cast(x0, xp.float64), map(ops.asarray, self._settings.bounds)
-        is_inside = xp.all((low <= x0) & (x0 <= high) & xp.isfinite(x0), axis=1)
-        status = ops.select(
-            is_inside | (status != USABLE), status, FitStatus.INVALID_INPUT.value
-        )
+        y, args = cast(y, model.dtype), tuple(map(rows, inputs.args))
+        data = BlockData(ops, y, weights, masks, self._settings.omit, args)
+
+        def shared(box: Box) -> Box:
+            return Box(*(ops.repeat(side, data.points) for side in box))
+
+        own_box = self._own_box("bounds", self._parameters.k, rows)
+        own_coef_box = self._own_box("coef_bounds", model.n, rows)
+        box = own_box or shared(self._settings.bounds)
+        coef_box = own_coef_box or shared(self._coef_box)
+        status = self._first_status(data, cast(x0, xp.float64), box, coef_box)
 
         count = status.shape[0]
         is_cpu = ops.library.device_kind == "cpu"
         fit = SeparableProblem(
             ops,
-            self._parameters,
+            self._parameters if own_box is None else self._parameters.within(own_box),
             model,
             data,
             self._free(x0),
-            self._coef_box,
+            coef_box if self._coef_box.is_finite_anywhere() else own_coef_box,
+            own_coef_box is not None or self._coef_box.limits_any(),
             self._tolerances,
             model.analytic,
             final_accuracy=Accuracy.FORWARD,
             slice_size=max(_SLICE // model.m, 1) if is_cpu else count,
         )
+        # What a fit that does not start has for its results.
+        known = {"status": status, "_bounds": xp.stack([*box])}
+        known["_has_offset"] = ops.full(status, model.width > model.n)
+        blank = {
+            name: xp.astype(ops.asarray(np.full((*rest, count), _blank(name))), dtype)
+            for name, (rest, dtype) in self.layout().items()
+            if name not in known
+        }
+        blank["status"] = known.pop("status")
 
-        def solved(_: tuple[Array, ...], fits: Array) -> tuple[Array, ...]:
-            state = solve(fit, first_projection(fit, fits)).state
-            found = estimate(fit, state, self._settings.absolute_sigma)[0]
-            found = found._replace(
-                coef=found.coef[:, 0, :], stderr_coef=found.stderr_coef[:, 0, :]
+        def solved(before: tuple[Array, ...], fits: Array) -> tuple[Array, ...]:
+            outcome = solve(fit, first_projection(fit, fits))
+            found = self._results(fit, outcome)
+            has_started = outcome.state.point.obstacle == USABLE
+            return tuple(
+                xp.astype(found[name], x.dtype)
+                if name in ("status", "nfev")
+                else xp.where(has_started, xp.astype(found[name], x.dtype), x)
+                for name, x in zip(blank, before, strict=True)
             )
-            has_started = state.point.obstacle == USABLE
-            numbers = (xp.where(has_started, x, x * math.nan) for x in found)
-            return *numbers, state.status, state.nfev
 
-        *floats, _, _ = self.layout().values()
-        blank = [
-            xp.astype(ops.asarray(np.full((*rest, count), np.nan)), dtype)
-            for rest, dtype in floats
-        ]
         fits = ops.asarray(np.arange(count))
-        found = ops.branch(status == USABLE, solved, (*blank, status, 0 * status), fits)
-        return dict(zip(self.layout(), found, strict=True))
+        found = ops.branch(status == USABLE, solved, tuple(blank.values()), fits)
+        return known | dict(zip(blank, found, strict=True))
+
+    def _first_status(self, data: BlockData, x0: Array, box: Box, coef_box: Box) -> Array:
+        """Return why each fit cannot start, if it cannot. The starts are in rows."""
+        ops, xp, reals = self.ops, self.ops.xp, 1 + self.model.is_complex
+        x0, (low, high) = xp.matrix_transpose(x0), coef_box
+        is_valid = data.is_valid & ~ops.any(~((box.low <= x0) & (x0 <= box.high)))
+        is_valid = is_valid & ~ops.any(~xp.isfinite(x0))
+        is_valid = is_valid & ~ops.any(~((low < high) | (low == high) & xp.isfinite(low)))
+        k = ops.sum(xp.astype(~(box.low == box.high), xp.float64))
+        status = ops.select(is_valid, USABLE, FitStatus.INVALID_INPUT.value)
+        is_short = reals * data.points < _fewest(xp, k, coef_box, reals)
+        return ops.select(is_short, FitStatus.TOO_FEW_POINTS.value, status)
+
+    def _results(self, fit: SeparableProblem, outcome: Outcome) -> dict[str, Array]:
+        estimates, factors = estimate(fit, outcome, self._settings.absolute_sigma)
+        found = estimates._asdict()
+        for name in "coef", "stderr_coef", "active_coef":
+            found[name] = found[name][:, 0, :]
+        found["_factor"] = joint_factor(self.ops, factors)
+        return found | {"status": outcome.state.status, "nfev": outcome.state.nfev}
+
+
+def _fewest(xp: Any, k: Number, coef_box: Box, reals: int) -> Number:
+    """Return the real numbers that a fit needs at the least. Bounds can stand for some."""
+    low, high = coef_box
+    free, unbounded = (
+        xp.sum(xp.astype(which, xp.float64), axis=0)
+        for which in (low < high, xp.isinf(low) & xp.isinf(high))
+    )
+    return k + xp.minimum(reals * free, reals * unbounded + 1)
+
+
+def _blank(name: str) -> float:
+    return 0 if name in ("active_x", "active_coef", "dof", "nfev") else math.nan

@@ -61,23 +61,28 @@ def _result(
     model: OneFitModel,
     data: Observations,
     outcome: Outcome,
+    bounds: Box,
     absolute_sigma: bool,
 ) -> VarProResult:
     state, point, local = outcome.state, outcome.state.point, model.library.local
     text, status = message(fit, data, outcome), FitStatus(state.status)
-    found, factors = estimate(fit, state, absolute_sigma)
-    coef, stderr_coef = (curves_in_rows(x).T for x in (found.coef, found.stderr_coef))
+    found, factors = estimate(fit, outcome, absolute_sigma)
+    coef, stderr_coef, active = (
+        curves_in_rows(x).T for x in (found.coef, found.stderr_coef, found.active_coef)
+    )
     rss = float(found.rss)
     if point.projection.obstacle != USABLE:
         coef, rss = coef * math.nan, math.nan
     if data.empty is not None:
-        coef[:, data.empty] = np.nan
+        coef[:, data.empty], active[:, data.empty] = np.nan, 0
         stderr_coef[:, data.empty] = np.nan if factors.is_valid else np.inf
     whole = coef if model.width == model.n else np.vstack([coef, np.ones(data.s)])
     subtract = partial(_subtract, local.from_host(whole, model.dtype))
     residual = map_curves(subtract, point.projection.values, data.y)
     if data.single_curve:
-        coef, stderr_coef, residual = coef[:, 0], stderr_coef[:, 0], residual[:, 0]
+        coef, stderr_coef, active, residual = (
+            x[:, 0] for x in (coef, stderr_coef, active, residual)
+        )
     return VarProResult(
         x=model.export(found.x),
         coef=local.from_host(coef, model.dtype),
@@ -91,7 +96,10 @@ def _result(
         message=text,
         nfev=int(state.nfev),
         njev=int(state.njev),
-        _errors=keep_factors(model, data, point.linearisation, factors)._asdict(),
+        active_x=local.from_host(found.active_x, local.xp.int8),
+        active_coef=local.from_host(active, local.xp.int8),
+        dof=int(found.dof),
+        _errors=keep_factors(model, data, point.linearisation, factors, bounds)._asdict(),
     )
 
 
@@ -237,7 +245,8 @@ def varpro(
             model,
             data,
             model.start,
-            coef_box,
+            coef_box if coef_box.is_finite_anywhere() else None,
+            coef_box.limits_any(),
             tolerances,
             model.analytic,
             final_accuracy=Accuracy.CALIBRATED,
@@ -245,4 +254,4 @@ def varpro(
             callback=None if callback is None else show,
         )
         outcome = solve(fit, first_projection(fit, None, model.first_values))
-        return _result(fit, model, data, outcome, absolute_sigma)
+        return _result(fit, model, data, outcome, box, absolute_sigma)

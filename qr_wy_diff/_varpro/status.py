@@ -10,7 +10,8 @@ class FitStatus(IntEnum):
     Attributes
     ----------
     CONVERGED
-        x is a local minimum, perhaps on a kink or a bound, and the data determines it.
+        x is a local minimum, perhaps on a kink or a bound. A parameter in which the fit is
+        singular there, such as a squared one at zero, has an infinite error.
     LOST_TERM
         The same, but for a term that is zero: `coef_bounds` holds it there, or its column
         vanishes on the data. What only that term would determine has an infinite error.
@@ -39,7 +40,8 @@ class FitStatus(IntEnum):
         The model or its derivative is not finite at the start.
     INVALID_INPUT
         The curve has NaN or infinity that is not dropped, a weight that is negative or not
-        finite, or a start that is not finite or is outside the bounds.
+        finite, a start that is not finite or is outside the bounds, or bounds of its own
+        that are NaN or in the wrong order.
     TOO_FEW_POINTS
         The curve has fewer points left than the model has parameters.
 

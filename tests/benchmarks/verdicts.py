@@ -1,11 +1,9 @@
-"""The benchmark of verdicts: how varpro and varpro_batch end on 2,240 random fits."""
+"""The benchmark of verdicts: how varpro and varpro_batch end on random fits."""
 
 from collections import Counter
 
-from ..support.random_fits import FAMILIES, count_outcomes
+from ..support.random_fits import FAMILIES, OUTCOMES, count_outcomes
 from .harness import row, table
-
-OUTCOMES = "best", "other minimum", "failure", "false failure", "false success"
 
 
 def verdicts(count=35):

@@ -1,6 +1,9 @@
 """Models, data and comparisons for the tests of fitting."""
 
+from types import SimpleNamespace
+
 import numpy as np
+import pytest
 from scipy.optimize import curve_fit
 
 import qr_wy_diff as qd
@@ -40,6 +43,19 @@ def wave_data(s):
     truth = [0.7, 5.0, 1.3]
     clean = waves(truth) @ random((2, s), complex) + drift(truth)[:, None]
     return clean + 0.02 * random((60, s), complex, 1)
+
+
+def one_of_a_batch(basis, y, x0, **options):
+    """Return the result of varpro_batch for one curve, in the form of varpro's."""
+    fits = qd.varpro_batch(basis, y, x0, **options)
+    fields = vars(fits) | {
+        "success": bool(fits.success),
+        "status": qd.FitStatus(int(fits.status)),
+    }
+    return SimpleNamespace(**fields, message="", cov=fits.cov, predict=fits.predict)
+
+
+each_function = pytest.mark.parametrize("varpro", [qd.varpro, one_of_a_batch])
 
 
 def assert_status(fit, name):

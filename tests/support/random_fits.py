@@ -10,6 +10,15 @@ from scipy.optimize import least_squares, nnls
 
 import qr_wy_diff as qd
 
+OUTCOMES = (
+    "best",
+    "other minimum",
+    "no minimum",
+    "failure",
+    "false failure",
+    "false success",
+)
+
 
 class Family(NamedTuple):
     """A model with its axis, and the ranges from which its true parameters are drawn."""
@@ -35,6 +44,11 @@ def _wave(t, x):
 
 def _decays(t, x):
     return [exp(-rate * t) for rate in x]
+
+
+def nelson_siegel(t, x):
+    slope = -np.expm1(-t / x[0]) * x[0] / t
+    return [1, slope, slope - exp(-t / x[0])]
 
 
 _T, _JULIAN = np.linspace(0, 4, 40), 2454294.5 + np.linspace(0, 24, 80)
@@ -130,6 +144,25 @@ FAMILIES = {
     "one decay taken for two": Family(
         _decays, _T, [(0.3, 1), (2.5, 6)], [(1, 3), (0, 0)], 3
     ),
+    # The Jacobian of these is singular at about half of their minima.
+    "a decay taken for a wave": Family(
+        lambda t, x: [exp(-x[0] * t) * cos(x[1] * t)],
+        _T,
+        [(0.5, 2), (1e-4, 2e-4)],
+        [(1, 5)],
+        factor=[3, 1],
+        distance=[0, 0.4],
+    ),
+    "a line with no added width": Family(
+        lambda t, x: [_peak(t, x[0], np.hypot(0.3, x[1])), 1],
+        _T,
+        [(1.5, 2.5), (1e-4, 2e-4)],
+        [(1, 5), (0, 3)],
+        distance=[0.4, 0.4],
+    ),
+    "a yield curve with no hump": Family(
+        nelson_siegel, np.geomspace(0.25, 30, 12), [(1, 3)], [(3, 5), (-3, -1), (0, 0)], 1.5
+    ),
 }
 
 
@@ -186,22 +219,38 @@ def best_rss(group, i):
     return 2 * found.cost
 
 
+def is_at_infinity(group, i, x):
+    """Return whether two columns have merged, or a parameter has run onto a plateau."""
+    with np.errstate(all="ignore"):
+        A = matrix(group.basis, x)
+    if np.linalg.cond(A / np.linalg.norm(A, axis=0)) > 1e3:
+        return True
+    r = residual(group, i, x)
+    further = (x * (1 + axis) for axis in np.eye(len(x)) if axis @ abs(x / group.x0[i]) > 5)
+    return any((residual(group, i, x) ** 2).sum() < (r @ r) * (1 + 1e-6) for x in further)
+
+
 def judge(group, i, best, x, cov_x, success):
-    """Return "best", "other minimum", "false success", "false failure" or "failure".
+    """Return one of the `OUTCOMES`.
 
     A success is false if the slope there would lead half a standard error further. A
-    failure is false if it is at the best minimum.
+    failure is false if it is at the best minimum. There is no minimum if that is only
+    approached as a parameter or a coefficient grows without limit.
     """
     r = residual(group, i, x)
     rss, variance = r @ r, r @ r / len(r)
+    if not success and abs(rss - best) >= 0.01 * variance:
+        return "failure"
     if not success:
-        return "false failure" if abs(rss - best) < 0.01 * variance else "failure"
+        return "no minimum" if is_at_infinity(group, i, x) else "false failure"
+    # Along a parameter with no error, look a thousandth of the way back to the start.
+    unknown = np.diag(np.isinf(cov_x.diagonal()) * 1e-3 * (group.x0[i] - x))
     cov_x = np.where(np.isfinite(cov_x), cov_x, 0)
     errors = np.sqrt(cov_x.diagonal()) + 1e-300
     values, vectors = np.linalg.eigh(cov_x / errors / errors[:, None])
     steps = 0.01 * (vectors * np.sqrt(abs(values))).T * errors
     low = 0 if "bounds" in group.options else -np.inf
-    for step in *steps, *-steps:
+    for step in *steps, *-steps, *unknown, *-unknown:
         r = residual(group, i, np.maximum(x + step, low))
         if rss - r @ r > 0.01 * variance:
             return "false success"

@@ -233,7 +233,7 @@ def test_a_bad_curve_gets_its_status_and_changes_no_neighbour():
     never_started = fits.status >= FitStatus.NOT_FINITE
     for field in fits.x, fits.coef, fits.rss, fits.stderr_x, fits.stderr_coef, fits.cov_x:
         assert (np.isnan(field).reshape(60, -1) == never_started[:, None]).all()
-    assert np.isinf(fits.stderr_x[[3, 11, 12]]).all()
+    assert np.isinf(fits.stderr_x[[3, 11, 12], 1]).all()
     assert_same_fits(fits, clean, slice(30, None), tolerance=1e-9)
     # Noise may have a minimum too, but none that would pass for two decays.
     noise = slice(13, 30)

@@ -176,13 +176,12 @@ def test_three_peaks_with_one_absent():
 def test_the_place_of_an_absent_peak_is_named_and_spoils_nothing_else():
     options = {"coef_bounds": (0, None), "absolute_sigma": True}
     fit = qd.varpro(lambda x: peaks(x, 0.3), THREE_PEAKS, [1.05, 2, 2.95], **options)
-    held = ([None, fit.x[1], None],) * 2
-    fixed = qd.varpro(lambda x: peaks(x, 0.3), THREE_PEAKS, fit.x, bounds=held, **options)
+    without = qd.varpro(lambda x: peaks(x, 0.3), THREE_PEAKS, fit.x[::2], **options)
     assert_status(fit, "LOST_TERM")
     assert "does not determine x[1]:" in fit.message
     assert fit.stderr_x[1] == fit.cov[1, 1] == np.inf
-    assert_close(fit.stderr_x[::2], fixed.stderr_x[::2], 1e-6)
-    assert_close(fit.stderr_fit(), fixed.stderr_fit(), 1e-6)
+    assert_close(fit.stderr_x[::2], without.stderr_x, 1e-6)
+    assert_close(fit.stderr_fit(), without.stderr_fit(), 1e-6)
 
 
 def test_a_fit_with_every_term_absent_is_no_success():

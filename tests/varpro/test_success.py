@@ -69,19 +69,22 @@ def test_a_narrow_feature_on_a_large_background_far_from_zero():
 
 
 ONE_DECAY = 1 + 2 * np.exp(-0.8 * T) + 0.01 * random(T.shape)
+# What is named, the model, and which of x and then the coefficients keep a finite error.
 UNDETERMINED = {
-    "no effect": ("x[1]", lambda x: [1, np.exp(-x[0] * T)]),
-    "a coefficient's effect": ("x[1]", lambda x: [1, np.exp(-x[0] * (T - x[1]))]),
-    "a factor": ("x[0]", lambda x: [1, x[0] * np.exp(-x[1] * T)]),
-    "a constant": ("x[1]", lambda x: [1, x[1] + np.exp(-x[0] * T)]),
-    "a sum": ("x[0] and x[1]", lambda x: [1, np.exp(-(x[0] + x[1]) * T)]),
-    "a product": ("x[0] and x[1]", lambda x: [1, np.exp(-x[0] * x[1] * T)]),
+    "no effect": ("x[1]", lambda x: [1, np.exp(-x[0] * T)], [0, 2, 3]),
+    "a coefficient's effect": ("x[1]", lambda x: [1, np.exp(-x[0] * (T - x[1]))], [0, 2]),
+    "a factor": ("x[0]", lambda x: [1, x[0] * np.exp(-x[1] * T)], [1, 2]),
+    "a constant": ("x[1]", lambda x: [1, x[1] + np.exp(-x[0] * T)], [0, 3]),
+    "a sum": ("x[0] and x[1]", lambda x: [1, np.exp(-(x[0] + x[1]) * T)], [2, 3]),
+    "a product": ("x[0] and x[1]", lambda x: [1, np.exp(-x[0] * x[1] * T)], [2, 3]),
 }
 
 
 @pytest.mark.parametrize("derivative", ["differences", "given", "single precision"])
-@pytest.mark.parametrize(("names", "columns"), UNDETERMINED.values(), ids=UNDETERMINED)
-def test_an_undetermined_parameter_is_named(names, columns, derivative):
+@pytest.mark.parametrize(
+    ("names", "columns", "known"), UNDETERMINED.values(), ids=UNDETERMINED
+)
+def test_an_undetermined_parameter_is_named(names, columns, known, derivative):
     def matrix(x):
         return np.column_stack(np.broadcast_arrays(*columns(x)))
 
@@ -98,7 +101,13 @@ def test_an_undetermined_parameter_is_named(names, columns, derivative):
     assert_status(fit, "UNDETERMINED")
     assert f"does not determine {names} here" in fit.message
     assert fit.rss == pytest.approx(best.rss, 1e-4)
-    assert np.isinf(np.r_[fit.stderr_x, fit.cov.ravel(), fit.stderr_fit()]).all()
+    errors = np.r_[fit.stderr_x, fit.stderr_coef]
+    expected = np.r_[best.stderr_x, best.stderr_x, best.stderr_coef]
+    assert np.flatnonzero(np.isfinite(errors)).tolist() == known
+    assert_close(errors[known], expected[known], 1e-3)
+    np.testing.assert_allclose(np.sqrt(fit.cov.diagonal()), errors)
+    assert_close(fit.stderr_fit(), best.stderr_fit(), 1e-3)
+    assert fit.dof == best.dof == 57
 
 
 def test_the_name_counts_the_fixed_parameters():

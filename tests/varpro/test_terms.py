@@ -1,7 +1,5 @@
 """Terms that vanish on the data, that a bound holds at zero, or that are too many."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy.optimize import curve_fit, minimize_scalar, nnls
@@ -9,24 +7,17 @@ from scipy.optimize import curve_fit, minimize_scalar, nnls
 import qr_wy_diff as qd
 
 from ..support.common import assert_close, random
-from ..support.fits import assert_converged, assert_same_fit, assert_status, decays
+from ..support.fits import (
+    assert_converged,
+    assert_same_fit,
+    assert_status,
+    decays,
+    each_function,
+)
 
 
 def line(t, centre, width):
     return np.exp(-(((t - centre) / width) ** 2) / 2)
-
-
-def one_of_a_batch(basis, y, x0, **options):
-    """Return the result of varpro_batch for one curve, in the form of varpro's."""
-    fits = qd.varpro_batch(basis, y, x0, **options)
-    fields = vars(fits) | {
-        "success": bool(fits.success),
-        "status": qd.FitStatus(int(fits.status)),
-    }
-    return SimpleNamespace(**fields, message="")
-
-
-each_function = pytest.mark.parametrize("varpro", [qd.varpro, one_of_a_batch])
 
 
 @each_function
@@ -138,3 +129,17 @@ def test_a_dictionary_of_decays_that_only_the_bounds_make_solvable(varpro, m):
     reduced = qd.varpro(lambda x: [*A.T[used], np.cos(x[0] * t)], y, fit.x)
     assert_same_fit(fit, reduced, 1e-2)
     assert (np.isinf(fit.stderr_coef[:40]) == ~used).all()
+
+
+@each_function
+@pytest.mark.parametrize("x0", [(0.5, 3), (3, 4)])
+def test_a_lost_term_leaves_the_errors_of_the_model_without_it(varpro, x0):
+    t = np.linspace(0, 20, 60)
+    y = 40 * np.exp(-t / 4) * (1 - 0.1 * np.exp(-t)) + random(t.shape)
+    fit = varpro(lambda x: [np.exp(-t / tau) for tau in x], y, x0, coef_bounds=(0, None))
+    alone = qd.varpro(lambda x: np.exp(-t / x[0]), y, 4)
+    assert_status(fit, "LOST_TERM")
+    lost, kept = np.argsort(fit.coef)
+    assert fit.stderr_x[lost] == fit.stderr_coef[lost] == np.inf
+    assert (fit.active_coef[lost], fit.active_coef[kept], fit.dof) == (-1, 0, alone.dof)
+    assert_close(fit.cov[np.ix_(*[[kept, 2 + kept]] * 2)], alone.cov, 1e-3)

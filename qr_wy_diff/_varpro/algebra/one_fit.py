@@ -51,12 +51,15 @@ def r_factor(M: Array) -> Array:
 
 
 def svd(M: Array) -> tuple[Array, Array, Array]:
-    """Return the thin SVD of a real matrix, at less cost per call than NumPy's."""
-    if M.size:
-        U, singular, V_T, info = lapack.dgesdd(M, True, False)
-        if not info:
-            return U, singular, V_T
-    return np.linalg.svd(M, full_matrices=False)
+    """Return the thin SVD of a real matrix, at less cost per call than NumPy's.
+
+    Where LAPACK fails it is NaN, from which no step follows.
+    """
+    if not M.size:
+        return np.linalg.svd(M, full_matrices=False)
+    *factors, info = lapack.dgesdd(M, True, False)
+    U, singular, V_T = (x * math.nan for x in factors) if info else factors
+    return U, singular, V_T
 
 
 def _solve(R: Array, B: Array) -> Array:

@@ -1,5 +1,7 @@
 """The array arguments of `varpro_batch`, checked but neither copied nor converted."""
 
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ..._api.conversion import as_array
@@ -10,7 +12,7 @@ from ..._core.types import Array
 from ..algebra import Lockstep
 from .autodiff import refuse_tracing
 from .intake import broadcasts, split_mask, without_labels
-from .options import Box, read_bounds, read_box, read_start
+from .options import Box, read_bounds, read_box, read_start, sides_of, with_infinity
 
 
 class Inputs(NamedTuple):
@@ -21,18 +23,24 @@ class Inputs(NamedTuple):
     weights: Array | None
     masks: tuple[Array, ...]
     args: tuple[Array, ...]
+    #: The bounds on x and on the coefficients, if they differ from fit to fit.
+    bounds: Box | None
+    coef_bounds: Box | None
 
 
 def read_inputs(
-    y: Any, x0: Any, weights: Any, args: Any, bounds: Any
+    y: Any, x0: Any, weights: Any, args: Any, bounds: Any, coef_bounds: Any
 ) -> tuple[Inputs, Box, Library]:
-    """Return the arrays, the bounds on x, and the library of the batch."""
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args is a {type(args).__name__}. Pass a tuple, as in args=(t,).")
+    """Return the arrays, the bounds on x that all fits share, and the batch's library."""
+    boxes = {"bounds": bounds, "coef_bounds": coef_bounds}
+    sides = {name: _own_sides(name, value) for name, value in boxes.items()}
     given = {"y": y} if weights is None else {"y": y, "weights": weights}
     parts = {name: split_mask(value) for name, value in given.items()}
     named = {name: data for name, (data, _) in parts.items()}
-    named |= {f"args[{i}]": without_labels(value) for i, value in enumerate(args)}
+    named |= name_args(args)
+    # Like a start, bounds on the host serve data anywhere.
+    for pair in sides.values():
+        named |= {what: x for what, x in pair.items() if library_name(x) != "numpy"}
     x0 = as_array("x0", without_labels(x0))[0]
     # A start on the host serves data anywhere.
     is_own = x0.ndim > 1 and (library_name(x0) != "numpy" or x0.dtype.kind not in "iuf")
@@ -41,7 +49,7 @@ def read_inputs(
     with library.context():
         _refuse_library(operands)
         # What is in memory stays there, beside arrays that are lazy.
-        arrays = {name: _from_host(library.local, operands[name]) for name in operands}
+        arrays = {name: from_host(library.local, operands[name]) for name in operands}
         y, weights = arrays["y"], arrays.get("weights")
         if y.ndim == 0 or y.shape[-1] == 0:
             raise ValueError(
@@ -51,25 +59,74 @@ def read_inputs(
             tuple(y.shape),
             [mask for _, mask in parts.values() if mask is not None],
         )
-        x0, box = _read_starts(operands, arrays.get("x0", x0), bounds, shape)
+        x0, box = _read_starts(
+            operands, arrays.get("x0", x0), None if sides["bounds"] else bounds, shape
+        )
         if weights is not None:
             _check_weights(operands, weights, shape, bool(masks) or y.ndim == 1)
-        own = [
-            _argument(name, x, shape[:-1]) for name, x in arrays.items() if "args" in name
-        ]
 
         def padded(x: Array) -> Array:
             return x if x is None else x[(None,) * (y.ndim - x.ndim) + (...,)]
 
         masks = [padded(mask) for mask in masks]
+        own = [
+            Box(*(padded(_side(library.local, *side, shape)) for side in pair.items()))
+            if pair
+            else None
+            for pair in sides.values()
+        ]
+        args = read_args(arrays, shape[:-1])
         return (
-            Inputs(y, padded(x0), padded(weights), tuple(masks), tuple(own)),
+            Inputs(y, padded(x0), padded(weights), tuple(masks), args, *own),
             box,
             library,
         )
 
 
-def _from_host(library: Library, x: Array) -> Array:
+def name_args(args: Any) -> dict[str, Any]:
+    """Return the further arguments of a model, by their names in messages."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args is a {type(args).__name__}. Pass a tuple, as in args=(t,).")
+    return {f"args[{i}]": without_labels(value) for i, value in enumerate(args)}
+
+
+def read_args(arrays: Mapping[str, Array], lead: tuple[int, ...]) -> tuple[Array, ...]:
+    """Return those of the `arrays` that `name_args` named, checked."""
+    return tuple(_argument(name, x, lead) for name, x in arrays.items() if "args" in name)
+
+
+def _axes(side: Any) -> int:
+    if isinstance(side, list | tuple):
+        return 1 + max(map(_axes, side), default=0)
+    return getattr(side, "ndim", 0)
+
+
+def _own_sides(name: str, bounds: Any) -> dict[str, Array]:
+    """Return both sides as arrays if either has leading axes, and else neither."""
+    pair = sides_of(bounds)
+    if not isinstance(pair, list | tuple) and not hasattr(pair, "ndim"):
+        return {}
+    if _axes(pair) < 3 or len(pair) != 2:
+        return {}
+    sides = {}
+    for i, absent in enumerate((-math.inf, math.inf)):
+        side = without_labels(with_infinity(pair[i], absent))
+        sides[f"{name}[{i}]"] = as_array(f"{name}[{i}]", side)[0]
+    return sides
+
+
+def _side(library: Library, name: str, side: Array, shape: tuple[int, ...]) -> Array:
+    """Return one side of the bounds of each fit, for data of that `shape`."""
+    is_complex = Operands({name: side}).is_complex(name)
+    if is_complex or not broadcasts(tuple(side.shape[:-1]), shape[:-1]):
+        raise ValueError(
+            f"{name} has shape {tuple(side.shape)} and type {side.dtype}. Pass real "
+            f"numbers whose axes are {shape[:-1]}, as in y, and then one for the entries."
+        )
+    return from_host(library, side)
+
+
+def from_host(library: Library, x: Array) -> Array:
     """Return an array of the library, from one that may be NumPy's."""
     return Lockstep(library).asarray(x) if library_name(x) == "numpy" else x
 
@@ -90,7 +147,7 @@ def _read_starts(
             f"x0 has shape {tuple(x0.shape)}, but y has shape {shape}. Pass the k "
             f"parameters along its last axis: (k,) for all curves, or {shape[:-1]} + (k,)."
         )
-    return _from_host(operands.library.local, x0), box
+    return from_host(operands.library.local, x0), box
 
 
 def _refuse_library(operands: Operands) -> None:

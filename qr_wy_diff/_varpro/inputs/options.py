@@ -1,7 +1,7 @@
 """The small arguments of a fit, checked and on the host."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -74,29 +74,36 @@ def read_start(x0: Any) -> Array:
     return x0
 
 
+def with_infinity(side: Any, absent: float) -> Any:
+    """Return one side of some bounds, with the infinity `absent` in place of None."""
+    holds_objects = getattr(getattr(side, "dtype", None), "kind", None) == "O"
+    if isinstance(side, list | tuple) or (holds_objects and side.ndim):
+        return [with_infinity(entry, absent) for entry in side]
+    return absent if side is None else side
+
+
 def _side(name: str, side: Any, absent: float, size: int) -> Array:
-    if side is None:
-        return np.full(size, absent)
-    if isinstance(side, list | tuple) or getattr(side, "dtype", None) == np.dtype(object):
-        side = [absent if entry is None else entry for entry in side]
-    return np.full(size, _host_vector(name, side))
+    return np.full(size, _host_vector(name, with_infinity(side, absent)))
+
+
+def sides_of(bounds: Any) -> Any:
+    """Return SciPy's ``Bounds`` as a pair, and anything else as it is."""
+    return (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
 
 
 def read_box(name: str, bounds: Any, size: int) -> Box:
     """Return the argument `name`, which bounds `size` numbers."""
     if bounds is None:
         return Box(np.array([-np.inf] * size), np.array([np.inf] * size))
-    if hasattr(bounds, "lb"):
-        bounds = bounds.lb, bounds.ub
     try:
-        lower, upper = bounds
+        lower, upper = sides_of(bounds)
         low, high = _side(name, lower, -np.inf, size), _side(name, upper, np.inf, size)
     except TracedError:
         raise
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must be a pair (lower, upper), each None, a real number or {size} "
-            "of those."
+            f"of those. In a batch, each may have the leading axes of y + ({size},)."
         ) from error
     for i, (a, b) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
         if not (a < b or (a == b and math.isfinite(a))):
@@ -108,14 +115,19 @@ def read_box(name: str, bounds: Any, size: int) -> Box:
     return Box(low, high)
 
 
+def refuse_complex_bounds() -> NoReturn:
+    """Raise, since a complex coefficient cannot be bounded."""
+    raise TypeError(
+        "coef_bounds is given, but the fit is complex, and so are its coefficients. "
+        "For real ones, stack the real and the imaginary parts of y, and of the basis."
+    )
+
+
 def read_coef_bounds(bounds: Any, n: int, is_complex: bool) -> Box:
     """Return the bounds on the n coefficients."""
     box = read_box("coef_bounds", bounds, n)
     if is_complex and box.is_finite_anywhere():
-        raise TypeError(
-            "coef_bounds is given, but the fit is complex, and so are its coefficients. "
-            "For real ones, stack the real and the imaginary parts of y, and of the basis."
-        )
+        refuse_complex_bounds()
     return box
 
 

@@ -3,6 +3,9 @@
 Fixed parameters are hidden here. Elsewhere, x is the vector of the free ones.
 """
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from ..._core.tolerances import epsilon
@@ -26,15 +29,31 @@ class Parameters:
         if bits == 32:
             low, high = _in_single(low, np.inf), _in_single(high, -np.inf)
         self.bounded = box.is_finite_anywhere()
-        self.box = Box(ops.constant(low), ops.constant(high))
+        self._box, self._is_shared = Box(ops.constant(low), ops.constant(high)), True
         self._is_free, self._fixed = ops.constant(is_free), ops.constant(bounds.low)
 
-    def nearest(self, x: Array) -> Array:
+    def within(self, box: Box) -> Self:
+        """Return these for a block in which each fit has its own bounds.
+
+        Where those are equal, a parameter still counts as free, but has no room to move.
+        """
+        own = copy.copy(self)
+        own.bounded, own._box, own._is_shared = True, box, False
+        return own
+
+    def box(self, fits: Array | None) -> Box:
+        """Return the bounds of the fits with these places in their block."""
+        return self._box if self._is_shared else self._ops.of_fits(self._box, fits)
+
+    def nearest(self, x: Array, fits: Array | None) -> Array:
         """Return the point nearest to `x` at which the model can be evaluated."""
         xp = self._ops.xp
         if self.bits == 32:
             x = xp.astype(xp.astype(x, xp.float32), xp.float64)
-        return xp.minimum(xp.maximum(x, self.box.low), self.box.high) if self.bounded else x
+        if not self.bounded:
+            return x
+        low, high = self.box(fits)
+        return xp.minimum(xp.maximum(x, low), high)
 
     def with_zeros(self, x: Array) -> Array:
         """Return the rows of `x` for the free parameters, and zeros for the others."""

@@ -23,10 +23,18 @@ from .base import Model
 _SAME = 1e-4
 
 
+def _count_points(value: Any) -> int:
+    if isinstance(value, list | tuple):
+        return max(map(_count_points, value))
+    shape = (1, *getattr(value, "shape", ()))
+    return int(shape[-2] if len(shape) == 4 else shape[-1])
+
+
 class BlockModel(Model):
     """The model for curves of m points. In memory, the points are the fastest axis.
 
-    `x` and `args` are those of `EXAMPLES` fits, for the calls that show its shape.
+    `x` and `args` are those of `EXAMPLES` fits, for the calls that show its shape. They
+    show m too, if that is None.
     """
 
     def __init__(
@@ -34,21 +42,23 @@ class BlockModel(Model):
         functions: Mapping[str, Callable[..., Any]],
         ops: Lockstep,
         parameters: Parameters,
-        m: int,
+        m: int | None,
         is_complex: bool,
         x: Array,
         args: Sequence[Array],
     ) -> None:
         super().__init__(functions, parameters)
-        self.ops, self.library, self.m = ops, ops.library, m
+        self.ops, self.library, self.m = ops, ops.library, m or 0
         self._like, xp = ops.asarray(np.zeros(1)), ops.xp
 
         # So many fits that their axis cannot be taken for another.
         f = next(size for size in (3, 5, EXAMPLES) if size not in (m, parameters.count))
         x, args = x[:, :f], [arg[:f, ...] for arg in args]
         x = x + ops.asarray(np.linspace(0, 0.05, f)) * xp.where(x == 0, x + 1, x)
-        x = parameters.nearest(x)
+        x = parameters.nearest(x, ops.asarray(np.arange(f)))
         first = {name: self._first_call(name, x, args) for name in self.names}
+        if m is None:
+            self.m = max(map(_count_points, first.values()))
         self.n = len(self._pieces("basis", first["basis"], f))
         self.width = self.n + ("offset" in first)
         returned = {
@@ -92,7 +102,8 @@ class BlockModel(Model):
     def _convention(self, f: int) -> str:
         return (
             f"{f} fits at once, with x of the shape {(self.parameters.count, f, 1)}. Write "
-            f"each column to broadcast to {(f, self.m)}, as np.exp(-x[0] * t) does."
+            f"each column to broadcast to ({f}, {self.m or 'm'}), as "
+            "np.exp(-x[0] * t) does."
         )
 
     def _refuse_coupling(self, x: Array, args: Sequence[Array]) -> None:

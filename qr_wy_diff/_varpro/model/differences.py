@@ -49,6 +49,8 @@ class Function(NamedTuple):
     #: ``largest(matrices, fits)`` returns the largest magnitude in each column of each
     #: matrix, on the points that the fit uses, with a row for each matrix.
     largest: Callable[[list[Array], Any], Array]
+    #: ``places(fits)`` returns their places in the block, if `fits` holds more than that.
+    places: Callable[[Any], Any] = lambda fits: fits
 
 
 class Sample(NamedTuple):
@@ -108,7 +110,8 @@ def _room(function: Function, line: Line) -> Box:
     ops, xp, (at, direction, _) = function.ops, function.ops.xp, line
     if not function.parameters.bounded:
         return Box(*[ops.full(ops.entry(at.x, 0), math.inf)] * 2)
-    below, above = (abs((side - at.x) / direction) for side in function.parameters.box)
+    box = function.parameters.box(function.places(at.fits))
+    below, above = (abs((side - at.x) / direction) for side in box)
     rooms = xp.where(direction > 0, below, above), xp.where(direction > 0, above, below)
     free = xp.full_like(direction, math.inf)
     return Box(*(ops.smallest(xp.where(direction != 0, x, free), math.inf) for x in rooms))
@@ -117,7 +120,7 @@ def _room(function: Function, line: Line) -> Box:
 def _node(function: Function, line: Line, offset: Number) -> tuple[Number, Array]:
     """Return a point of the line, after its offset as rounding leaves it."""
     entry, (at, direction, pivot) = function.ops.entry, line
-    point = function.parameters.nearest(at.x + offset * direction)
+    point = function.parameters.nearest(at.x + offset * direction, function.places(at.fits))
     return entry(point, pivot) - entry(at.x, pivot), point
 
 

@@ -22,21 +22,31 @@ _SEQUENCES = list, tuple
 
 
 class OneFitModel(Model):
-    """The functions get a vector x. Their first values, at `x0`, settle the library."""
+    """The functions get a vector x. Their first values, at `x0`, settle the library.
+
+    `n` is the number of columns, if that is known.
+    """
 
     def __init__(
-        self, functions: Mapping[str, Any], data: Operands, x0: Array, bounds: Box
+        self,
+        functions: Mapping[str, Any],
+        data: Operands,
+        x0: Array,
+        bounds: Box,
+        n: int | None = None,
     ) -> None:
         self._local = data.library.local
         # NumPy promotes a float32 model to the type of x, which only helps.
         double = home(data["y"])[0] == "numpy" or data.bits == 64
         self._real = self._local.xp.float64 if double else self._local.xp.float32
         super().__init__(functions, Parameters(ONE_FIT, bounds, 64 if double else 32))
-        self.start = self.parameters.nearest(x0[self.parameters.free])
+        self.start = self.parameters.nearest(x0[self.parameters.free], None)
         self.m = data_shape(data["y"])[0]
+        #: The length of a list that holds the rows of the basis, and not its columns.
+        self._rows = -1 if self.m == n else self.m
 
         first = {name: self._call(name, self.start, ()) for name in self.names}
-        parts = {name: pieces(name, value, self.m) for name, value in first.items()}
+        parts = {name: pieces(name, value, self._rows) for name, value in first.items()}
         returned = {what: x for part in parts.values() for what, x in part.items()}
         given = {name: data[name] for name in ("y", "sigma", "weights") if name in data}
         #: The data and the first values, which together decide the library and the type.
@@ -101,7 +111,7 @@ class OneFitModel(Model):
     def _matrix(self, name: str, value: Any) -> Array:
         """Return a value of the function `name` as a matrix. Autodiff can follow this."""
         if not isinstance(value, _SEQUENCES) or f"{name}(x)" in (
-            columns := pieces(name, value, self.m)
+            columns := pieces(name, value, self._rows)
         ):
             return self._convert(f"{name}(x)", value, (self.m, self._widths[name]))
         self._require_count(len(columns))

@@ -34,8 +34,8 @@ def is_doubtful(
 
     The Jacobian has the `column_norms`, and the model's terms have that `rounding` error.
     """
-    ops, parameters, eps, values, largest = given.function
-    xp, (low, high) = ops.xp, parameters.box
+    ops, parameters, eps, values, largest, _ = given.function
+    xp, (low, high) = ops.xp, parameters.box(at.fits)
     # With irregular shares, the errors of two parameters do not cancel.
     shares = ops.constant(np.array([0.5 + _GOLDEN * i % 0.5 for i in range(parameters.k)]))
     step = shares * (rounding * eps ** (_QUICK_STEP - 1)) / (column_norms + TINY)
@@ -43,7 +43,7 @@ def is_doubtful(
     step = ops.keep(column_norms > TINY, step)
     if parameters.bounded:
         step = xp.where(high - at.x >= at.x - low, step, -step)
-    x = parameters.nearest(at.x + step)
+    x = parameters.nearest(at.x + step, at.fits)
     change = values(x, at.fits) - at.value
     misfit = change - given.along(at, x - at.x)
     sizes = largest([at.value, change, misfit], at.fits)
@@ -73,7 +73,7 @@ def _disagrees(
     given: DerivativeToVerify, line: Line, amplitudes: Array
 ) -> tuple[Flag, Number]:
     """Return whether the derivative along a line is wrong, and the step that shows it."""
-    (ops, parameters, eps, _, largest), at = given.function, line.at
+    (ops, parameters, eps, _, largest, _), at = given.function, line.at
     found = calibrate(given.function, line)
     error = given.along(at, line.direction) - found.derivative
     sizes = largest([at.value, found.derivative, error], at.fits)

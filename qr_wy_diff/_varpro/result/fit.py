@@ -1,5 +1,7 @@
 """The result of `varpro`."""
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import InitVar, dataclass
 from functools import cached_property
 from typing import Any
@@ -8,10 +10,13 @@ import numpy as np
 
 from ..._backends import library_for
 from ..._core.types import Array
+from ..inputs.options import read_box
 from ..status import FitStatus
+from .prediction import predict_one, read_model
 from .uncertainty import Uncertainty
 
 _MOST_ROWS_SHOWN = 20
+_ON = {-1: "  (on its lower bound)", 0: "", 1: "  (on its upper bound)"}
 # Version 0.1.0 told the outcomes apart by these words of the message, the first that fit.
 _STATUS_BY_MESSAGE = {
     "would show the effect": FitStatus.LOST_TERM,
@@ -34,14 +39,18 @@ def _infer_status(success: bool, message: str) -> FitStatus:
     return next(fitting, FitStatus.CONVERGED if success else FitStatus.STALLED)
 
 
-def _table(name: str, values: Array, errors: Array) -> list[str]:
+def _table(name: str, values: Array, errors: Array, active: Array | None) -> list[str]:
     values, errors = (library_for(x).to_host(x) for x in (values, errors))
+    sides = (
+        np.zeros(values.shape) if active is None else library_for(active).to_host(active)
+    )
     if values.size > _MOST_ROWS_SHOWN:
-        return [f"  {name}: array of shape {values.shape}"]
-    labels = (f"{name}[{', '.join(map(str, i))}]" for i in np.ndindex(values.shape))
+        note = f", {np.count_nonzero(sides)} on a bound" if sides.any() else ""
+        return [f"  {name}: array of shape {values.shape}{note}"]
     return [
-        f"  {label:<11}{value:>13.6g} +/- {error:.2g}"
-        for label, value, error in zip(labels, values.flat, errors.flat, strict=True)
+        f"  {name + str(list(i)):<11}{values[i]:>13.6g} +/- {errors[i]:.2g}"
+        + _ON[int(sides[i])]
+        for i in np.ndindex(values.shape)
     ]
 
 
@@ -72,6 +81,11 @@ class VarProResult:
     cov : array, shape (k + n, k + n), or (s, k + n, k + n) for s curves
         The joint covariance of `x` and then `coef`, computed when it is first asked for.
         For a complex fit it is Hermitian.
+    active_x, active_coef : array of int8, shaped like x and coef
+        -1 on a lower bound, 1 on an upper one, and else 0, as for what is held fixed.
+    dof : int
+        The degrees of freedom: the real numbers in the data that is kept, less the real
+        parameters that they determine.
     success : bool
         Whether `x` passed the test for a local minimum with meaningful standard errors.
     status : FitStatus
@@ -97,6 +111,10 @@ class VarProResult:
     nfev: int
     njev: int
     status: FitStatus = None  # type: ignore[assignment]
+    # These are None in a result that version 0.2.0 or an earlier one saved.
+    active_x: Array = None
+    active_coef: Array = None
+    dof: int = None  # type: ignore[assignment]
     # Not a field, and not a class of ours, which a pickle would have to name.
     _errors: InitVar[dict[str, Any] | None] = None
 
@@ -140,11 +158,39 @@ class VarProResult:
         with library_for(self.residual).context(), np.errstate(all="ignore"):
             return uncertainty.of_curves(self.residual)
 
+    def predict(
+        self, basis: Callable[..., Any], *, args: Sequence[Any] = (), offset: Any = None
+    ) -> tuple[Array, Array]:
+        """Return the fitted model on any axis, and the standard error of that curve.
+
+        Parameters
+        ----------
+        basis : callable
+            ``basis(x, *args)`` returns the columns of the model at m points of your choice.
+        args : tuple, optional
+            Further arguments for `basis` and `offset`, such as the axis.
+        offset : callable or array_like, optional
+            The offset at those points. A fit that had one needs it.
+
+        Returns
+        -------
+        value, stderr : array, shape (m,), or (m, s) for s curves
+            The error is that of ``stderr_fit()``, with the derivative from differences.
+        """
+        uncertainty, k = self._uncertainty("predict()"), self.x.shape[0]
+        functions = read_model(basis, offset, uncertainty.has_offset)
+        bounds = read_box("bounds", uncertainty.bounds, k)
+        with library_for(self.x).context(), np.errstate(all="ignore"):
+            factor = np.moveaxis(uncertainty.factor(), 0, -1)
+            value, stderr = predict_one(functions, args, self.x, self.coef, factor, bounds)
+            stderr = stderr + math.inf if uncertainty.matrix is None else stderr
+            return (value[:, 0], stderr[:, 0]) if self.coef.ndim == 1 else (value, stderr)
+
     def __repr__(self) -> str:
         lines = [
             f"VarProResult: {'success' if self.success else 'FAILURE'}. {self.message}",
             f"  rss = {self.rss:.6g}, nfev = {self.nfev}, njev = {self.njev}",
-            *_table("x", self.x, self.stderr_x),
-            *_table("coef", self.coef, self.stderr_coef),
+            *_table("x", self.x, self.stderr_x, self.active_x),
+            *_table("coef", self.coef, self.stderr_coef, self.active_coef),
         ]
         return "\n".join(lines)

@@ -9,6 +9,7 @@ from ..._core.types import Array
 from ..data.observations import Observations
 from ..separable.coefficients import Projection
 from ..separable.problem import SeparableProblem
+from ..solver.point import lost_terms
 from ..solver.search import Outcome
 from ..status import USABLE, FitStatus, is_success
 
@@ -116,9 +117,17 @@ def _vanished(at: Projection) -> str:
 def _remarks(fit: SeparableProblem, outcome: Outcome) -> list[str]:
     """Return what a success leaves undetermined."""
     projection, remarks = outcome.state.point.projection, []
-    if any(outcome.parameters.tolist()):
+    inert = outcome.parameters
+    if any(inert.tolist()):
+        inert = lost_terms(fit, outcome.state.point).parameters
+    if (singular := outcome.parameters & ~inert).any():
+        remarks.append(
+            f"The fit is singular in {fit.parameters.names(singular)}, as at the zero of a "
+            "square, and so gives no standard error there."
+        )
+    if inert.any():
         why = "coef_bounds holds at zero" if projection.coef_box else "the fit leaves out"
-        names = fit.parameters.names(outcome.parameters)
+        names = fit.parameters.names(inert)
         remarks.append(
             f"The data does not determine {names}: {why} every term that would show the "
             "effect."

@@ -1,4 +1,4 @@
-"""The `ErrorFactors` of one fit, as its result keeps them for `cov` and `stderr_fit`."""
+"""The `ErrorFactors` of one fit, as its result keeps them for `cov` and the curve."""
 
 import math
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from ..._backends import library_for
 from ..._core.types import Array
 from ..data.curves import map_curves
 from ..data.observations import Observations
+from ..inputs.options import Box
 from ..model.base import Model
 from ..separable.jacobians import Linearisation
 from .estimates import ErrorFactors
@@ -28,6 +29,9 @@ class Uncertainty(NamedTuple):
     unknown: Array
     #: The coefficients of each curve that have one too, with a row for one or for s.
     unknown_coef: Array | None = None
+    #: The lower and the upper bounds on x in rows, and whether the model has an offset.
+    bounds: Array | None = None
+    has_offset: bool = False
 
     def _unknown_by_curve(self) -> Array:
         if self.unknown_coef is None:
@@ -38,13 +42,17 @@ class Uncertainty(NamedTuple):
         """Return the multiple of each derivative column that u adds to each curve."""
         return self.amounts[:, :, None] * self.rates
 
-    def covariance(self) -> Array:
-        """Return the covariance of x and the coefficients, for each curve."""
+    def factor(self) -> Array:
+        """Return an F for each curve, such that F F^H is its `covariance`."""
         (k, used), n = self.root.shape, self.own.shape[-1]
         factor = np.zeros((len(self.amounts), k + n, used + n), self.amounts.dtype)
         factor[:, :k, :used] = self.root
         factor[:, k:, :used], factor[:, k:, used:] = -self.within @ self._moves(), self.own
-        unknown = self._unknown_by_curve()
+        return factor
+
+    def covariance(self) -> Array:
+        """Return the covariance of x and the coefficients, for each curve."""
+        factor, unknown = self.factor(), self._unknown_by_curve()
         return np.where(
             unknown[:, :, None] & unknown[:, None, :], np.inf, factor @ factor.mT.conj()
         )
@@ -85,7 +93,11 @@ def curves_in_rows(x: Array) -> Array:
 
 
 def keep_factors(
-    model: Model, data: Observations, linear: Linearisation, factors: ErrorFactors
+    model: Model,
+    data: Observations,
+    linear: Linearisation,
+    factors: ErrorFactors,
+    bounds: Box,
 ) -> Uncertainty:
     """Return the factors with the curves first, and the derivative that they refer to."""
     each, n, matrix = data.systems.ops, model.n, None
@@ -103,5 +115,14 @@ def keep_factors(
             matrix = model.join([matrix[:, :n], matrix[:, n + 1 :]])
     unknown = np.concatenate([factors.unknown_x, np.zeros(n, bool)])
     return Uncertainty(
-        factors.root, own, within, amounts, rates[0], matrix, unknown, unknown_coef
+        factors.root,
+        own,
+        within,
+        amounts,
+        rates[0],
+        matrix,
+        unknown,
+        unknown_coef,
+        np.array(bounds),
+        model.width > n,
     )

@@ -57,6 +57,8 @@ class Projection(NamedTuple):
     vanished: Array
     #: Its linearisation, if that was made along with it and is not yet taken.
     linearisation: Any = None
+    #: The parameters that no step from here may move, if there are any.
+    pinned: Array | None = None
 
 
 def independence(fit: SeparableProblem, projection: Projection) -> Number:

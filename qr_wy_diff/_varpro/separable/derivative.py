@@ -23,6 +23,9 @@ from ..model.differences import (
 from ..model.verification import DerivativeToVerify
 from .problem import Accuracy, SeparableProblem
 
+# A relative change of up to so many times eps may be rounding.
+_ROUNDINGS = 30
+
 
 class Layout(NamedTuple):
     """Where each of the q derivative columns belongs. These are NumPy arrays."""
@@ -179,7 +182,7 @@ def _slopes(
 ) -> dict[int, Array]:
     first, end = (columns[0], columns[-1] + 1) if columns else (0, 0)
     change = moved[:, first:end, ...] - value[:, first:end, ...]
-    change *= ops.factor(1 / offset)
+    change *= ops.factor(ops.select(offset == 0, offset, 1 / offset))
     return {j: change[:, j - first : j - first + 1, ...] for j in columns}
 
 
@@ -187,8 +190,15 @@ def _calibrated(
     fit: SeparableProblem, function: Function, line: Line, step: Number
 ) -> _Difference:
     ops, found = fit.ops, calibrate(function, line, step)
-    columns = [j for j in range(found.moves.shape[0]) if ops.some(found.moves[j, ...])]
-    error = ops.select(ops.any(found.moves), ops.minimum(found.error, 1.0), 0 * step)
+    # Rounding alone, over a vast step, is a tiny slope along which the search would leap.
+    is_rounding = (found.error >= UNUSABLE) & (found.first < _ROUNDINGS * function.eps)
+    moves = found.moves & ops.no(is_rounding)
+    if ops.some(is_rounding):
+        found = found._replace(
+            derivative=ops.select(is_rounding, 0 * found.derivative, found.derivative)
+        )
+    columns = [j for j in range(moves.shape[0]) if ops.some(moves[j, ...])]
+    error = ops.select(ops.any(moves), ops.minimum(found.error, 1.0), 0 * step)
     known = None if fit.slice_size else _calibration(found, columns, function.eps)
     slopes = {j: found.derivative[:, j : j + 1, ...] for j in columns}
     return _Difference(slopes, error, found.noise, known)

@@ -30,8 +30,8 @@ def first_projection(
     """Return the projection at the start, where the model may be known to have `values`."""
     ops, box = fit.ops, None
     x, unit = ops.of_fits((fit.x0, fit.data.unit), fits)
-    if fit.coef_bounds.is_finite_anywhere():
-        box = Box(*(ops.constant(side) / unit for side in fit.coef_bounds))
+    if fit.coef_bounds is not None:
+        box = Box(*(side / unit for side in ops.of_fits(fit.coef_bounds, fits)))
     if values is None:
         return _project(fit, fits, x, box, True)
     return solve_at(fit, fits, x, box, values, fit.data.reduce(values, fits, 0, True))
@@ -49,7 +49,8 @@ def project(
 
     `for_step` says that a call of `linearise` is likely to follow.
     """
-    return _project(fit, near.fits, x, coef_box or near.coef_box, for_step)
+    found = _project(fit, near.fits, x, coef_box or near.coef_box, for_step)
+    return found if near.pinned is None else found._replace(pinned=near.pinned)
 
 
 def _project(

@@ -37,8 +37,10 @@ class SeparableProblem:
     data: Data
     #: The start of each fit.
     x0: Array
-    #: The bounds on the coefficients, as the caller gave them, on the host.
-    coef_bounds: Box
+    #: The bounds on the coefficients of each fit, if any, in the caller's units.
+    coef_bounds: Box | None
+    #: Whether any of those may do more than hold a coefficient fixed.
+    limits_coef: bool
     tolerances: Tolerances
     #: The functions whose derivative is not taken by differences.
     analytic: tuple[str, ...]

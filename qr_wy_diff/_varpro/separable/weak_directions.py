@@ -68,9 +68,10 @@ def with_measured_noise(
     fit: SeparableProblem, at: Sample, derivative: Derivative, sizes: Array
 ) -> Derivative:
     """Find the noise of the model, on a line along which all parameters matter equally."""
-    ops, xp, model, (low, high) = fit.ops, fit.ops.xp, fit.model, fit.parameters.box
+    ops, xp, model = fit.ops, fit.ops.xp, fit.model
+    low, high = fit.parameters.box(at.fits)
     step = ops.keep(sizes > TINY, 1 / sizes)
-    step = xp.where(high - at.x >= at.x - low, step, -step)
+    step = ops.keep(low < high, xp.where(high - at.x >= at.x - low, step, -step))
 
     def measure(noise: Array, at: Sample, step: Array, sizes: Array) -> Array:
         found = calibrate(fit.function(model.names), _line(fit, at, step, sizes))
@@ -199,7 +200,9 @@ def _aligned(fit: SeparableProblem) -> Function:
     def largest(matrices: list[Array], centre: tuple[Sample, Array]) -> Array:
         return function.largest(matrices, centre[0].fits)
 
-    return function._replace(values=values, largest=largest)
+    return function._replace(
+        values=values, largest=largest, places=lambda centre: centre[0].fits
+    )
 
 
 def _inside(fit: SeparableProblem, at: Sample, held: Array, change: Array) -> Array:

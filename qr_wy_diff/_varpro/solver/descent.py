@@ -25,6 +25,12 @@ _MOST_UNCONFIRMED_FAILURES = 2
 # So it has after many steps that predict less than this share of what the Gauss-Newton
 # step does, and do not go well either. That is how it creeps along a kink.
 _MOST_SHORT_STEPS, _CREEPING = 16, 1e-3
+# A search gives up after measuring so many columns of Jacobians, at up to twenty values of
+# the model each, if it has gained less than a standard error with them. It always has a
+# few steps.
+_MOST_IDLE_COLUMNS, _FEWEST_IDLE_STEPS = 300, 20
+# A parameter has lost its effect if a step leaves less than this share of it.
+_FADED = 1e-3
 
 
 class _Stall(NamedTuple):
@@ -64,6 +70,10 @@ class State(NamedTuple):
     #: The actual reduction that led to `point`.
     last_reduction: Number
     stall: _Stall
+    #: The steps with measured Jacobians since those last gained a standard error, and the
+    #: reduction that they have made.
+    idle_steps: Number
+    idle_reduction: Number
 
 
 def initial_state(fit: SeparableProblem, start: Projection, nfev: Number) -> State:
@@ -80,6 +90,8 @@ def initial_state(fit: SeparableProblem, start: Projection, nfev: Number) -> Sta
         njev=ops.select(start.obstacle == USABLE, full(1), full(0)),
         last_reduction=infinite,
         stall=_Stall(zero, infinite, false),
+        idle_steps=zero,
+        idle_reduction=zero,
     )
     return observed(fit, state, status == RUNNING)
 
@@ -108,14 +120,23 @@ def step(fit: SeparableProblem, state: State) -> State:
         ops.select(trial.is_linearised, state.njev + 1, state.njev),
         ops.select(is_accepted, abs(trial.actual_reduction), state.last_reduction),
         _stall_after(fit, state, trial, predicted),
+        state.idle_steps,
+        state.idle_reduction,
     )
+    if fit.accuracy == Accuracy.MEASURED:
+        total = state.idle_reduction + point.reduction_to(trial.point.projection)
+        is_idle = total < trial.point.sigma**2
+        state = state._replace(
+            idle_steps=ops.select(is_idle, state.idle_steps + 1, 0 * total),
+            idle_reduction=ops.select(is_idle, total, 0 * total),
+        )
     return observed(fit, state, is_accepted)
 
 
 def _try(fit: SeparableProblem, state: State, x: Array, predicted: Number) -> _Trial:
     ops, point, norm = fit.ops, state.point, state.point.norm
     there = project(fit, point.projection, x, for_step=True)
-    actual = (norm - there.norm) * (norm + there.norm)
+    actual = point.reduction_to(there)
     is_usable = (predicted > 0) & (there.obstacle == USABLE)
     gain_ratio = ops.select(is_usable, actual / predicted, ops.full(norm, 0.0))
 
@@ -140,12 +161,25 @@ def _try(fit: SeparableProblem, state: State, x: Array, predicted: Number) -> _T
     obstacle = ops.select(is_lower, found.obstacle, there.obstacle)
     to_beat = 0.9 * ops.minimum(point.decrement, state.stall.least_decrement)
     is_refused = is_lower & (
-        (obstacle != USABLE) | (is_below_roundoff & (found.decrement >= to_beat))
+        (obstacle != USABLE)
+        | (is_below_roundoff & (found.decrement >= to_beat))
+        | _leaps_to_plateau(fit, point, found)
     )
     if ops.some(is_refused):
         found = ops.select(is_refused, point, found)
         gain_ratio = ops.select(is_refused, ops.full(norm, 0.0), gain_ratio)
     return _Trial(found, actual, gain_ratio, obstacle, is_lower, is_below_roundoff)
+
+
+def _leaps_to_plateau(fit: SeparableProblem, here: Point, there: Point) -> Flag:
+    """Return whether a parameter has moved by more than its size, and lost its effect.
+
+    The other parameters may have earned the reduction, and no gradient would lead it back.
+    """
+    before, after = here.quadratic.column_norms, there.quadratic.column_norms
+    if not fit.ops.some(fit.ops.any(has_faded := after < _FADED * before)):
+        return fit.ops.any(has_faded)
+    return fit.ops.any(has_faded & (abs(there.x - here.x) > abs(here.x)))
 
 
 def _stall_after(
@@ -177,9 +211,17 @@ def _stall_after(
     )
 
 
+def is_futile(fit: SeparableProblem, state: State) -> Flag:
+    """Return whether measured Jacobians have gained too little for their cost."""
+    columns = state.idle_steps * fit.parameters.k
+    return (columns >= _MOST_IDLE_COLUMNS) & (state.idle_steps >= _FEWEST_IDLE_STEPS)
+
+
 def goes_on(fit: SeparableProblem, state: State) -> Flag:
     """Return whether another step is to be tried."""
     may_step = (state.stall.share < 1) & (state.nfev < fit.tolerances.max_nfev)
+    if fit.accuracy == Accuracy.MEASURED:
+        may_step = may_step & fit.ops.no(is_futile(fit, state))
     return (state.status == RUNNING) & may_step & fit.ops.no(has_converged(fit, state))
 
 

@@ -78,7 +78,7 @@ def _oblique_axes(count: int) -> Array:
 
 def _sample(fit: SeparableProblem, point: Point, step: Array) -> _Gradient:
     ops, model = fit.ops, point.quadratic
-    x = fit.parameters.nearest(point.x + ops.vecmat(step, model.axes))
+    x = fit.parameters.nearest(point.x + ops.vecmat(step, model.axes), point.fits)
     trial = project(fit, point.projection, x, for_step=True)
     linear, obstacle = linearise(fit, trial, point.linearisation, True)
     taken = ops.matvec(model.B, x - point.x)
@@ -122,9 +122,9 @@ def _follow(
 
 def _try(fit: SeparableProblem, verdict: Verdict, point: Point, step: Array) -> Verdict:
     ops = fit.ops
-    x = fit.parameters.nearest(point.x + ops.vecmat(step, point.quadratic.axes))
+    x = fit.parameters.nearest(point.x + ops.vecmat(step, point.quadratic.axes), point.fits)
     trial = project(fit, point.projection, x)
-    reduction: Number = (point.norm - trial.norm) * (point.norm + trial.norm)
+    reduction = point.reduction_to(trial)
     is_lower = (trial.obstacle == USABLE) & (
         reduction > least_visible_change(fit, point) ** 2
     )

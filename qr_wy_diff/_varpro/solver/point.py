@@ -10,10 +10,10 @@ from ..separable.evaluation import linearise
 from ..separable.jacobians import Linearisation, kaufman
 from ..separable.problem import SeparableProblem
 from ..status import USABLE, FitStatus
-from .quadratic import Quadratic, gauss_newton, quadratic
+from .quadratic import Quadratic, gauss_newton, quadratic, undetermined
 
-# A direction is determined if the Jacobian along it is this many times its own error.
-_MARGIN = 10
+#: A direction is determined if the Jacobian along it is this many times its own error.
+MARGIN = 10
 #: A fit is exact if it leaves less than this share of the variation of the data.
 _EXACT = 1e-6
 
@@ -40,8 +40,17 @@ class Point(NamedTuple):
         return self.projection.x
 
     @property
+    def fits(self) -> Array | None:
+        return self.projection.fits
+
+    @property
     def norm(self) -> Number:
         return self.projection.norm
+
+    def reduction_to(self, other: Projection) -> Number:
+        """Return by how much the rss is lower at another projection."""
+        here, there = self.projection.norm, other.norm
+        return (here - there) * (here + there)
 
 
 class LostTerms(NamedTuple):
@@ -63,7 +72,7 @@ def linearised(
     linear, obstacle = linearise(fit, projection, earlier, may_be_final)
     if projection.linearisation is not None:
         projection = projection._replace(linearisation=None)
-    limits = step_bounds(fit, projection.x)
+    limits = step_bounds(fit, projection)
     if limits is not None:
         # The active set: the parameters that the gradient holds against a bound.
         frozen = xp.where(ops.vecmat(linear.r, linear.K) > 0, *limits) == 0
@@ -90,10 +99,18 @@ def is_accurate(fit: SeparableProblem, point: Point) -> bool:
     return point.linearisation.accuracy >= fit.final_accuracy
 
 
-def step_bounds(fit: SeparableProblem, x: Array) -> Box | None:
-    """Return the steps from x that the bounds allow, or None if there are no bounds."""
-    low, high = fit.parameters.box
-    return Box(low - x, high - x) if fit.parameters.bounded else None
+def step_bounds(fit: SeparableProblem, at: Projection) -> Box | None:
+    """Return the steps from a projection that are allowed, or None if all are."""
+    if not fit.parameters.bounded and at.pinned is None:
+        return None
+    steps = (side - at.x for side in fit.parameters.box(at.fits))
+    return Box(*(x if at.pinned is None else fit.ops.keep(~at.pinned, x) for x in steps))
+
+
+def immobile(fit: SeparableProblem, at: Projection) -> Array:
+    """Return the parameters that are pinned, or that a fit's own bounds hold fixed."""
+    limits = step_bounds(fit, at)
+    return at.x != at.x if limits is None else limits.low == limits.high
 
 
 def rounding(fit: SeparableProblem, point: Point) -> Number:
@@ -116,20 +133,44 @@ def is_exact(fit: SeparableProblem, point: Point) -> Flag:
     return (point.norm <= 100 * fit.model.eps * size) | (point.norm <= share * variation)
 
 
-def quadratic_for_errors(fit: SeparableProblem, point: Point) -> Quadratic:
-    """Return the quadratic whose axes are the errors of x for unit noise.
+def held_for_errors(fit: SeparableProblem, point: Point) -> Array:
+    """Return the coefficients that the errors leave out: a lost term is one of them."""
+    held = point.projection.solution.held_for_errors
+    if point.projection.coef_box is None:
+        return held
+    lost = lost_terms(fit, point).columns[: fit.model.n, ...]
+    return held | (fit.data.systems.to_each(lost) & point.projection.solution.held)
+
+
+def jacobian_for_errors(fit: SeparableProblem, point: Point) -> tuple[Array, Array]:
+    """Return K and r with every coefficient free, but for those `held_for_errors`.
 
     Eliminating the coefficients from the normal matrix of all the parameters leaves that
     of Kaufman's Jacobian, whichever Jacobian led here.
     """
-    linear, solution = point.linearisation, point.projection.solution
-    K, r = linear.K, linear.r
-    if point.projection.coef_box is not None:
-        K, r = kaufman(fit, linear.A, linear.X, solution.held_for_errors)
-        K = fit.ops.select(point.obstacle == USABLE, K, fit.ops.xp.zeros_like(K))
-    elif linear.error is None and not fit.parameters.bounded:
+    linear = point.linearisation
+    if point.projection.coef_box is None:
+        return linear.K, linear.r
+    K, r = kaufman(fit, linear.A, linear.X, held_for_errors(fit, point))
+    return fit.ops.select(point.obstacle == USABLE, K, fit.ops.xp.zeros_like(K)), r
+
+
+def quadratic_for_errors(fit: SeparableProblem, point: Point) -> Quadratic:
+    """Return the quadratic whose axes are the errors of x for unit noise."""
+    at, error = point.projection, point.linearisation.error
+    is_free = not fit.parameters.bounded and at.pinned is None
+    if is_free and at.coef_box is None and error is None:
         return point.quadratic
-    return quadratic(fit.ops, K, r, linear.error, margin=_MARGIN)
+    frozen = None if is_free else immobile(fit, at)
+    return quadratic(fit.ops, *jacobian_for_errors(fit, point), error, frozen, MARGIN)
+
+
+def without_effect(fit: SeparableProblem, point: Point, model: Quadratic) -> Array:
+    """Return the parameters that `model` leaves undetermined for no known reason."""
+    found = undetermined(fit.ops, model)
+    if not fit.ops.some(fit.ops.any(found)):
+        return found
+    return found & ~lost_terms(fit, point).parameters & ~immobile(fit, point.projection)
 
 
 def lost_terms(fit: SeparableProblem, point: Point) -> LostTerms:
@@ -139,4 +180,7 @@ def lost_terms(fit: SeparableProblem, point: Point) -> LostTerms:
         return LostTerms(point.x != point.x, is_zero)
     moves = ops.transpose(point.linearisation.moves)
     inert = ops.any(moves) & ~ops.any(moves & ~is_zero[:, None, ...])
+    if fit.parameters.bounded:
+        low, high = fit.parameters.box(point.fits)
+        inert = inert & (low < high)
     return LostTerms(inert, ops.any(ops.transpose(moves & inert)))

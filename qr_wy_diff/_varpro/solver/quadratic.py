@@ -67,6 +67,16 @@ def undetermined(ops: Ops, model: Quadratic) -> Array:
     return ops.sum(model.axes * model.B) < 1 - _SHARE
 
 
+def compensated_steps(ops: Ops, model: Quadratic, J: Array) -> Array:
+    """Return unit steps of the parameters in columns, less what `model` can undo of each.
+
+    J is the Jacobian that it came from. The step of a determined parameter is zero.
+    """
+    axes = ops.transpose(model.axes)
+    undone = ops.matmul(axes, ops.matmul(ops.transpose(ops.matmul(J, axes)), J))
+    return ops.diagonal_matrix(ops.xp.ones_like(model.column_norms)) - undone
+
+
 def effect(ops: Ops, model: Quadratic, step: Array) -> Number:
     """Return the norm of the change that a step makes in the residual."""
     return ops.norm(ops.matvec(model.B, step))

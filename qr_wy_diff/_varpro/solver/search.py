@@ -16,10 +16,19 @@ from ..separable.coefficients import Projection, amplitudes, independence
 from ..separable.derivative import derivative_to_verify
 from ..separable.evaluation import project, sample
 from ..separable.problem import Accuracy, SeparableProblem
-from ..status import RUNNING, USABLE, FitStatus
-from .descent import State, descend, has_converged, initial_state, observed, restarted
+from ..status import RUNNING, USABLE, FitStatus, is_success
+from .descent import (
+    State,
+    descend,
+    has_converged,
+    initial_state,
+    is_futile,
+    observed,
+    restarted,
+)
 from .kinks import judge_kink
 from .point import Point, is_accurate, linearised, lost_terms
+from .singular import judge_singular
 from .verdict import Verdict, judge
 
 _MOST_DESCENTS = 30
@@ -30,6 +39,7 @@ _PROGRESS = 1e-6
 _MERGED = 1e-3, 1e-2
 
 _CONVERGED, _STALLED = FitStatus.CONVERGED.value, FitStatus.STALLED.value
+_UNDETERMINED = FitStatus.UNDETERMINED.value
 
 
 class Outcome(NamedTuple):
@@ -132,19 +142,22 @@ def _conclude(
     is_spent = state.nfev >= fit.tolerances.max_nfev
     verdict = _verify(fit, judge(fit, point, has_converged(fit, state)), point)
     may_be_kink = (verdict.status == _STALLED) & ops.no(is_spent | state.stall.is_at_edge)
+    verdict = ops.branch(may_be_kink, partial(judge_kink, fit), verdict, point)
+    sine = independence(fit, point.projection)
+    has_merged = (sine < _MERGED[0]) & (sine < _MERGED[1] * first_sine)
+    may_be_singular = (verdict.status == _STALLED) | (verdict.status == _UNDETERMINED)
+    may_be_singular = may_be_singular & ops.no(is_spent | has_merged)
     status, x, parameters, _ = ops.branch(
-        may_be_kink, partial(judge_kink, fit), verdict, point
+        may_be_singular, partial(judge_singular, fit), verdict, point
     )
 
     # A descent that crept towards no kink may yet get somewhere.
     has_crept = (status == _STALLED) & (point.norm < (1 - _PROGRESS) * before)
     status, x = ops.select(has_crept, (0 * status + RUNNING, point.x), (status, x))
-    if not may_go_on:
-        status = ops.select(status == RUNNING, _STALLED, status)
+    gives_up = is_futile(fit, state) | ops.full(status, not may_go_on)
+    status = ops.select((status == RUNNING) & gives_up, _STALLED, status)
     is_open = (status != _CONVERGED) & (status != FitStatus.WRONG_DERIVATIVE.value)
     has_failed = is_open & (status != RUNNING) & (status != FitStatus.NO_SIGNAL.value)
-    sine = independence(fit, point.projection)
-    has_merged = (sine < _MERGED[0]) & (sine < _MERGED[1] * first_sine)
     status = ops.select(has_failed & has_merged, FitStatus.DEPENDENT_COLUMNS.value, status)
     status = ops.select(
         has_failed & state.stall.is_at_edge, FitStatus.DOMAIN_EDGE.value, status
@@ -181,12 +194,10 @@ def _concluded(
     status = ops.select(
         (status == _CONVERGED) & has_lost, FitStatus.LOST_TERM.value, status
     )
-    is_about_inert = (status == FitStatus.LOST_TERM.value) | (
-        status == FitStatus.NO_SIGNAL.value
-    )
-    return Outcome(
-        state._replace(status=status), ops.select(is_about_inert, inert, parameters)
-    )
+    # A success concerns the parameters in which it is singular, and those that are inert.
+    is_about_inert = is_success(status) | (status == FitStatus.NO_SIGNAL.value)
+    parameters = ops.select(status == FitStatus.NO_SIGNAL.value, inert, parameters)
+    return Outcome(state._replace(status=status), parameters | (inert & is_about_inert))
 
 
 def _linearise_again(fit: SeparableProblem, state: State) -> State:

@@ -50,7 +50,7 @@ def solve(fit: SeparableProblem, first: Projection) -> Outcome:
     """Return the outcome of the search from the projection at the caller's start."""
     ops, start = fit.ops, usable_start(fit, first)
     outcome = search(fit, start.projection, start.nfev)
-    if not fit.coef_bounds.limits_any():
+    if not fit.limits_coef:
         return outcome
     restarts: list[Callable[..., _Restart]] = [partial(_hold, s) for s in _HELD_SIZES]
     for restart in *restarts, _scan:
@@ -80,7 +80,7 @@ def _retry(
     )
     again = ops.branch(start.status == RUNNING, search_from, before, start.x)
     found = again.state._replace(njev=state.njev + start.njev + again.state.njev)
-    reduction = (point.norm - found.point.norm) * (point.norm + found.point.norm)
+    reduction = point.reduction_to(found.point.projection)
     is_significant = reduction > (_SIGNIFICANT * found.point.sigma) ** 2
     is_better = is_success(found.status) & is_significant
     status = ops.select(
@@ -121,7 +121,7 @@ def _scan(fit: SeparableProblem, point: Point, x: Array, nfev: Number) -> _Resta
     sizes = typical_sizes(fit.function(fit.model.names), at)
 
     def visit(best: tuple[Array, ...], near: Projection, x: Array) -> tuple[Array, ...]:
-        trial = project(fit, near, fit.parameters.nearest(x))
+        trial = project(fit, near, fit.parameters.nearest(x, near.fits))
         is_lower = (trial.obstacle == USABLE) & (trial.norm < best[1])
         return *ops.select(is_lower, (trial.x, trial.norm), best[:2]), best[2] + 1
 

@@ -55,9 +55,10 @@ def _separate(fit: SeparableProblem, start: Start, moving: Array) -> Start:
 
 
 def _try(fit: SeparableProblem, start: Start, x: Array, shift: Array) -> Start:
-    ops, best, (low, high) = fit.ops, start.projection, fit.parameters.box
+    ops, best = fit.ops, start.projection
+    low, high = fit.parameters.box(best.fits)
     x = ops.xp.where((low < x + shift) & (x + shift < high), x + shift, x - shift)
-    trial = project(fit, best, fit.parameters.nearest(x), for_step=True)
+    trial = project(fit, best, fit.parameters.nearest(x, best.fits), for_step=True)
     was_unusable = best.obstacle != USABLE
     is_apart = independence(fit, trial) > ops.maximum(
         3 * independence(fit, best), _DISTINCT

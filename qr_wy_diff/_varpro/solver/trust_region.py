@@ -91,7 +91,7 @@ def propose(fit: SeparableProblem, point: Point, region: Region) -> Proposal:
     """Return the best step within the region and the bounds."""
     ops, model = fit.ops, _quadratic_for_step(fit, point, region)
     scale = ops.xp.maximum(region.scale, ops.keep(model.is_free, model.column_norms))
-    if (limits := step_bounds(fit, point.x)) is not None:
+    if (limits := step_bounds(fit, point.projection)) is not None:
         # Models are often singular on their bounds, at a rate or a width of zero. So a
         # far bound is approached before it is touched.
         near = 1e-2 * point.norm / scale
@@ -99,7 +99,7 @@ def propose(fit: SeparableProblem, point: Point, region: Region) -> Proposal:
             *(ops.xp.where(abs(side) > near, 0.995 * side, side) for side in limits)
         )
     step = levenberg_marquardt(ops, model, scale, region.radius, limits)
-    x = fit.parameters.nearest(point.x + step)
+    x = fit.parameters.nearest(point.x + step, point.fits)
     predicted = predicted_reduction(ops, model, x - point.x)
     is_slow = predicted < _SLOW * point.norm**2
     return Proposal(x, predicted, scale, ops.norm(scale * step), is_slow)
@@ -113,5 +113,5 @@ def resize(ops: Ops, region: Region, proposal: Proposal, gain_ratio: Number) -> 
     # MINPACK's scale never falls. Then a parameter whose effect has faded can only creep,
     # while another zigzags with a middling gain ratio and keeps the radius as it is.
     zigzags = proposal.is_slow & (gain_ratio >= _POOR) & ops.no(went_well)
-    scale = proposal.scale * ops.select(zigzags, _FADING, 1.0)
+    scale = proposal.scale * ops.select(zigzags, _FADING, 1.0) + TINY
     return Region(scale, radius, went_well)

@@ -17,13 +17,15 @@ from ..separable.problem import SeparableProblem
 from ..status import RUNNING, USABLE, FitStatus
 from .point import (
     Point,
+    immobile,
     is_exact,
     least_visible_change,
     lost_terms,
     quadratic_for_errors,
     rounding,
+    without_effect,
 )
-from .quadratic import effect, predicted_reduction, undetermined
+from .quadratic import effect, predicted_reduction
 
 #: A decrement that is not worth a failure: this share of the norm of the residual, and
 #: no more than that share of a standard error.
@@ -65,8 +67,7 @@ def probe_distance(fit: SeparableProblem, point: Point) -> Number:
 def judge(fit: SeparableProblem, point: Point, has_converged: Flag) -> Verdict:
     """Test a point with an accurate Jacobian, which may meet the caller's tolerances."""
     ops, decrement = fit.ops, point.decrement
-    inert = lost_terms(fit, point).parameters
-    parameters = undetermined(ops, quadratic_for_errors(fit, point)) & ~inert
+    parameters = without_effect(fit, point, quadratic_for_errors(fit, point))
     negligible = ops.minimum(_NEGLIGIBLE * point.norm, _MOST_LEFT * point.sigma)
     is_minimum = has_converged | (decrement <= negligible)
     status = ops.full(decrement, _CONVERGED)
@@ -74,9 +75,7 @@ def judge(fit: SeparableProblem, point: Point, has_converged: Flag) -> Verdict:
         is_stalled = ops.no(is_minimum) & (decrement > least_visible_change(fit, point))
         status = ops.select(is_stalled, FitStatus.STALLED.value, status)
     status = ops.select(ops.any(parameters), _UNDETERMINED, status)
-    status = ops.select(
-        ops.any(inert) & ops.no(ops.any(~inert)), FitStatus.NO_SIGNAL.value, status
-    )
+    status = ops.select(_has_no_signal(fit, point), FitStatus.NO_SIGNAL.value, status)
 
     distance = probe_distance(fit, point)
     verdict = Verdict(
@@ -89,6 +88,13 @@ def judge(fit: SeparableProblem, point: Point, has_converged: Flag) -> Verdict:
     return ops.branch(is_undetermined, partial(_blame_rounding, fit), verdict, point)
 
 
+def _has_no_signal(fit: SeparableProblem, point: Point) -> Flag:
+    ops, inert = fit.ops, lost_terms(fit, point).parameters
+    if not ops.some(is_any := ops.any(inert)):
+        return is_any
+    return is_any & ops.no(ops.any(~inert & ~immobile(fit, point.projection)))
+
+
 def _blame_rounding(fit: SeparableProblem, verdict: Verdict, point: Point) -> Verdict:
     """Tell a parameter that has no effect from one whose effect drowns in rounding."""
     ops, function, at = (
@@ -98,7 +104,7 @@ def _blame_rounding(fit: SeparableProblem, verdict: Verdict, point: Point) -> Ve
     )
     drowns = (rounding(fit, point) > point.sigma / 10) & ops.no(is_exact(fit, point))
     # So it does if the last digits of x change half the digits of the model.
-    x = fit.parameters.nearest(at.x * (1 + 16 * fit.parameters.eps))
+    x = fit.parameters.nearest(at.x * (1 + 16 * fit.parameters.eps), at.fits)
     sizes = function.largest([at.value, function.values(x, at.fits) - at.value], at.fits)
     drowns = drowns | ops.any(sizes[1, ...] > math.sqrt(fit.model.eps) * sizes[0, ...])
     return verdict._replace(status=ops.select(drowns, _ROUNDING, verdict.status))
@@ -161,10 +167,10 @@ def _probe_both_sides(
 
 def _look(fit: SeparableProblem, point: Point, step: Array) -> _Look:
     ops, model = fit.ops, point.quadratic
-    x = fit.parameters.nearest(point.x + step)
+    x = fit.parameters.nearest(point.x + step, point.fits)
     trial, size = project(fit, point.projection, x), effect(ops, model, x - point.x)
     is_valid = (size > effect(ops, model, step) / 2) & (trial.obstacle == USABLE)
-    rise = (trial.norm - point.norm) * (trial.norm + point.norm)
+    rise = -point.reduction_to(trial)
     excess = (rise + predicted_reduction(ops, model, x - point.x)) / size / size
     if ops.some(is_lower := is_valid & (rise < 0)):
         is_lower = is_lower & (

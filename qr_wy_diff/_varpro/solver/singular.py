@@ -1,0 +1,204 @@
+"""The test of a point where the Jacobian is singular, as for a squared parameter at zero.
+
+The rss may well have a minimum there, with a curvature that comes from the residual and
+that the quadratic model lacks. That model then sees no effect, or asks for a huge step. So
+parameters are *pinned* until the others have a regular minimum. Then each is moved both
+ways, and the others are fitted again. The point is a minimum if this *profile* of the rss
+rises smoothly wherever the bounds allow, and the Jacobian does not account for the rise.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.types import Array
+from ..algebra import TINY, Flag, Number
+from ..separable.coefficients import Projection
+from ..separable.evaluation import project
+from ..separable.problem import SeparableProblem
+from ..status import RUNNING, USABLE, FitStatus
+from .descent import descend, initial_state
+from .point import MARGIN, Point, least_visible_change, quadratic_for_errors, without_effect
+from .quadratic import compensated_steps
+from .verdict import Verdict, judge
+
+# The most points to try in one fit of the parameters that are not pinned.
+_MOST_POINTS = 8
+# The least change of the rss that counts is the square of this share of a standard error.
+_SIGNIFICANT = 0.01
+# The search for a distance ends at a rise of one to so many such changes.
+_HIGHEST, _MOST_TRIES = 100, 8
+# Its first and its longest distance, relative to the size of the parameter.
+_FIRST, _FARTHEST = 0.01, 10
+# Twice as far, a smooth profile has risen by a factor in this range. At a kink it is two,
+# and beyond a plateau far more.
+_SMOOTH = 2.5, 40
+
+
+class _Probe(NamedTuple):
+    """A point of the profile."""
+
+    distance: Number
+    x: Array
+    #: In units of the least change that counts. It is infinite if the fit there failed.
+    rise: Number
+    #: Whether a bound cut the distance short.
+    is_at_bound: Flag
+    tries_left: Number
+
+
+class _Tally(NamedTuple):
+    """What the profiles have shown so far."""
+
+    is_minimum: Flag
+    #: A point with a lower rss, if `is_lower`.
+    is_lower: Flag
+    x: Array
+    #: For each pinned parameter, a move at which its profile has risen.
+    moves: Array
+
+
+def judge_singular(fit: SeparableProblem, verdict: Verdict, point: Point) -> Verdict:
+    """Revise a failure, if the point is a singular minimum or is close to a lower one."""
+    ops, k = fit.ops, fit.parameters.k
+    tolerances = fit.tolerances._replace(max_nfev=_MOST_POINTS)
+    fit = replace(fit, tolerances=tolerances, callback=None)
+    base = point._replace(projection=point.projection._replace(pinned=point.x != point.x))
+    is_open = ops.full(point.norm, True)
+    for _ in range(k):
+        base = ops.branch(is_open, partial(_pin_another, fit), base)
+        is_open = (base.obstacle == USABLE) & ops.no(_is_regular(fit, base))
+    test = partial(_test, fit)
+    return ops.branch(
+        (base.obstacle == USABLE) & ops.no(is_open), test, verdict, point, base
+    )
+
+
+def _least_change(fit: SeparableProblem, point: Point) -> Number:
+    visible = 2 * least_visible_change(fit, point)
+    return fit.ops.maximum(_SIGNIFICANT * point.sigma, visible) ** 2
+
+
+def _is_regular(fit: SeparableProblem, point: Point) -> Flag:
+    ops, unknown = fit.ops, without_effect(fit, point, quadratic_for_errors(fit, point))
+    return (4 * point.decrement**2 <= _least_change(fit, point)) & ops.no(ops.any(unknown))
+
+
+def _fitted(fit: SeparableProblem, start: Projection) -> Point:
+    return descend(fit, initial_state(fit, start, fit.ops.full(start.norm, 1))).point
+
+
+def _error(point: Point) -> Array:
+    K, error = point.linearisation.K, point.linearisation.error
+    return 0 * K if error is None else error
+
+
+def _pin_another(fit: SeparableProblem, point: Point) -> Point:
+    """Pin the noisiest that has no effect, or else the one most standard errors away."""
+    ops, xp, at, model = fit.ops, fit.ops.xp, point.projection, point.quadratic
+    unknown = without_effect(fit, point, quadratic_for_errors(fit, point))
+    noise = 1 + ops.norms(_error(point)) / (model.column_norms + TINY)
+    distances = xp.abs(point.step) / (ops.norms(model.axes) + TINY)
+    scores = ops.select(ops.any(unknown), ops.keep(unknown, noise), distances)
+    place = xp.argmax(scores, axis=0)
+    pinned = at.pinned | (ops.constant(np.arange(fit.parameters.k)) == place)
+    return _fitted(fit, at._replace(pinned=pinned, linearisation=point.linearisation))
+
+
+def _test(fit: SeparableProblem, verdict: Verdict, point: Point, base: Point) -> Verdict:
+    ops, pinned, true = fit.ops, base.projection.pinned, fit.ops.full(point.norm, True)
+    assert pinned is not None
+    is_lower = point.reduction_to(base.projection) > _least_change(fit, point)
+    tally = _Tally(ops.no(is_lower), is_lower, base.x, 0 * base.x)
+    axes = ops.repeat(np.eye(fit.parameters.k), point.x)
+    for i in range(fit.parameters.k):
+        is_due = tally.is_minimum & ops.entry(pinned, i)
+        tally = ops.branch(is_due, partial(_along, fit), tally, base, axes[i, ...])
+    # Two that rise by themselves may yet form a saddle.
+    for (i, j), sign in product(combinations(range(fit.parameters.k), 2), (1, -1)):
+        is_due = tally.is_minimum & ops.entry(pinned, i) & ops.entry(pinned, j)
+        if ops.some(is_due):
+            move = tally.moves * (axes[i, ...] + sign * axes[j, ...])
+            tally = ops.branch(is_due, partial(_across, fit), tally, base, move)
+
+    rest = ops.branch(tally.is_minimum, lambda _, *at: judge(fit, *at), verdict, base, true)
+    found = ops.select(
+        rest.status == FitStatus.CONVERGED.value, rest._replace(parameters=pinned), verdict
+    )
+    lower = verdict._replace(status=ops.full(point.norm, RUNNING), x=tally.x)
+    return ops.select(tally.is_lower, lower, found)  # type: ignore[no-any-return]
+
+
+def _profile(fit: SeparableProblem, base: Point, step: Array, distance: Number) -> _Probe:
+    ops, wanted = fit.ops, base.x + distance * step
+    low, high = fit.parameters.box(base.fits)
+    x = fit.parameters.nearest(wanted, base.fits)
+    there = _fitted(fit, project(fit, base.projection, x, for_step=True))
+    least = _least_change(fit, base)
+    rise = -base.reduction_to(there.projection) / least
+    is_settled = (rise < -1) | (4 * there.decrement**2 <= ops.maximum(rise, 1.0) * least)
+    rise = ops.select((there.obstacle == USABLE) & is_settled, rise, math.inf)
+    is_at_bound = ops.any((wanted < low) | (wanted > high))
+    return _Probe(distance, there.x, rise, is_at_bound, ops.full(rise, _MOST_TRIES))
+
+
+def _first_rise(fit: SeparableProblem, base: Point, step: Array) -> _Probe:
+    """Return a point of the profile where it has just changed, in lengths of `step`."""
+    ops = fit.ops
+
+    def goes_on(state: tuple[_Probe, Point, Array]) -> Flag:
+        distance, _, rise, is_at_bound, tries_left = state[0]
+        is_short = (abs(rise) < 1) & (distance < _FARTHEST) & ops.no(is_at_bound)
+        return (is_short | (rise > _HIGHEST)) & (tries_left > 0)
+
+    def again(state: tuple[_Probe, Point, Array]) -> tuple[_Probe, Point, Array]:
+        last, base, step = state
+        # This power closes in on both a parabola and a quartic.
+        factor = (_HIGHEST**0.5 / (abs(last.rise) + TINY)) ** (1 / 3)
+        distance = last.distance * ops.minimum(ops.maximum(factor, 0.01), 10.0)
+        found = _profile(fit, base, step, distance)
+        return found._replace(tries_left=last.tries_left - 1), base, step
+
+    first = _profile(fit, base, step, ops.full(base.norm, _FIRST))
+    return ops.iterate(goes_on, again, (first, base, step))[0]
+
+
+def _along(fit: SeparableProblem, tally: _Tally, base: Point, axis: Array) -> _Tally:
+    """Test the profile of one parameter."""
+    ops, xp = fit.ops, fit.ops.xp
+    size = ops.dot(axis, xp.maximum(xp.abs(base.x), xp.abs(ops.of_fits(fit.x0, base.fits))))
+    step = axis * ops.select(size > 0, size, 1.0)
+    for sign in 1, -1:
+        tally = ops.branch(
+            tally.is_minimum, partial(_one_way, fit), tally, base, sign * step
+        )
+    return tally._replace(is_minimum=tally.is_minimum & (ops.dot(axis, tally.moves) != 0))
+
+
+def _one_way(fit: SeparableProblem, tally: _Tally, base: Point, step: Array) -> _Tally:
+    ops, near = fit.ops, _first_rise(fit, base, step)
+    has_risen = (near.rise >= 1) & (near.rise <= _HIGHEST) & ops.no(near.is_at_bound)
+    far = ops.branch(
+        has_risen, lambda _, *at: _profile(fit, *at), near, base, step, 2 * near.distance
+    )
+    growth, move = far.rise / near.rise, near.distance * step
+    is_smooth = (growth > _SMOOTH[0]) & (growth < _SMOOTH[1])
+    K = base.linearisation.K
+    path = ops.matvec(compensated_steps(ops, base.quadratic, K), move)
+    effect, error = (ops.norm(ops.matvec(M, path)) for M in (K, _error(base)))
+    is_singular = (
+        effect - MARGIN * error < (near.rise * _least_change(fit, base) / 2) ** 0.5
+    )
+    rises = has_risen & (is_smooth | (far.is_at_bound & (growth >= 1))) & is_singular
+    is_blocked = near.is_at_bound & (near.rise > -1) & (near.rise <= _HIGHEST)
+    moves = ops.xp.where((step != 0) & rises, move, tally.moves)
+    return _Tally(rises | is_blocked, near.rise <= -1, near.x, moves)
+
+
+def _across(fit: SeparableProblem, tally: _Tally, base: Point, move: Array) -> _Tally:
+    probe = _profile(fit, base, move, fit.ops.full(base.norm, 4.0))
+    return _Tally(probe.rise > -1, probe.rise <= -1, probe.x, tally.moves)
