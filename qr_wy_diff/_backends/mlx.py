@@ -46,6 +46,7 @@ vars(_xp).update(
     signbit=_signbit,
     hypot=_hypot,
     copysign=lambda x, sign: mx.where(_signbit(sign), -mx.abs(x), mx.abs(x)),
+    bool=mx.bool_,
     complex128=mx.complex64,  # Both are refused.
 )
 

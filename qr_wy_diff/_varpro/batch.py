@@ -12,7 +12,8 @@ from .._core.types import Array
 from .._core.warnings import warn
 from .blocks import Batch, Settings
 from .inputs.batch import read_inputs
-from .inputs.options import read_functions
+from .inputs.options import check_loss, read_functions, read_starts
+from .losses import LossName
 from .result.batch import VarProBatch
 from .status import is_success
 
@@ -45,6 +46,9 @@ def varpro_batch(
     nan_policy: Literal["raise", "omit"] = "raise",
     bounds: Any = None,
     coef_bounds: Any = None,
+    loss: LossName = "linear",
+    f_scale: float = 1.0,
+    starts: Any = None,
     max_nfev: int = 1000,
     progress: bool = False,
 ) -> VarProBatch:
@@ -87,8 +91,16 @@ def varpro_batch(
     bounds, coef_bounds : (array_like, array_like) or scipy.optimize.Bounds, optional
         Bounds on x and on the coefficients as in `varpro`. A side of the shape (..., k) or
         (..., n) gives each fit its own.
+    loss : {"linear", "huber", "soft_l1", "cauchy", "poisson"}, optional
+        What to minimise, as in `varpro`. With "poisson", a curve with a negative count has
+        the status ``INVALID_INPUT``.
+    f_scale : float, optional
+        The weighted residual at which a robust loss begins to treat a point as an outlier.
+    starts : array_like, shape (r, k), optional
+        Further starts for every fit, such as a grid of frequencies. Each fit searches from
+        `x0` and from the three with its lowest rss, and keeps the lowest minimum.
     max_nfev : int, optional
-        The most points that one fit may try, those for differences aside.
+        The most points that one fit may try from one start, those for differences aside.
     progress : bool, optional
         Show a progress bar. This needs tqdm.
 
@@ -117,10 +129,21 @@ def varpro_batch(
            [2. , nan]])
     """
     check_choice("nan_policy", nan_policy, ("raise", "omit"))
+    check_loss(loss, f_scale)
     functions = read_functions(basis=basis, basis_jac=basis_jac, offset=offset)
     inputs, box, library = read_inputs(y, x0, weights, args, bounds, coef_bounds)
     omit = nan_policy == "omit"
-    settings = Settings(functions, box, coef_bounds, omit, absolute_sigma, max_nfev)
+    settings = Settings(
+        functions,
+        box,
+        coef_bounds,
+        omit,
+        absolute_sigma,
+        loss,
+        f_scale,
+        read_starts(starts, box),
+        max_nfev,
+    )
     with library.context(), np.errstate(all="ignore"):
         if library.local is not library:
             from .lazy_blocks import run_lazily

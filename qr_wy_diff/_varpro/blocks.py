@@ -13,14 +13,20 @@ from .algebra import Lockstep, Number
 from .blockwise import Blockwise
 from .data.block import BlockData
 from .inputs.batch import Inputs
-from .inputs.options import Box, read_coef_bounds, read_tolerances, refuse_complex_bounds
+from .inputs.options import (
+    Box,
+    read_coef_bounds,
+    read_loss,
+    read_tolerances,
+    refuse_complex_bounds,
+)
 from .inputs.parameters import Parameters
 from .model.block import BlockModel
 from .result.estimates import estimate, joint_factor
 from .separable.evaluation import first_projection
 from .separable.problem import Accuracy, SeparableProblem
 from .solver.search import Outcome
-from .solver.solve import solve
+from .solver.several_starts import solve_from
 from .status import USABLE, FitStatus
 
 # The entries of the basis and its derivative in one block, by the kind of device.
@@ -39,6 +45,9 @@ class Settings(NamedTuple):
     coef_bounds: Any
     omit: bool
     absolute_sigma: bool
+    loss: str
+    f_scale: float
+    starts: Array | None
     max_nfev: int
 
 
@@ -60,6 +69,9 @@ class Batch(Blockwise):
         )
         if inputs.coef_bounds is not None and model.is_complex:
             refuse_complex_bounds()
+        self._loss = read_loss(
+            settings.loss, settings.f_scale, m, model.eps, model.is_complex
+        )
         self._own_box("coef_bounds", model.n, self._few)
         shared = settings.coef_bounds if inputs.coef_bounds is None else None
         self._coef_box = box = read_coef_bounds(shared, model.n, model.is_complex)
@@ -128,7 +140,15 @@ class Batch(Blockwise):
             weights = self._rows(weights, index, (1,) * len(shape) if is_shared else shape)
             weights = cast(weights, xp.float64)
         y, args = cast(y, model.dtype), tuple(map(rows, inputs.args))
-        data = BlockData(ops, y, weights, masks, self._settings.omit, args)
+        data = BlockData(
+            ops,
+            y,
+            weights,
+            masks,
+            self._settings.omit,
+            args,
+            self._settings.loss == "poisson",
+        )
 
         def shared(box: Box) -> Box:
             return Box(*(ops.repeat(side, data.points) for side in box))
@@ -153,6 +173,7 @@ class Batch(Blockwise):
             model.analytic,
             final_accuracy=Accuracy.FORWARD,
             slice_size=max(_SLICE // model.m, 1) if is_cpu else count,
+            loss=self._loss,
         )
         # What a fit that does not start has for its results.
         known = {"status": status, "_bounds": xp.stack([*box])}
@@ -165,7 +186,7 @@ class Batch(Blockwise):
         blank["status"] = known.pop("status")
 
         def solved(before: tuple[Array, ...], fits: Array) -> tuple[Array, ...]:
-            outcome = solve(fit, first_projection(fit, fits))
+            outcome = solve_from(fit, first_projection(fit, fits), self._settings.starts)
             found = self._results(fit, outcome)
             has_started = outcome.state.point.obstacle == USABLE
             return tuple(

@@ -16,12 +16,16 @@ from .data.observations import Observations
 from .inputs.intake import split_mask, without_labels
 from .inputs.options import (
     Box,
+    check_loss,
     read_bounds,
     read_coef_bounds,
     read_functions,
+    read_loss,
     read_start,
+    read_starts,
     read_tolerances,
 )
+from .losses import Loss, LossName, Poisson
 from .model.one_fit import ModelFunction, OneFitModel
 from .result.estimates import estimate
 from .result.fit import VarProResult
@@ -30,17 +34,29 @@ from .result.uncertainty import curves_in_rows, keep_factors
 from .separable.evaluation import first_projection
 from .separable.problem import Accuracy, Jacobian, SeparableProblem
 from .solver.search import Outcome
-from .solver.solve import solve
+from .solver.several_starts import solve_from
 from .status import USABLE, FitStatus, is_success
+
+# With a loss the search converges linearly, so the last digits would double its cost.
+_LOSS_PRECISION = 1e-12
 
 
 def _read_data(
-    model: OneFitModel, coef_bounds: Box, omit: bool, masks: Mapping[str, Array]
+    model: OneFitModel,
+    coef_bounds: Box,
+    omit: bool,
+    masks: Mapping[str, Array],
+    loss: Loss | None,
 ) -> tuple[Observations, int]:
     """Return the data and its degrees of freedom, unless it has too few points."""
     k, n = model.parameters.k, int(np.count_nonzero(coef_bounds.low < coef_bounds.high))
-    is_limited = coef_bounds.limits_any()
-    data = Observations(model.operands, model.is_complex, omit, masks, n, is_limited)
+    is_each_apart, is_counts = (
+        coef_bounds.limits_any() or loss is not None,
+        isinstance(loss, Poisson),
+    )
+    data = Observations(
+        model.operands, model.is_complex, omit, masks, n, is_each_apart, is_counts
+    )
     counts = data.counts if data.empty is None else data.counts[~data.empty]
     dof = (1 + model.is_complex) * (data.points - n * len(counts)) - k
     if dof < 0 and data.points <= k + coef_bounds.count_unbounded() * len(counts):
@@ -99,7 +115,7 @@ def _result(
         active_x=local.from_host(found.active_x, local.xp.int8),
         active_coef=local.from_host(active, local.xp.int8),
         dof=int(found.dof),
-        _errors=keep_factors(model, data, point.linearisation, factors, bounds)._asdict(),
+        _errors=keep_factors(model, data, factors, bounds)._asdict(),
     )
 
 
@@ -117,6 +133,9 @@ def varpro(
     nan_policy: Literal["raise", "omit"] = "raise",
     bounds: Any = None,
     coef_bounds: Any = None,
+    loss: LossName = "linear",
+    f_scale: float = 1.0,
+    starts: Any = None,
     jacobian: Jacobian | None = None,
     ftol: float | None = None,
     xtol: float | None = None,
@@ -165,9 +184,20 @@ def varpro(
         bounds hold a parameter fixed. The functions are never called outside them.
     coef_bounds : (array_like, array_like) or scipy.optimize.Bounds, optional
         The same for the n coefficients of every curve. They must be real.
+    loss : {"linear", "huber", "soft_l1", "cauchy", "poisson"}, optional
+        What to minimise. The first four are functions of the weighted residual as in
+        ``scipy.optimize.least_squares``, and the last three of those resist outliers. With
+        "poisson", `y` holds counts, the fit has the maximum likelihood, and `weights`
+        only drop points.
+    f_scale : float, optional
+        The weighted residual at which a robust loss begins to treat a point as an outlier.
+        One or two times the noise is usual.
+    starts : array_like, shape (r, k), optional
+        Further starts, such as a grid of frequencies. The search runs from `x0` and from
+        the three with the lowest rss, and keeps the lowest minimum.
     jacobian : {"exact", "kaufman", "golub-pereyra"}, optional
         The Jacobian of the projected residual. "exact" is the derivative of Q_mp^H y. By
-        default one is chosen at each step.
+        default one is chosen at each step. "exact" needs the linear loss.
     ftol : float, optional
         Stop when a step lowers the sum of squares by less than this fraction. Off by
         default. No tolerance ends a fit that is over a standard error from the minimum.
@@ -175,10 +205,11 @@ def varpro(
         Stop when a step is smaller than this fraction of x. Off by default.
     gtol : float, optional
         Stop when the cosine between the residual and the range of the Jacobian is below
-        this. The default is eps ** (1/2), for the precision of the model, or less if
-        that is needed to come within a hundredth of a standard error.
+        this. The default is eps ** (1/2), for the precision of the model, and 1e-6 at the
+        least with a `loss`. It is less if that is needed to come within a hundredth of a
+        standard error.
     max_nfev : int, optional
-        The most points to try, those for differences aside.
+        The most points to try from one start, those for differences aside.
     callback : callable, optional
         ``callback(x, rss)`` is called at the start and after each accepted step, so
         ``callback=print`` shows progress. If it returns True the fit ends, unsuccessfully.
@@ -218,8 +249,20 @@ def varpro(
         raise ValueError(
             "sigma and weights are both given. Pass one: weights is 1 / sigma."
         )
+    check_loss(loss, f_scale)
+    if loss == "poisson" and sigma is not None:
+        raise ValueError(
+            'sigma is given, but with loss="poisson" the model itself sets the variance. '
+            "Leave it out. To drop points, pass weights that are zero there."
+        )
+    if loss != "linear" and jacobian == "exact":
+        raise ValueError(
+            f'jacobian is "exact", which is that of least squares, but loss is "{loss}". '
+            "Leave jacobian at its default."
+        )
     x0 = read_start(x0)
     box = read_bounds(bounds, x0)
+    starts = read_starts(starts, box)
     errors = {"sigma": sigma, "weights": weights}
     given = {"y": y} | {name: value for name, value in errors.items() if value is not None}
     masks = {
@@ -230,10 +273,10 @@ def varpro(
     with arrays.library.context(), np.errstate(all="ignore"):
         model = OneFitModel(functions, arrays, x0, box)
         coef_box = read_coef_bounds(coef_bounds, model.n, model.is_complex)
-        data, dof = _read_data(model, coef_box, nan_policy == "omit", masks)
-        tolerances = read_tolerances(
-            model.eps, dof, max_nfev, ftol=ftol, xtol=xtol, gtol=gtol
-        )
+        chosen = read_loss(loss, f_scale, model.m, model.eps, model.is_complex)
+        data, dof = _read_data(model, coef_box, nan_policy == "omit", masks, chosen)
+        eps = model.eps if chosen is None else max(model.eps, _LOSS_PRECISION)
+        tolerances = read_tolerances(eps, dof, max_nfev, ftol=ftol, xtol=xtol, gtol=gtol)
 
         def show(x: Array, norm: float) -> bool:
             size = float(norm) * data.unit
@@ -250,8 +293,9 @@ def varpro(
             tolerances,
             model.analytic,
             final_accuracy=Accuracy.CALIBRATED,
+            loss=chosen,
             jacobian=jacobian,
             callback=None if callback is None else show,
         )
-        outcome = solve(fit, first_projection(fit, None, model.first_values))
+        outcome = solve_from(fit, first_projection(fit, None, model.first_values), starts)
         return _result(fit, model, data, outcome, box, absolute_sigma)

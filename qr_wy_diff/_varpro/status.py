@@ -39,9 +39,9 @@ class FitStatus(IntEnum):
     NOT_FINITE
         The model or its derivative is not finite at the start.
     INVALID_INPUT
-        The curve has NaN or infinity that is not dropped, a weight that is negative or not
-        finite, a start that is not finite or is outside the bounds, or bounds of its own
-        that are NaN or in the wrong order.
+        The curve has NaN or infinity that is not dropped, a negative count, a weight that
+        is negative or not finite, a start that is not finite or is outside the bounds, or
+        bounds of its own that are NaN or in the wrong order.
     TOO_FEW_POINTS
         The curve has fewer points left than the model has parameters.
 

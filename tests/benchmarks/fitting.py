@@ -12,6 +12,7 @@ from ..support import nist
 from ..support.nist_models import MODELS, Fit, complex_step
 from .batches import batches
 from .harness import Contender, describe_machine, milliseconds, race, row, table
+from .losses import losses
 from .verdicts import verdicts
 
 RATES, START = np.array([0.5, 3.0]), [1.0, 2.0]
@@ -198,6 +199,7 @@ if __name__ == "__main__":
     rotating()
     verdicts()
     batches()
+    losses()
 
     table("Two decays, 100 points, in ms", "derivative", "varpro", "least_squares", "ratio")
     for given in False, True:

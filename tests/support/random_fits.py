@@ -223,7 +223,7 @@ def is_at_infinity(group, i, x):
     """Return whether two columns have merged, or a parameter has run onto a plateau."""
     with np.errstate(all="ignore"):
         A = matrix(group.basis, x)
-    if np.linalg.cond(A / np.linalg.norm(A, axis=0)) > 1e3:
+    if np.linalg.cond(A / abs(A).max(axis=0)) > 1e3:
         return True
     r = residual(group, i, x)
     further = (x * (1 + axis) for axis in np.eye(len(x)) if axis @ abs(x / group.x0[i]) > 5)

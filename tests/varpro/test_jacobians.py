@@ -38,9 +38,9 @@ def project(function, *args, **options):
         raise Started(*given)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Started) as started:  # noqa: PT012
-        patch.setattr(fit if function is qd.varpro else blocks, "solve", stop)
+        patch.setattr(fit if function is qd.varpro else blocks, "solve_from", stop)
         function(*args, **options)
-    return started.value.args
+    return started.value.args[:2]
 
 
 def normal_equations(problem, projection, kind):

@@ -24,6 +24,13 @@ class ReducedRows(NamedTuple):
     remainder: Number
 
 
+class Reweighting(NamedTuple):
+    """Further weights for the points of each curve, and a weighted z to go with them."""
+
+    weights: Array
+    z: Array
+
+
 class Systems:
     """The algebra of the linear systems, and the way from their results to a fit's.
 
@@ -53,6 +60,14 @@ class Systems:
         """Return the rows of a matrix of each system, one above another."""
         return M
 
+    def columns(self, M: Array) -> Array:
+        """Return a matrix of each system as one with a column for each curve."""
+        return M
+
+    def of_columns(self, v: Array) -> Number:
+        """Return a number for each curve as one for each system, which has one curve."""
+        return self.ops.entry(v, 0)
+
 
 class SystemPerCurve(Systems):
     """One fit whose s curves each have a system."""
@@ -76,11 +91,19 @@ class SystemPerCurve(Systems):
     def rows(self, M: Array) -> Array:
         return np.moveaxis(M, -1, 1).reshape(len(M) * self._s, *M.shape[1:-1])
 
+    def columns(self, M: Array) -> Array:
+        return M[:, 0, :]
+
+    def of_columns(self, v: Array) -> Number:
+        return v
+
 
 class Data(Protocol):
     """The data z, weighted and divided by `unit`. `fits` are places in a block, or None."""
 
     systems: Systems
+    #: The namespace of the arrays of m rows.
+    xp: Any
     #: A power of two for each fit, which keeps the squares of z in range.
     unit: Number
     #: The number of points that each fit keeps, in all its curves, and of those curves.
@@ -93,7 +116,12 @@ class Data(Protocol):
         """Return the further arguments of the model."""
 
     def reduce(
-        self, D: Array, fits: Array | None, top: int = 0, with_remainder: bool = False
+        self,
+        D: Array,
+        fits: Array | None,
+        top: int = 0,
+        with_remainder: bool = False,
+        reweighting: Reweighting | None = None,
     ) -> ReducedRows:
         """Reduce a matrix of m rows. For a single fit, the first `top` stay as they are.
 
@@ -105,3 +133,18 @@ class Data(Protocol):
 
     def norms(self, fits: Array | None) -> tuple[Number, Number]:
         """Return the norm of z, and that of its variation about each curve's mean."""
+
+    # For a loss. These matrices have m rows and a column for each curve, and each system
+    # has one curve.
+
+    def observed(self, fits: Array | None) -> Array:
+        """Return z."""
+
+    def weighted(self, curves: Array, fits: Array | None) -> Array:
+        """Return some curves weighted as z is, with zeros at the dropped points."""
+
+    def totals(self, matrices: list[Array]) -> list[Number]:
+        """Return the sums of real matrices, for each system."""
+
+    def for_curves(self, number: Number) -> Any:
+        """Return a number or a flag of each system as one that suits such a matrix."""

@@ -1,17 +1,19 @@
 """The curves of a block of independent fits, with their weights and gaps."""
 
+import math
 from collections.abc import Sequence
 
 from ..._core.types import Array
 from ..algebra import Lockstep, Number
 from ..algebra.factorisations import gram_schmidt, power_of_two
-from .base import ReducedRows, Systems
+from .base import ReducedRows, Reweighting, Systems
 
 
 class BlockData:
     """See `Data`. The arrays have a row for each fit, or one that all fits share.
 
-    So the points are the fastest axis in memory, as they are in the model's values.
+    So the points are the fastest axis in memory, as they are in the model's values. For
+    counts, the weights are only a mask.
     """
 
     s, empty = 1, None
@@ -24,24 +26,29 @@ class BlockData:
         masks: Sequence[Array],
         omit: bool,
         args: tuple[Array, ...],
+        is_counts: bool,
     ) -> None:
-        self._ops, self._weights, self._args, xp = ops, weights, args, ops.xp
-        self.systems = Systems(ops)
+        self._ops, self._args, xp = ops, args, ops.xp
+        self._weights = None if is_counts else weights
+        self.systems, self.xp = Systems(ops), xp
         dropped = [*masks, xp.isnan(y)] if omit else [*masks]
         dropped += [] if weights is None else [weights == 0]
         kept, self.points = None, ops.full(y[:, 0], float(y.shape[1]))
         for mask in filter(ops.some, dropped):
             kept = ~xp.broadcast_to(mask, y.shape) if kept is None else kept & ~mask
-        z = y if weights is None else y * weights
+        z = y if self._weights is None else y * weights
         if kept is not None:
             z, self.points = ops.keep(kept, z), xp.sum(xp.astype(kept, xp.float64), axis=1)
         largest = xp.max(xp.abs(z), axis=1)
-        #: Whether what each curve keeps is finite, with no negative weight.
+        #: Whether what each curve keeps is finite, with no negative weight or count.
         self.is_valid = xp.isfinite(largest)
         if weights is not None:
-            is_negative = weights < 0 if kept is None else (weights < 0) & kept
-            self.is_valid = self.is_valid & ~xp.any(is_negative, axis=1)
-        self.unit = power_of_two(ops, largest)
+            is_bad = ~((weights >= 0) & (weights < math.inf))
+            is_bad = is_bad if kept is None else is_bad & kept
+            self.is_valid = self.is_valid & ~xp.any(is_bad, axis=1)
+        self.unit = xp.ones_like(largest) if is_counts else power_of_two(ops, largest)
+        if is_counts:
+            self.is_valid = self.is_valid & ~xp.any(z < 0, axis=1)
         self._z, self._kept = z / self.unit[:, None], kept
 
     def _rows(self, x: Array, fits: Array) -> Array:
@@ -61,11 +68,18 @@ class BlockData:
         return tuple(self._rows(x, fits) for x in self._args)
 
     def reduce(
-        self, D: Array, fits: Array, top: int = 0, with_remainder: bool = False
+        self,
+        D: Array,
+        fits: Array,
+        top: int = 0,
+        with_remainder: bool = False,
+        reweighting: Reweighting | None = None,
     ) -> ReducedRows:
-        z, width = self._column(self._z, fits), D.shape[1]
-        D = D if self._weights is None else D * self._column(self._weights, fits)
-        D = self._keep(D, fits)
+        D, width = self.weighted(D, fits), D.shape[1]
+        if reweighting is None:
+            z = self.observed(fits)
+        else:
+            D, z = D * reweighting.weights, reweighting.z
         columns = [*(D[:, j, :] for j in range(width)), z[:, 0, :]]
         R, (remainder,) = gram_schmidt(self._ops, columns, width)
         return ReducedRows(R, remainder)
@@ -77,3 +91,17 @@ class BlockData:
     def norms(self, fits: Array) -> tuple[Number, Number]:
         ops, z = self._ops, self._column(self._z, fits)
         return ops.norm(z), ops.norm(z - ops.sum(z) / z.shape[0])
+
+    def observed(self, fits: Array) -> Array:
+        return self._column(self._z, fits)
+
+    def weighted(self, curves: Array, fits: Array) -> Array:
+        if self._weights is not None:
+            curves = curves * self._column(self._weights, fits)
+        return self._keep(curves, fits)
+
+    def totals(self, matrices: list[Array]) -> list[Number]:
+        return [self._ops.sum(x[:, 0, :]) for x in matrices]
+
+    def for_curves(self, number: Number) -> Number:
+        return number

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from ..._api.operands import Operands
+from ..._backends import NUMPY
 from ..._core.types import Array
 from ..algebra import ONE_FIT, Number
 from ..inputs.intake import data_shape
 from . import reduction
-from .base import ReducedRows, SystemPerCurve, Systems
+from .base import ReducedRows, Reweighting, SystemPerCurve, Systems
 from .curves import largest_entries, squared_norm
 
 
@@ -20,7 +22,10 @@ class Observations:
 
     A dropped point keeps its row, with the weight zero. Whatever y or the model holds
     there is ignored, be it NaN. A curve with fewer than `fewest` points is *empty*: all
-    its points are dropped, unless that would leave no curve. See `Data` for the rest.
+    its points are dropped, unless that would leave no curve. `is_each_apart` says that each
+    curve needs a system of its own. For counts, the weights are only a mask.
+
+    See `Data` for the rest.
     """
 
     def __init__(
@@ -30,11 +35,14 @@ class Observations:
         omit: bool,
         masks: Mapping[str, Array],
         fewest: int,
-        has_coef_bounds: bool,
+        is_each_apart: bool,
+        is_counts: bool,
     ) -> None:
         self.library = library = operands.library
         xp = library.xp
+        self.xp = np if library is NUMPY else xp  # The wrappers cost time.
         self.m, self.s = data_shape(operands["y"])
+        self._real = operands.dtype(False)
         self.single_curve = operands["y"].ndim == 1
         y = library.constant(operands.get("y", is_complex))
         self.y = y = y[:, None] if self.single_curve else y
@@ -53,6 +61,7 @@ class Observations:
         if "weights" in operands:
             self.weights = self._read_weights(operands, kept)
             kept = None if library.all_true(self.weights > 0) else self.weights > 0
+            self.weights = None if is_counts else self.weights
         elif "sigma" in operands and not correlated:
             self.weights = 1 / self._read_deviations(operands, kept)
 
@@ -84,19 +93,21 @@ class Observations:
         self.points = int(
             self.counts.sum(where=True if self.empty is None else ~self.empty)
         )
-        is_one = self.shared and not (has_coef_bounds and self.s > 1)
+        is_one = self.shared and not (is_each_apart and self.s > 1)
         self.systems = Systems(ONE_FIT) if is_one else SystemPerCurve(self.s)
-        if correlated and not self.shared:
-            z = library.finish(self.whitener @ library.compute(y.T)[:, :, None])[:, :, 0].T
-        else:
-            z = self._whiten(y)
+        z = self._whiten(y)
         largest = float(library.to_host(xp.max(xp.abs(z))))
         if not math.isfinite(largest):
             raise ValueError(
                 'y contains NaN or infinity. Pass nan_policy="omit" to drop the points '
                 "that are NaN, or give the bad points the weight zero."
             )
-        self.unit = 2.0 ** math.frexp(largest)[1]
+        if is_counts and not library.all_true(z >= 0):
+            raise ValueError(
+                'y has a negative entry, but loss="poisson" takes counts. Pass the raw '
+                "counts, and put any background into the model as a column or as offset."
+            )
+        self.unit = 1.0 if is_counts else 2.0 ** math.frexp(largest)[1]
         self.z = z / self.unit
 
     def host(self, x: Array) -> Array:
@@ -192,25 +203,39 @@ class Observations:
         return x if self._used is None else self.library.xp.where(self._used, x, 0.0)
 
     def _whiten(self, x: Array) -> Array:
-        if self.whitener is not None:
-            return self.library.finish(self.whitener @ self.library.compute(x))
-        return x if self.weights is None else x * self.weights
+        """Weight a column for each curve, or any columns if the weights are shared."""
+        library = self.library
+        if self.whitener is None:
+            return x if self.weights is None else x * self.weights
+        if self.shared:
+            return library.finish(self.whitener @ library.compute(x))
+        return library.finish(self.whitener @ library.compute(x.T)[:, :, None])[:, :, 0].T
 
     def args(self, fits: None) -> tuple[()]:
         return ()
 
     def reduce(
-        self, D: Array, fits: None, top: int = 0, with_remainder: bool = False
+        self,
+        D: Array,
+        fits: None,
+        top: int = 0,
+        with_remainder: bool = False,
+        reweighting: Reweighting | None = None,
     ) -> ReducedRows:
         library, D, width = self.library, self.keep(D), D.shape[1]
-        if self.shared:
-            M, remainder = reduction.together(
-                library, self._whiten(D), self.z, top, with_remainder
-            )
+        more, z = reweighting or (None, self.z)
+        if self.shared and (more is None or self.s == 1):
+            D = self._whiten(D) if more is None else self._whiten(D) * more
+            M, remainder = reduction.together(library, D, z, top, with_remainder)
         else:
-            M, remainder = reduction.apart(
-                library, D, self.z, self.weights, self.whitener, top
-            )
+            weights, whiteners = self.weights, self.whitener
+            if self.shared:
+                D, weights, whiteners = self._whiten(D), more, None
+            elif more is not None and whiteners is None:
+                weights = weights * more
+            elif more is not None:
+                whiteners = whiteners * library.compute(more.T)[:, :, None]
+            M, remainder = reduction.apart(library, D, z, weights, whiteners, top)
         if M.ndim == 2 and isinstance(self.systems, SystemPerCurve):
             M = np.concatenate([self.systems.to_each(M[:, :width]), M[:, None, width:]], 1)
         return ReducedRows(M, remainder)
@@ -222,3 +247,22 @@ class Observations:
     def norms(self, fits: None) -> tuple[Number, Number]:
         variation = self.z - self.library.xp.sum(self.z, axis=0) / self.m
         return math.sqrt(squared_norm(self.z)), math.sqrt(squared_norm(variation))
+
+    def observed(self, fits: None) -> Array:
+        return self.z
+
+    def weighted(self, curves: Array, fits: None) -> Array:
+        return self._whiten(self.keep(curves))
+
+    def totals(self, matrices: list[Array]) -> list[Number]:
+        if self.library is NUMPY:
+            sums = np.array([np.add.reduce(x, 0, float) for x in matrices])
+        else:
+            sums = self.host(self.xp.stack([self.xp.sum(x, axis=0) for x in matrices]))
+        return [*map(self.systems.of_columns, sums.astype(float, copy=False))]
+
+    def for_curves(self, number: Number) -> Any:
+        local, number = self.library.local, np.asarray(number)
+        if number.dtype == bool:
+            return local.from_host(number, local.xp.bool)
+        return local.from_host(number, self._real) if number.ndim else float(number)

@@ -5,9 +5,12 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from ..._api.arguments import check_choice
 from ..._api.operands import Operands
 from ..._core.types import Array
+from ..losses import ROBUST, Loss, Poisson
 from .autodiff import TracedError, refuse_tracing
+from .intake import without_labels
 
 
 class Box(NamedTuple):
@@ -56,7 +59,7 @@ def _host_vector(name: str, value: Any) -> Array:
     if all(type(entry) in (int, float) for entry in entries):
         return np.array(entries, float)
     operands = Operands({name: value})
-    if name != "x0":  # A minimum does not depend on the start.
+    if name not in ("x0", "starts"):  # A minimum does not depend on the start.
         refuse_tracing(operands)
     if operands.is_complex(name):
         raise TypeError(f"{name} is complex. Use two real parameters for a complex one.")
@@ -140,6 +143,48 @@ def read_bounds(bounds: Any, x0: Array) -> Box:
             "them, and start a fixed parameter at its value."
         )
     return box
+
+
+def read_starts(starts: Any, bounds: Box) -> Array | None:
+    """Return the further starts in rows, if there are any."""
+    if starts is None:
+        return None
+    k, rows = len(bounds.low), _host_vector("starts", without_labels(starts))
+    rows = rows[:, None] if rows.ndim == 1 and k == 1 else rows
+    if rows.shape[1:] != (k,) or not np.isfinite(rows).all():
+        raise ValueError(
+            f"starts has shape {rows.shape}, or is not finite. Pass finite numbers of the "
+            f"shape (r, {k}), with a row like x0 for each start."
+        )
+    for i, j in np.argwhere((rows < bounds.low) | (rows > bounds.high)):
+        raise ValueError(
+            f"starts[{i}, {j}] is {rows[i, j]}, outside the bounds {bounds.low[j]} and "
+            f"{bounds.high[j]}. Start within them, and a fixed parameter at its value."
+        )
+    return rows if len(rows) else None
+
+
+def check_loss(loss: Any, f_scale: Any) -> None:
+    """Raise unless these name a loss and its scale."""
+    check_choice("loss", loss, ("linear", *ROBUST, "poisson"))
+    scale = _host_vector("f_scale", f_scale)
+    if scale.shape != (1,) or not 0 < scale[0] < math.inf:
+        raise ValueError(
+            f"f_scale is {f_scale!r}. Pass one positive number: the weighted residual at "
+            "which outliers begin. For a scale that varies, divide the weights by it."
+        )
+
+
+def read_loss(loss: str, f_scale: Any, m: int, eps: float, is_complex: bool) -> Loss | None:
+    """Return the loss for a model of m points and precision `eps`, unless it is linear."""
+    if loss == "poisson" and is_complex:
+        raise TypeError(
+            'loss is "poisson", but y or the model is complex. Counts are real: choose '
+            "another loss."
+        )
+    if loss in ROBUST:
+        return ROBUST[loss](float(_host_vector("f_scale", f_scale)[0]))
+    return Poisson(m, eps) if loss == "poisson" else None
 
 
 def read_tolerances(

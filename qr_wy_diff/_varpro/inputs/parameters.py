@@ -29,7 +29,7 @@ class Parameters:
         if bits == 32:
             low, high = _in_single(low, np.inf), _in_single(high, -np.inf)
         self.bounded = box.is_finite_anywhere()
-        self._box, self._is_shared = Box(ops.constant(low), ops.constant(high)), True
+        self._box, self.is_shared = Box(ops.constant(low), ops.constant(high)), True
         self._is_free, self._fixed = ops.constant(is_free), ops.constant(bounds.low)
 
     def within(self, box: Box) -> Self:
@@ -38,12 +38,12 @@ class Parameters:
         Where those are equal, a parameter still counts as free, but has no room to move.
         """
         own = copy.copy(self)
-        own.bounded, own._box, own._is_shared = True, box, False
+        own.bounded, own._box, own.is_shared = True, box, False
         return own
 
     def box(self, fits: Array | None) -> Box:
         """Return the bounds of the fits with these places in their block."""
-        return self._box if self._is_shared else self._ops.of_fits(self._box, fits)
+        return self._box if self.is_shared else self._ops.of_fits(self._box, fits)
 
     def nearest(self, x: Array, fits: Array | None) -> Array:
         """Return the point nearest to `x` at which the model can be evaluated."""

@@ -11,20 +11,7 @@ import numpy as np
 from ..._backends import library_for, library_name
 from ..._core.types import Array
 from ..status import FitStatus
-from .prediction import predict_batch
-
-
-def _covariance(factor: Array, stderr_x: Array, stderr_coef: Array) -> Array:
-    """Return F F^H, and infinity between those whose errors, in columns, are infinite."""
-    library = library_for(factor)
-    with library.context(), np.errstate(all="ignore"):
-        xp = library.xp
-        factor = xp.where(xp.isinf(factor), xp.zeros_like(factor), factor)
-        unknown = xp.isinf(xp.concat([stderr_x, stderr_coef], axis=-2))
-        cov = factor @ library.ops.adjoint(factor)
-        return xp.where(
-            unknown & xp.matrix_transpose(unknown), xp.full_like(cov, math.inf), cov
-        )
+from .prediction import covariance_of_batch, predict_batch
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,7 +31,8 @@ class VarProBatch:
     coef : array, shape (..., n)
         The linear coefficients.
     rss : array, shape (...)
-        The sum of the squared residuals, weighted by `weights`.
+        The sum that was minimised: that of the squared residuals, weighted by `weights`,
+        or twice SciPy's cost for a robust loss, or the Poisson deviance.
     stderr_x : array, shape (..., k)
         The standard errors of `x`. Zero for a fixed parameter.
     stderr_coef : array, shape (..., n)
@@ -97,15 +85,7 @@ class VarProBatch:
     def cov(self) -> Array:
         """The joint covariance of `x` and then `coef`."""
         self._require_factor("cov")
-        arrays = self._factor, self.stderr_x[..., None], self.stderr_coef[..., None]
-        if library_name(self._factor) == "dask":
-            return self._factor.map_blocks(
-                _covariance,
-                *arrays[1:],
-                meta=self._factor._meta,
-                chunks=self._factor.chunks,
-            )
-        return _covariance(*arrays)
+        return covariance_of_batch(self._factor, self.stderr_x, self.stderr_coef)
 
     def predict(
         self, basis: Callable[..., Any], *, args: Sequence[Any] = (), offset: Any = None

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from ..._core.types import Array
 from ..algebra import Flag, Number, Ops
 from ..separable.coefficients import with_offset, with_rows, without_held
+from ..separable.derivative import Derivative
 from ..separable.jacobians import by_parameter, inverse, shares_of
 from ..separable.problem import SeparableProblem
 from ..solver.point import (
@@ -29,6 +30,7 @@ from ..solver.point import (
 from ..solver.quadratic import Quadratic, compensated_steps, undetermined
 from ..solver.search import Outcome
 from ..status import USABLE, FitStatus, is_success
+from .noise import noise_of, point_for_errors
 
 #: The failures after which the last Jacobian gives standard errors, if it determines x.
 _CUT_SHORT = (
@@ -61,7 +63,7 @@ class Estimates(NamedTuple):
 
 
 class ErrorFactors(NamedTuple):
-    """The factors above. All from `own` on are for each linear system."""
+    """The factors above. Those from `own` to `unknown_coef` are for each linear system."""
 
     #: With rows of zeros for the fixed parameters.
     root: Array
@@ -73,6 +75,8 @@ class ErrorFactors(NamedTuple):
     amounts: Array
     rates: Array
     unknown_coef: Array
+    #: The derivative that they refer to, if this is a single fit.
+    derivative: Derivative | None
 
 
 class _Linear(NamedTuple):
@@ -92,7 +96,7 @@ def estimate(
     ops, xp, each, point = fit.ops, fit.ops.xp, fit.data.systems.ops, outcome.state.point
     at, unit = point.projection, ops.of_fits(fit.data.unit, point.fits)
     factors, dof = _error_factors(fit, outcome, unit, absolute_sigma)
-    root, _, unknown_x, own, within, amounts, rates, unknown_coef = factors
+    root, _, unknown_x, own, within, amounts, rates, unknown_coef, _ = factors
     inherited = each.norms(each.transpose(_slopes(each, within, amounts, rates)))
     errors = xp.hypot(
         each.norms(each.transpose(own))[:, None, ...],
@@ -105,7 +109,7 @@ def estimate(
     return Estimates(
         fit.parameters.whole(at.x),
         at.solution.coef * unit,
-        (at.norm * unit) ** 2,
+        (at.root_rss * unit) ** 2,
         infinite(unknown_x, ops.norms(ops.transpose(root))),
         infinite(unknown_coef[:, None, ...], errors),
         infinite(
@@ -128,7 +132,7 @@ def joint_factor(ops: Ops, factors: ErrorFactors) -> Array:
 
     It is infinite where the errors mean nothing.
     """
-    xp, (root, is_valid, _, own, within, amounts, rates, _) = ops.xp, factors
+    xp, (root, is_valid, _, own, within, amounts, rates, *_) = ops.xp, factors
     (k, used), n = root.shape[:2], own.shape[0]
     left = xp.concat([xp.astype(root, own.dtype), -_slopes(ops, within, amounts, rates)])
     if used > k:  # The rows of x span all that u does, so k columns can hold it.
@@ -162,7 +166,7 @@ def _error_factors(
 ) -> tuple[ErrorFactors, Number]:
     """Return the factors, and the degrees of freedom."""
     ops, xp, systems, each = fit.ops, fit.ops.xp, fit.data.systems, fit.data.systems.ops
-    point, status = outcome.state.point, outcome.state.status
+    point, status = point_for_errors(fit, outcome.state.point), outcome.state.status
     # A minimum that is singular in some parameters has the errors of the fit without them.
     if ops.some(ops.any(singular := outcome.parameters & is_success(status))):
         point = point._replace(projection=point.projection._replace(pinned=singular))
@@ -182,9 +186,8 @@ def _error_factors(
         spare = spare + systems.total(each.sum(lost)) * at.solution.coef.shape[1]
         dof = ops.select(is_valid, dof + spare, dof)
 
-    noise = 1 / unit
-    if not absolute_sigma:
-        noise, is_valid = at.norm / ops.maximum(dof, 1.0) ** 0.5, is_valid & (dof > 0)
+    noise = noise_of(fit, at, dof, absolute_sigma)
+    is_valid = is_valid & (noise < math.inf)
     root = _root(fit, point, model, noise, unknown_x)
     own, within, amounts, shares = linear
     own = own * (noise * unit * math.sqrt(1 + fit.model.is_complex))
@@ -201,8 +204,18 @@ def _error_factors(
         unknown_coef = unknown_coef & systems.to_each(at.coef_box.low < at.coef_box.high)
     unknown_x = fit.parameters.with_zeros(xp.astype(unknown_x, xp.float64)) > 0
     root = fit.parameters.with_zeros(root)
+    source = point.linearisation.source
+    derivative = None if source is None else source[0]
     return ErrorFactors(
-        root, is_valid, unknown_x, own, within, amounts * unit, rates, unknown_coef
+        root,
+        is_valid,
+        unknown_x,
+        own,
+        within,
+        amounts * unit,
+        rates,
+        unknown_coef,
+        derivative,
     ), dof
 
 

@@ -68,7 +68,8 @@ class VarProResult:
     coef : array, shape (n,), or (n, s) for s curves
         The linear coefficients. They are NaN for a curve that has too few points.
     rss : float
-        The sum of the squared residuals, weighted by `sigma` or `weights`.
+        The sum that was minimised: that of the squared residuals, weighted by `sigma` or
+        `weights`, or twice SciPy's cost for a robust loss, or the Poisson deviance.
     residual : array, shaped like y
         The data minus the fit, not weighted. It is NaN where `y` is NaN or masked.
     stderr_x : array, shape (k,)

@@ -7,6 +7,7 @@ import numpy as np
 from ..._core.checks import Fault
 from ..._core.types import Array
 from ..data.observations import Observations
+from ..losses import Poisson
 from ..separable.coefficients import Projection
 from ..separable.problem import SeparableProblem
 from ..solver.point import lost_terms
@@ -91,6 +92,14 @@ def _not_finite(fit: SeparableProblem, data: Observations, at: Projection) -> st
         offset = data.keep(values[:, fit.model.n :])
         is_fine = not offset.shape[1] or library.all_true(xp.isfinite(offset))
         what = "basis" if is_fine else "offset"
+        if isinstance(fit.loss, Poisson) and library.all_true(
+            xp.isfinite(data.keep(values))
+        ):
+            return (
+                "At the start x0, no coefficients make the model positive wherever there "
+                'are counts, as loss="poisson" needs. Add a constant column, widen '
+                "coef_bounds, or choose another start."
+            )
     advice = "" if library.all_true(~xp.isinf(values)) else f" It may overflow. {_CENTRE}"
     return f"At the start x0, the {what} is not finite. Choose a start where it is.{advice}"
 

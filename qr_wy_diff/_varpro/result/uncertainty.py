@@ -11,7 +11,6 @@ from ..data.curves import map_curves
 from ..data.observations import Observations
 from ..inputs.options import Box
 from ..model.base import Model
-from ..separable.jacobians import Linearisation
 from .estimates import ErrorFactors
 
 
@@ -95,7 +94,6 @@ def curves_in_rows(x: Array) -> Array:
 def keep_factors(
     model: Model,
     data: Observations,
-    linear: Linearisation,
     factors: ErrorFactors,
     bounds: Box,
 ) -> Uncertainty:
@@ -109,8 +107,8 @@ def keep_factors(
     if data.empty is not None and factors.is_valid:
         own[data.empty] = amounts[data.empty] = np.nan
         unknown_coef[data.empty] = False
-    if factors.is_valid and linear.source is not None:
-        matrix = linear.source[0].matrix
+    if factors.is_valid and factors.derivative is not None:
+        matrix = factors.derivative.matrix
         if model.width > n:
             matrix = model.join([matrix[:, :n], matrix[:, n + 1 :]])
     unknown = np.concatenate([factors.unknown_x, np.zeros(n, bool)])

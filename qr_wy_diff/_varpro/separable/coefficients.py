@@ -38,6 +38,16 @@ class LinearSolution(NamedTuple):
     fault: Number
 
 
+class LossValue(NamedTuple):
+    """What a loss other than the sum of squares adds to a `Projection`."""
+
+    #: The weighted model, in m rows.
+    mean: Array
+    #: The roots of the loss, and of what better coefficients might still gain.
+    root: Number
+    left: Number
+
+
 class Projection(NamedTuple):
     """The linear problem at one x, solved."""
 
@@ -49,6 +59,7 @@ class Projection(NamedTuple):
     #: The model, if this is a single fit.
     values: Array | None
     solution: LinearSolution
+    #: The norm of the residual, or of a robust loss's score. Tolerances are shares of it.
     norm: Number
     obstacle: Number
     #: The number of real residuals, less the real parameters that they determine.
@@ -59,6 +70,12 @@ class Projection(NamedTuple):
     linearisation: Any = None
     #: The parameters that no step from here may move, if there are any.
     pinned: Array | None = None
+    loss: LossValue | None = None
+
+    @property
+    def root_rss(self) -> Number:
+        """The root of the sum that is minimised."""
+        return self.norm if self.loss is None else self.loss.root
 
 
 def independence(fit: SeparableProblem, projection: Projection) -> Number:

@@ -17,6 +17,7 @@ from .coefficients import Projection, solve_at
 from .derivative import differentiate, no_derivative
 from .jacobians import Linearisation, linearise_at
 from .problem import Accuracy, SeparableProblem
+from .reweighting import minimise_at, reweighting
 from .weak_directions import refined, weak_directions, with_measured_noise
 
 _NOT_FINITE = FitStatus.NOT_FINITE.value
@@ -33,8 +34,8 @@ def first_projection(
     if fit.coef_bounds is not None:
         box = Box(*(side / unit for side in ops.of_fits(fit.coef_bounds, fits)))
     if values is None:
-        return _project(fit, fits, x, box, True)
-    return solve_at(fit, fits, x, box, values, fit.data.reduce(values, fits, 0, True))
+        return _project(fit, fits, x, box, None, True)
+    return solve_with(fit, fits, x, box, None, values)
 
 
 def project(
@@ -49,26 +50,58 @@ def project(
 
     `for_step` says that a call of `linearise` is likely to follow.
     """
-    found = _project(fit, near.fits, x, coef_box or near.coef_box, for_step)
+    mean = near.loss.mean if near.loss is not None else None
+    found = _project(fit, near.fits, x, coef_box or near.coef_box, mean, for_step)
     return found if near.pinned is None else found._replace(pinned=near.pinned)
 
 
+def project_all_at(fit: SeparableProblem, near: Projection, x: Array) -> Projection:
+    """Solve for the fits of `near` at one x on the host, moved within their bounds."""
+    ops = fit.ops
+    x = fit.parameters.nearest(ops.repeat(x, near.norm), near.fits)
+    first = None if near.fits is None else near.fits[:1]
+    if first is None or fit.data.args(first) or not fit.parameters.is_shared:
+        return _project(fit, near.fits, x, near.coef_box, None, False)
+    values = _values(fit, x[:, :1], first)  # They serve every fit.
+
+    def solve(fits: Array, x: Array, box: Box | None) -> Projection:
+        shape = *values.shape[:2], fits.shape[0]
+        return solve_with(fit, fits, x, box, None, ops.xp.broadcast_to(values, shape))
+
+    return ops.in_slices(fit.slice_size, solve, near.fits, x, near.coef_box)
+
+
 def _project(
-    fit: SeparableProblem, fits: Array | None, x: Array, box: Box | None, for_step: bool
+    fit: SeparableProblem,
+    fits: Array | None,
+    x: Array,
+    box: Box | None,
+    mean: Array | None,
+    for_step: bool,
 ) -> Projection:
-    at_once = for_step and fit.slice_size and fit.accuracy == Accuracy.FORWARD
-    evaluate = _project_and_linearise if at_once else _project_alone
-    return fit.ops.in_slices(fit.slice_size, partial(evaluate, fit), fits, x, box)
+    if for_step and fit.slice_size and fit.accuracy == Accuracy.FORWARD and not fit.loss:
+        return fit.ops.in_slices(
+            fit.slice_size, partial(_project_and_linearise, fit), fits, x, box
+        )
+    return fit.ops.in_slices(fit.slice_size, partial(solve_with, fit), fits, x, box, mean)
 
 
 def _values(fit: SeparableProblem, x: Array, fits: Array | None) -> Array:
     return fit.model.values(x, fit.data.args(fits), fit.model.names)
 
 
-def _project_alone(
-    fit: SeparableProblem, fits: Array | None, x: Array, box: Box | None
+def solve_with(
+    fit: SeparableProblem,
+    fits: Array | None,
+    x: Array,
+    box: Box | None,
+    mean: Array | None = None,
+    values: Array | None = None,
 ) -> Projection:
-    values = _values(fit, x, fits)
+    """Return the projection of one slice. A loss starts from any `mean` it is given."""
+    values = _values(fit, x, fits) if values is None else values
+    if fit.loss is not None:
+        return minimise_at(fit, fits, x, box, values, mean)
     return solve_at(fit, fits, x, box, values, fit.data.reduce(values, fits, 0, True))
 
 
@@ -82,7 +115,7 @@ def _project_and_linearise(
     linear = linearise_at(fit, found, derivative, reduced.M, Accuracy.FORWARD)
     # The fault may be the derivative's, which shares the reduction.
     is_doubtful = found.obstacle == _NOT_FINITE
-    again = partial(_project_alone, fit)
+    again = partial(solve_with, fit)
     found = fit.ops.branch(is_doubtful, lambda _, *at: again(*at), found, fits, x, box)
     return found._replace(linearisation=linear)
 
@@ -151,7 +184,8 @@ def _linearise(
         derivative = differentiate(fit, at, analytic, accuracy, earlier)
     else:
         derivative = no_derivative(fit, at)
-    M = fit.data.reduce(derivative.matrix, at.fits).M
+    weights = reweighting(fit, projection)
+    M = fit.data.reduce(derivative.matrix, at.fits, 0, False, weights).M
     is_forward = accuracy == Accuracy.FORWARD
     is_negligible = is_usable and is_forward and last is not None and last.error is None
     linear = linearise_at(fit, projection, derivative, M, accuracy, not is_negligible)
@@ -169,5 +203,5 @@ def _linearise(
     better = refined(fit, projection, at, derivative, linear, directions)
     if better is derivative:
         return linear
-    M = fit.data.reduce(better.matrix, at.fits).M
+    M = fit.data.reduce(better.matrix, at.fits, 0, False, weights).M
     return linearise_at(fit, projection, better, M, accuracy)

@@ -10,6 +10,7 @@ from ..algebra import Number, Ops
 from ..data.base import Data
 from ..inputs.options import Box, Tolerances
 from ..inputs.parameters import Parameters
+from ..losses import Loss
 from ..model.base import Model
 from ..model.differences import Function
 
@@ -50,8 +51,10 @@ class SeparableProblem:
     #: For a block, the most fits whose arrays of m rows exist at once. Only a single fit
     #: keeps those arrays from one evaluation to the next.
     slice_size: int = 0
+    #: None is the sum of squares.
+    loss: Loss | None = None
     jacobian: Jacobian | None = None
-    #: ``callback(x, norm)`` is shown each new point, and says whether to stop.
+    #: ``callback(x, root_rss)`` is shown each new point, and says whether to stop.
     callback: Callable[[Array, Number], bool] | None = None
 
     def function(self, names: Sequence[str]) -> Function:

@@ -29,8 +29,9 @@ _MOST_SHORT_STEPS, _CREEPING = 16, 1e-3
 # the model each, if it has gained less than a standard error with them. It always has a
 # few steps.
 _MOST_IDLE_COLUMNS, _FEWEST_IDLE_STEPS = 300, 20
-# A parameter has lost its effect if a step leaves less than this share of it.
-_FADED = 1e-3
+# A parameter is losing its effect if a step leaves less than this share of it. That is
+# refused only if the minimum is so many standard errors away: mere noise often ends there.
+_FADED, _FAR = 0.25, 2
 
 
 class _Stall(NamedTuple):
@@ -157,7 +158,10 @@ def _try(fit: SeparableProblem, state: State, x: Array, predicted: Number) -> _T
     def linearise_there(last: Point, at: Projection, may_be_final: Flag) -> Point:
         return linearised(fit, at, last, may_be_final)
 
-    found = ops.branch(is_lower, linearise_there, point, there, is_below_roundoff)
+    # At the rate of the last step, this one may converge.
+    is_last = predicted**2 < (fit.tolerances.gtol * norm) ** 2 * state.last_reduction
+    may_be_final = is_below_roundoff | (is_last & (state.last_reduction < math.inf))
+    found = ops.branch(is_lower, linearise_there, point, there, may_be_final)
     obstacle = ops.select(is_lower, found.obstacle, there.obstacle)
     to_beat = 0.9 * ops.minimum(point.decrement, state.stall.least_decrement)
     is_refused = is_lower & (
@@ -172,14 +176,14 @@ def _try(fit: SeparableProblem, state: State, x: Array, predicted: Number) -> _T
 
 
 def _leaps_to_plateau(fit: SeparableProblem, here: Point, there: Point) -> Flag:
-    """Return whether a parameter has moved by more than its size, and lost its effect.
+    """Return whether a parameter has moved by more than its size, and is losing its effect.
 
-    The other parameters may have earned the reduction, and no gradient would lead it back.
+    The other parameters may have earned the reduction, and no gradient may lead it back.
     """
-    before, after = here.quadratic.column_norms, there.quadratic.column_norms
-    if not fit.ops.some(fit.ops.any(has_faded := after < _FADED * before)):
-        return fit.ops.any(has_faded)
-    return fit.ops.any(has_faded & (abs(there.x - here.x) > abs(here.x)))
+    if not fit.ops.some(is_far := here.decrement > _FAR * here.sigma):
+        return is_far
+    has_faded = there.quadratic.column_norms < _FADED * here.quadratic.column_norms
+    return is_far & fit.ops.any(has_faded & (abs(there.x - here.x) > abs(here.x)))
 
 
 def _stall_after(
@@ -245,6 +249,10 @@ def has_converged(fit: SeparableProblem, state: State) -> Flag:
 def observed(fit: SeparableProblem, state: State, has_moved: Flag) -> State:
     """Show the point to the callback if it is new, and stop if that asks for it."""
     callback, point = fit.callback, state.point
-    if callback is not None and fit.ops.some(has_moved) and callback(point.x, point.norm):
+    if (
+        callback is not None
+        and fit.ops.some(has_moved)
+        and callback(point.x, point.projection.root_rss)
+    ):
         return state._replace(status=fit.ops.full(state.nfev, FitStatus.CALLBACK.value))
     return state

@@ -25,8 +25,9 @@ from .verdict import Verdict
 # Beside a kink the Jacobian changes by less than this factor, on one side at least. Where
 # terms merge or run off, it changes beyond recognition on both.
 _SIMILAR = 3
-# The shares of the step along a kink to try.
-_SHARES = [4.0**-i for i in range(5)]
+# The shares of the step along a kink to try. The whole must get a good part of the
+# reduction that it predicts, or it may only jump to and fro across the minimum.
+_SHARES, _GOOD_PART = [1, 0.5, *(4.0**-i for i in range(1, 5))], 0.7
 # How far away to sample, in turn, as a share of the norm of the residual. A minimum is
 # that near. The second reaches a kink that blocks even the shortest step.
 _RADII = 1e-4, 3e-3
@@ -116,16 +117,21 @@ def _follow(
     )
     for share in _SHARES:
         is_open = verdict.status == _STALLED
-        verdict = ops.branch(is_open, partial(_try, fit), verdict, point, share * step)
+        least = (share == 1) * _GOOD_PART * ops.dot(step, step)
+        verdict = ops.branch(
+            is_open, partial(_try, fit), verdict, point, share * step, least
+        )
     return verdict
 
 
-def _try(fit: SeparableProblem, verdict: Verdict, point: Point, step: Array) -> Verdict:
+def _try(
+    fit: SeparableProblem, verdict: Verdict, point: Point, step: Array, least: Number
+) -> Verdict:
     ops = fit.ops
     x = fit.parameters.nearest(point.x + ops.vecmat(step, point.quadratic.axes), point.fits)
     trial = project(fit, point.projection, x)
     reduction = point.reduction_to(trial)
     is_lower = (trial.obstacle == USABLE) & (
-        reduction > least_visible_change(fit, point) ** 2
+        reduction > least + least_visible_change(fit, point) ** 2
     )
     return verdict._replace(status=ops.select(is_lower, RUNNING, verdict.status), x=x)

@@ -49,7 +49,7 @@ class Point(NamedTuple):
 
     def reduction_to(self, other: Projection) -> Number:
         """Return by how much the rss is lower at another projection."""
-        here, there = self.projection.norm, other.norm
+        here, there = self.projection.root_rss, other.root_rss
         return (here - there) * (here + there)
 
 
@@ -78,9 +78,10 @@ def linearised(
         frozen = xp.where(ops.vecmat(linear.r, linear.K) > 0, *limits) == 0
     model = quadratic(ops, linear.K, linear.r, linear.error, frozen)
     sigma = projection.norm / ops.maximum(projection.dof, 1.0) ** 0.5
-    point = Point(
-        projection, linear, obstacle, model, *gauss_newton(ops, model, limits), sigma
-    )
+    step, decrement = gauss_newton(ops, model, limits)
+    if projection.loss is not None:
+        decrement = xp.hypot(decrement, projection.loss.left)
+    point = Point(projection, linear, obstacle, model, step, decrement, sigma)
     if ops.some(ops.any(projection.vanished)):
         # No search could bring back a column whose own parameter has lost all effect.
         others = (
@@ -122,8 +123,9 @@ def rounding(fit: SeparableProblem, point: Point) -> Number:
 
 def least_visible_change(fit: SeparableProblem, point: Point) -> Number:
     """Return the root of the least change in the rss that rounding is sure not to hide."""
-    error = rounding(fit, point)
-    return 4 * (error * (point.norm + error)) ** 0.5
+    error, loss = rounding(fit, point), point.projection.loss
+    of_sum = 0.0 if loss is None else fit.model.eps * loss.root**2
+    return 4 * (error * (point.norm + error) + of_sum) ** 0.5
 
 
 def is_exact(fit: SeparableProblem, point: Point) -> Flag:

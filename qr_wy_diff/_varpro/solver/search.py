@@ -32,8 +32,8 @@ from .singular import judge_singular
 from .verdict import Verdict, judge
 
 _MOST_DESCENTS = 30
-# The share of the residual's norm that a descent must remove to be worth another.
-_PROGRESS = 1e-6
+# The share of the rss that a descent must remove to be worth another.
+_PROGRESS = 2e-6
 # Two terms have merged if the sine between their columns is below the first number, and
 # has fallen to the second share of what it was at the start.
 _MERGED = 1e-3, 1e-2
@@ -125,7 +125,10 @@ def _measured_round(
     fit: SeparableProblem, may_go_on: bool, outcome: Outcome, first_sine: Number
 ) -> Outcome:
     ops, state = fit.ops, descend(fit, restarted(fit, outcome.state))
-    conclude, before = partial(_conclude, fit, may_go_on), outcome.state.point.norm
+    conclude, before = (
+        partial(_conclude, fit, may_go_on),
+        outcome.state.point.projection.root_rss,
+    )
     outcome = outcome._replace(state=state)
     return ops.branch(state.status == RUNNING, conclude, outcome, first_sine, before)
 
@@ -152,7 +155,8 @@ def _conclude(
     )
 
     # A descent that crept towards no kink may yet get somewhere.
-    has_crept = (status == _STALLED) & (point.norm < (1 - _PROGRESS) * before)
+    reduction = before**2 - point.projection.root_rss**2
+    has_crept = (status == _STALLED) & (reduction > _PROGRESS * point.norm**2)
     status, x = ops.select(has_crept, (0 * status + RUNNING, point.x), (status, x))
     gives_up = is_futile(fit, state) | ops.full(status, not may_go_on)
     status = ops.select((status == RUNNING) & gives_up, _STALLED, status)

@@ -11,7 +11,7 @@ import math
 from dataclasses import replace
 from functools import partial
 from itertools import combinations, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from ..status import RUNNING, USABLE, FitStatus
 from .descent import descend, initial_state
 from .point import MARGIN, Point, least_visible_change, quadratic_for_errors, without_effect
 from .quadratic import compensated_steps
-from .verdict import Verdict, judge
+from .verdict import Verdict, judge, with_vast_error
 
 # The most points to try in one fit of the parameters that are not pinned.
 _MOST_POINTS = 8
@@ -83,8 +83,13 @@ def _least_change(fit: SeparableProblem, point: Point) -> Number:
     return fit.ops.maximum(_SIGNIFICANT * point.sigma, visible) ** 2
 
 
+def _unknown(fit: SeparableProblem, point: Point) -> Array:
+    errors = quadratic_for_errors(fit, point)
+    return without_effect(fit, point, errors) | with_vast_error(fit, point, errors)
+
+
 def _is_regular(fit: SeparableProblem, point: Point) -> Flag:
-    ops, unknown = fit.ops, without_effect(fit, point, quadratic_for_errors(fit, point))
+    ops, unknown = fit.ops, _unknown(fit, point)
     return (4 * point.decrement**2 <= _least_change(fit, point)) & ops.no(ops.any(unknown))
 
 
@@ -100,7 +105,7 @@ def _error(point: Point) -> Array:
 def _pin_another(fit: SeparableProblem, point: Point) -> Point:
     """Pin the noisiest that has no effect, or else the one most standard errors away."""
     ops, xp, at, model = fit.ops, fit.ops.xp, point.projection, point.quadratic
-    unknown = without_effect(fit, point, quadratic_for_errors(fit, point))
+    unknown = _unknown(fit, point)
     noise = 1 + ops.norms(_error(point)) / (model.column_norms + TINY)
     distances = xp.abs(point.step) / (ops.norms(model.axes) + TINY)
     scores = ops.select(ops.any(unknown), ops.keep(unknown, noise), distances)
@@ -127,7 +132,9 @@ def _test(fit: SeparableProblem, verdict: Verdict, point: Point, base: Point) ->
 
     rest = ops.branch(tally.is_minimum, lambda _, *at: judge(fit, *at), verdict, base, true)
     found = ops.select(
-        rest.status == FitStatus.CONVERGED.value, rest._replace(parameters=pinned), verdict
+        rest.status == FitStatus.CONVERGED.value,
+        rest._replace(parameters=pinned | rest.parameters),
+        verdict,
     )
     lower = verdict._replace(status=ops.full(point.norm, RUNNING), x=tally.x)
     return ops.select(tally.is_lower, lower, found)  # type: ignore[no-any-return]
@@ -137,13 +144,24 @@ def _profile(fit: SeparableProblem, base: Point, step: Array, distance: Number) 
     ops, wanted = fit.ops, base.x + distance * step
     low, high = fit.parameters.box(base.fits)
     x = fit.parameters.nearest(wanted, base.fits)
-    there = _fitted(fit, project(fit, base.projection, x, for_step=True))
-    least = _least_change(fit, base)
-    rise = -base.reduction_to(there.projection) / least
-    is_settled = (rise < -1) | (4 * there.decrement**2 <= ops.maximum(rise, 1.0) * least)
-    rise = ops.select((there.obstacle == USABLE) & is_settled, rise, math.inf)
+    at, least = project(fit, base.projection, x), _least_change(fit, base)
+    rise = ops.select(at.obstacle == USABLE, -base.reduction_to(at) / least, math.inf)
+
+    def refitted(
+        _: Any, base: Point, at: Projection, least: Number
+    ) -> tuple[Array, Number]:
+        there = _fitted(fit, at)
+        rise = -base.reduction_to(there.projection) / least
+        is_settled = (rise < -1) | (
+            4 * there.decrement**2 <= ops.maximum(rise, 1.0) * least
+        )
+        return there.x, ops.select((there.obstacle == USABLE) & is_settled, rise, math.inf)
+
+    # To fit the others can only lower it, so that waits until there is a rise to confirm.
+    is_due = (rise >= 1) & (rise < math.inf)
+    x, rise = ops.branch(is_due, refitted, (x, rise), base, at, least)
     is_at_bound = ops.any((wanted < low) | (wanted > high))
-    return _Probe(distance, there.x, rise, is_at_bound, ops.full(rise, _MOST_TRIES))
+    return _Probe(distance, x, rise, is_at_bound, ops.full(rise, _MOST_TRIES))
 
 
 def _first_rise(fit: SeparableProblem, base: Point, step: Array) -> _Probe:
@@ -170,8 +188,10 @@ def _first_rise(fit: SeparableProblem, base: Point, step: Array) -> _Probe:
 def _along(fit: SeparableProblem, tally: _Tally, base: Point, axis: Array) -> _Tally:
     """Test the profile of one parameter."""
     ops, xp = fit.ops, fit.ops.xp
-    size = ops.dot(axis, xp.maximum(xp.abs(base.x), xp.abs(ops.of_fits(fit.x0, base.fits))))
-    step = axis * ops.select(size > 0, size, 1.0)
+    x, x0 = (ops.dot(axis, v) for v in (base.x, ops.of_fits(fit.x0, base.fits)))
+    size = ops.maximum(xp.abs(x), xp.abs(x0))
+    # A plateau lies ahead, where it is quickly seen.
+    step = axis * xp.copysign(ops.select(size > 0, size, 1.0), x - x0)
     for sign in 1, -1:
         tally = ops.branch(
             tally.is_minimum, partial(_one_way, fit), tally, base, sign * step

@@ -122,15 +122,15 @@ def _scan(fit: SeparableProblem, point: Point, x: Array, nfev: Number) -> _Resta
 
     def visit(best: tuple[Array, ...], near: Projection, x: Array) -> tuple[Array, ...]:
         trial = project(fit, near, fit.parameters.nearest(x, near.fits))
-        is_lower = (trial.obstacle == USABLE) & (trial.norm < best[1])
-        return *ops.select(is_lower, (trial.x, trial.norm), best[:2]), best[2] + 1
+        is_lower = (trial.obstacle == USABLE) & (trial.root_rss < best[1])
+        return *ops.select(is_lower, (trial.x, trial.root_rss), best[:2]), best[2] + 1
 
-    best: tuple[Array, ...] = x, point.norm, nfev
+    best: tuple[Array, ...] = x, point.projection.root_rss, nfev
     for i, move in product(range(k), _MOVES):
         is_due = ops.entry(inert, i) & (best[2] < fit.tolerances.max_nfev - 1)
         there = x + sizes * ops.constant(move * np.eye(k)[i])
         best = ops.branch(is_due, visit, best, point.projection, there)
-    x, norm, nfev = best
-    is_worth = point.norm**2 - norm**2 > point.sigma**2
+    x, root, nfev = best
+    is_worth = point.projection.root_rss**2 - root**2 > point.sigma**2
     status = ops.select(is_worth, ops.full(nfev, RUNNING), _LOST_TERM)
     return _Restart(x, status, nfev, 0 * nfev)

@@ -10,7 +10,8 @@ golub-pereyra
 exact
     Where the linear model is not to be trusted. It is the least apt to jump across two
     terms that merge, or to run off. But it can crawl, and a block waits for its slowest
-    fit, so a block does without it: curves of pure noise made that ten times slower.
+    fit, so a block does without it: curves of pure noise made that ten times slower. Nor
+    has a loss one, since its working residual is no residual.
 """
 
 import math
@@ -43,12 +44,14 @@ class Region(NamedTuple):
     radius: Number
     #: Whether the last step got most of the reduction that it predicted.
     went_well: Flag
+    last_step: Array
 
 
 class Proposal(NamedTuple):
     """The next x to try."""
 
     x: Array
+    step: Array
     predicted_reduction: Number
     #: The scale of the region now, and the norm of the step in it.
     scale: Array
@@ -64,7 +67,7 @@ def initial_region(ops: Ops, point: Point) -> Region:
     # of exactly zero says nothing of the scale.
     size = ops.norm(scale * point.x)
     radius = ops.select(size > 0, ops.maximum(size, point.norm / 100), 10 * point.norm)
-    return Region(scale, radius, ops.full(radius, False))
+    return Region(scale, radius, ops.full(radius, False), 0 * scale)
 
 
 def _quadratic_for_step(fit: SeparableProblem, point: Point, region: Region) -> Quadratic:
@@ -73,7 +76,8 @@ def _quadratic_for_step(fit: SeparableProblem, point: Point, region: Region) -> 
     is_far = (point.decrement > _FAR * point.norm) & ops.no(region.went_well)
     kind, is_due = fit.jacobian, ops.full(point.norm, fit.jacobian != "kaufman")
     if kind is None:
-        kind = "exact" if not fit.slice_size and is_untrusted else "golub-pereyra"
+        has_exact = not fit.slice_size and fit.loss is None
+        kind = "exact" if has_exact and is_untrusted else "golub-pereyra"
         is_due = is_far | is_untrusted
     jacobian = exact if kind == "exact" else golub_pereyra
 
@@ -102,7 +106,7 @@ def propose(fit: SeparableProblem, point: Point, region: Region) -> Proposal:
     x = fit.parameters.nearest(point.x + step, point.fits)
     predicted = predicted_reduction(ops, model, x - point.x)
     is_slow = predicted < _SLOW * point.norm**2
-    return Proposal(x, predicted, scale, ops.norm(scale * step), is_slow)
+    return Proposal(x, step, predicted, scale, ops.norm(scale * step), is_slow)
 
 
 def resize(ops: Ops, region: Region, proposal: Proposal, gain_ratio: Number) -> Region:
@@ -110,8 +114,14 @@ def resize(ops: Ops, region: Region, proposal: Proposal, gain_ratio: Number) -> 
     went_well, size = gain_ratio > _GOOD, proposal.size
     radius = ops.select(went_well, ops.maximum(region.radius, 2 * size), region.radius)
     radius = ops.select(gain_ratio >= _POOR, radius, size / 4)
-    # MINPACK's scale never falls. Then a parameter whose effect has faded can only creep,
-    # while another zigzags with a middling gain ratio and keeps the radius as it is.
-    zigzags = proposal.is_slow & (gain_ratio >= _POOR) & ops.no(went_well)
-    scale = proposal.scale * ops.select(zigzags, _FADING, 1.0) + TINY
-    return Region(scale, radius, went_well)
+    scale, is_middling = proposal.scale, (gain_ratio >= _POOR) & ops.no(went_well)
+    if ops.some(is_middling):
+        # Such steps keep the radius as it is, while one parameter zigzags and the others
+        # creep. It has more curvature than its column shows, as a square has near zero.
+        zigzags = is_middling & (
+            2 * abs(proposal.step + region.last_step) < abs(proposal.step)
+        )
+        scale = ops.xp.where(zigzags, scale / _FADING, scale)
+        # And MINPACK's scale never falls, even for a parameter whose effect has faded.
+        scale = scale * ops.select(is_middling & proposal.is_slow, _FADING, 1.0) + TINY
+    return Region(scale, radius, went_well, proposal.step)

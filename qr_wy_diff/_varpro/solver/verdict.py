@@ -23,9 +23,10 @@ from .point import (
     lost_terms,
     quadratic_for_errors,
     rounding,
+    step_bounds,
     without_effect,
 )
-from .quadratic import effect, predicted_reduction
+from .quadratic import Quadratic, effect, predicted_reduction
 
 #: A decrement that is not worth a failure: this share of the norm of the residual, and
 #: no more than that share of a standard error.
@@ -36,6 +37,8 @@ _PROBE = 1e-3
 _FLAT = 0.05
 #: Curvatures agree if they differ by less than this share of the predicted one.
 _AGREEMENT = 0.25
+#: An error of this many times the size of a parameter is as good as infinite.
+_VAST = 1e3
 
 _CONVERGED, _UNDETERMINED = FitStatus.CONVERGED.value, FitStatus.UNDETERMINED.value
 _ROUNDING = FitStatus.ROUNDING.value
@@ -67,7 +70,8 @@ def probe_distance(fit: SeparableProblem, point: Point) -> Number:
 def judge(fit: SeparableProblem, point: Point, has_converged: Flag) -> Verdict:
     """Test a point with an accurate Jacobian, which may meet the caller's tolerances."""
     ops, decrement = fit.ops, point.decrement
-    parameters = without_effect(fit, point, quadratic_for_errors(fit, point))
+    errors = quadratic_for_errors(fit, point)
+    parameters = without_effect(fit, point, errors)
     negligible = ops.minimum(_NEGLIGIBLE * point.norm, _MOST_LEFT * point.sigma)
     is_minimum = has_converged | (decrement <= negligible)
     status = ops.full(decrement, _CONVERGED)
@@ -76,6 +80,12 @@ def judge(fit: SeparableProblem, point: Point, has_converged: Flag) -> Verdict:
         status = ops.select(is_stalled, FitStatus.STALLED.value, status)
     status = ops.select(ops.any(parameters), _UNDETERMINED, status)
     status = ops.select(_has_no_signal(fit, point), FitStatus.NO_SIGNAL.value, status)
+
+    if (limits := step_bounds(fit, point.projection)) is not None:
+        is_held = ((point.step == limits.low) | (point.step == limits.high)) & (
+            status == _CONVERGED
+        )
+        parameters = parameters | (is_held & with_vast_error(fit, point, errors))
 
     distance = probe_distance(fit, point)
     verdict = Verdict(
@@ -86,6 +96,16 @@ def judge(fit: SeparableProblem, point: Point, has_converged: Flag) -> Verdict:
     )
     is_undetermined = verdict.status == _UNDETERMINED
     return ops.branch(is_undetermined, partial(_blame_rounding, fit), verdict, point)
+
+
+def with_vast_error(fit: SeparableProblem, point: Point, errors: Quadratic) -> Array:
+    """Return the parameters that have all but no effect, such as a width of 1e-9.
+
+    Rounding alone decides whether the Jacobian still shows it.
+    """
+    ops, xp = fit.ops, fit.ops.xp
+    size = xp.maximum(xp.abs(point.x), xp.abs(ops.of_fits(fit.x0, point.fits)))
+    return (point.sigma * ops.norms(errors.axes) > _VAST * size) & (size > 0)
 
 
 def _has_no_signal(fit: SeparableProblem, point: Point) -> Flag:
