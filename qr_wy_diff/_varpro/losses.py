@@ -42,7 +42,7 @@ class Loss(ABC):
     def slopes(self, xp: Any, z: Array, mean: Array, scale: Any) -> Slopes:
         """Return its derivatives."""
 
-    def for_jacobian(self, xp: Any, mean: Array, slopes: Slopes) -> Array:
+    def for_jacobian(self, xp: Any, mean: Array, scale: Any, slopes: Slopes) -> Array:
         """Return the positive curvature with which the search for x weights each point."""
         return slopes.curvature + _LEAST_CURVATURE * (slopes.weight - slopes.curvature)
 
@@ -113,7 +113,7 @@ class Cauchy(RobustLoss):
 
 
 class Poisson(Loss):
-    """The deviance of m counts, whose unit is one.
+    """The deviance of m counts. It is linear in their unit, which `scale` makes up for.
 
     A point without counts would draw the mean below zero without end. There a steep
     parabola is added, which holds it at zero as a bound would, to within a few `depth`.
@@ -130,13 +130,13 @@ class Poisson(Loss):
         counts = xp.where(z > 0, z, 1.0)
         ratio = mean / counts
         empty = mean * (2 + (mean - xp.abs(mean)) * (0.5 / self.depth))
-        return xp.where(z > 0, 2 * counts * (ratio - 1 - xp.log(ratio)), empty)
+        return xp.where(z > 0, 2 * counts * (ratio - 1 - xp.log(ratio)), empty) * scale
 
     def slopes(self, xp: Any, z: Array, mean: Array, scale: Any) -> Slopes:
-        inverse = 1 / xp.where(z > 0, mean, xp.abs(mean) + self._faint)
-        steepness = xp.astype(mean < 0, mean.dtype) / self.depth
-        ratio = z * inverse
-        score = ratio - 1 - steepness * mean
+        positive = xp.where(z > 0, mean, xp.abs(mean) + self._faint)
+        steepness = xp.astype(mean < 0, mean.dtype) * (scale / self.depth)
+        ratio, inverse = z / positive, scale / positive
+        score = (ratio - 1) * scale - steepness * mean
         return Slopes(score, ratio * inverse + steepness, inverse + steepness)
 
     def overshoot(self, xp: Any, z: Array, mean: Array, change: Array) -> Array:
@@ -147,9 +147,9 @@ class Poisson(Loss):
         room = xp.where(z > 0, _TO_BOUNDARY * mean, mean + self.depth / 2)
         return xp.where((change < 0) & (mean >= 0), change / room, 0.0)
 
-    def for_jacobian(self, xp: Any, mean: Array, slopes: Slopes) -> Array:
+    def for_jacobian(self, xp: Any, mean: Array, scale: Any, slopes: Slopes) -> Array:
         """Return the Fisher information, which takes fewer steps and gives the errors."""
-        return 1 / xp.where(mean > self.depth, mean, self.depth)
+        return scale / xp.where(mean > self.depth, mean, self.depth)
 
 
 ROBUST: dict[str, type[RobustLoss]] = {"huber": Huber, "soft_l1": SoftL1, "cauchy": Cauchy}

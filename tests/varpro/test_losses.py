@@ -179,9 +179,10 @@ def test_poisson_errors_are_the_inverse_of_the_fisher_information(varpro):
 
 
 @each_function
-def test_without_bounds_a_mean_stops_at_zero(varpro):
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_without_bounds_a_mean_stops_at_zero(varpro, unit):
     counts = np.random.default_rng(0).poisson(8 * np.exp(-1.5 * T)) * (T < 2)
-    fit = varpro(decay, counts, [1], loss="poisson")
+    fit = varpro(decay, unit * counts, [1], loss="poisson")
 
     def mean(p):
         return p[1] * np.exp(-p[0] * T) + p[2]
@@ -191,9 +192,9 @@ def test_without_bounds_a_mean_stops_at_zero(varpro):
         lambda p: deviance(counts, mean(p)), [1.5, 8, 0], constraints=limit, tol=1e-12
     )
     assert_converged(fit)
-    assert fit.coef[1] < -1e-3
-    assert mean(np.r_[fit.x, fit.coef]).min() == pytest.approx(0, abs=1e-6)
-    assert fit.rss == pytest.approx(best.fun, abs=1e-4)
+    assert fit.coef[1] < -1e-3 * unit
+    assert mean(np.r_[fit.x, fit.coef / unit]).min() == pytest.approx(0, abs=1e-6)
+    assert fit.rss / unit == pytest.approx(best.fun, abs=1e-4)
 
 
 @each_function

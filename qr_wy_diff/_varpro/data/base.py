@@ -104,7 +104,8 @@ class Data(Protocol):
     systems: Systems
     #: The namespace of the arrays of m rows.
     xp: Any
-    #: A power of two for each fit, which keeps the squares of z in range.
+    #: A power of two for each fit, which keeps the squares of z in range. For counts it is
+    #: at most one, so that the loss can tell what is far less than a count.
     unit: Number
     #: The number of points that each fit keeps, in all its curves, and of those curves.
     points: Number

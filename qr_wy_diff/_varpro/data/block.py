@@ -46,8 +46,9 @@ class BlockData:
             is_bad = ~((weights >= 0) & (weights < math.inf))
             is_bad = is_bad if kept is None else is_bad & kept
             self.is_valid = self.is_valid & ~xp.any(is_bad, axis=1)
-        self.unit = xp.ones_like(largest) if is_counts else power_of_two(ops, largest)
+        self.unit = power_of_two(ops, largest)
         if is_counts:
+            self.unit = ops.minimum(self.unit, 1.0)
             self.is_valid = self.is_valid & ~xp.any(z < 0, axis=1)
         self._z, self._kept = z / self.unit[:, None], kept
 

@@ -107,7 +107,7 @@ class Observations:
                 'y has a negative entry, but loss="poisson" takes counts. Pass the raw '
                 "counts, and put any background into the model as a column or as offset."
             )
-        self.unit = 1.0 if is_counts else 2.0 ** math.frexp(largest)[1]
+        self.unit = min(2.0 ** math.frexp(largest)[1], 1.0 if is_counts else math.inf)
         self.z = z / self.unit
 
     def host(self, x: Array) -> Array:

@@ -77,9 +77,9 @@ def reweighting(fit: SeparableProblem, at: Projection) -> Reweighting | None:
     """Return the linear problem that stands for the loss around a projection."""
     if fit.loss is None or at.loss is None:
         return None
-    xp, mean = fit.data.xp, at.loss.mean
-    slopes = fit.loss.slopes(xp, fit.data.observed(at.fits), mean, scale_of(fit, at.fits))
-    return _working(fit, mean, slopes.score, fit.loss.for_jacobian(xp, mean, slopes))
+    xp, mean, scale = fit.data.xp, at.loss.mean, scale_of(fit, at.fits)
+    slopes = fit.loss.slopes(xp, fit.data.observed(at.fits), mean, scale)
+    return _working(fit, mean, slopes.score, fit.loss.for_jacobian(xp, mean, scale, slopes))
 
 
 def minimise_at(
