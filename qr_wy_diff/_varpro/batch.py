@@ -13,6 +13,7 @@ from .._core.warnings import warn
 from .blocks import Batch, Settings
 from .inputs.batch import read_inputs
 from .inputs.options import check_loss, read_functions, read_starts
+from .lazy_blocks import run
 from .losses import LossName
 from .result.batch import VarProBatch
 from .status import is_success
@@ -145,20 +146,15 @@ def varpro_batch(
         max_nfev,
     )
     with library.context(), np.errstate(all="ignore"):
-        if library.local is not library:
-            from .lazy_blocks import run_lazily
-
+        job, lead = partial(Batch, settings), tuple(inputs.y.shape[:-1])
+        if progress and library.local is library:
+            results = _with_progress(job(inputs), math.prod(lead))
+        else:
             if progress:
                 warn(
                     "progress=True shows nothing, since the results are lazy. Compute them "
                     "inside dask.diagnostics.ProgressBar(), or watch Dask's dashboard.",
                     UserWarning,
                 )
-            results = run_lazily(partial(Batch, settings), inputs, inputs.y.shape[:-1])
-        elif progress:
-            results = _with_progress(
-                Batch(settings, inputs), math.prod(inputs.y.shape[:-1])
-            )
-        else:
-            results = Batch(settings, inputs).run()
+            results = run(job, inputs, lead, library)
         return VarProBatch(**results, success=is_success(results["status"]))

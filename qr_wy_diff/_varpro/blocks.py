@@ -22,7 +22,8 @@ from .inputs.options import (
 )
 from .inputs.parameters import Parameters
 from .model.block import BlockModel
-from .result.estimates import estimate, joint_factor
+from .result.errors import joint_factor
+from .result.estimates import estimate
 from .separable.evaluation import first_projection
 from .separable.problem import Accuracy, SeparableProblem
 from .solver.search import Outcome

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from .._backends import library_for, library_name
+from .._core.protocol.library import Library
 from .._core.types import Array
 from .algebra.lockstep import map_arrays
 from .blockwise import Blockwise
@@ -26,10 +26,14 @@ def _run_chunk(job_on: Callable[..., Blockwise], *chunks: Array) -> dict[str, Ar
         return job_on(chunks).run()
 
 
-def run_lazily(
-    job: Callable[[Any], Blockwise], inputs: Any, lead: tuple[int, ...]
+def run(
+    job: Callable[[Any], Blockwise], inputs: Any, lead: tuple[int, ...], library: Library
 ) -> dict[str, Array]:
-    """Return the results of ``job(inputs)`` as Dask arrays. Nothing is computed."""
+    """Return the results of ``job(inputs)``. If the library is Dask, none is computed."""
+    if library.local is library:
+        return job(inputs).run()
+    import dask.array as da
+
     arrays: list[Array] = []
     map_arrays(arrays.append, inputs)
     lazy = [x for x in arrays if library_name(x) == "dask"]

@@ -11,7 +11,8 @@ import numpy as np
 from ..._backends import library_for, library_name
 from ..._core.types import Array
 from ..status import FitStatus
-from .prediction import covariance_of_batch, predict_batch
+from .covariance import covariance_of_batch
+from .prediction import predict_batch
 
 
 @dataclass(frozen=True, repr=False, eq=False)

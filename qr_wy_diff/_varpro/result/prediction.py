@@ -15,7 +15,6 @@ import numpy as np
 from ..._api.conversion import as_array
 from ..._api.operands import Operands
 from ..._backends import library_for, library_name
-from ..._core.protocol.library import Library
 from ..._core.types import Array
 from ..algebra import ONE_FIT, Lockstep, Ops
 from ..blockwise import Blockwise
@@ -23,6 +22,7 @@ from ..inputs.batch import from_host, name_args, read_args
 from ..inputs.intake import without_labels
 from ..inputs.options import Box, read_box, read_functions
 from ..inputs.parameters import Parameters
+from ..lazy_blocks import run
 from ..model.base import Model
 from ..model.block import BlockModel
 from ..model.differences import Function, Sample, axes, calibrate
@@ -194,44 +194,5 @@ def predict_batch(
         arrays = {name: from_host(library.local, operands[name]) for name in operands}
         x, coef, factor, bounds, has_offset = results
         fitted = _Fitted(x, coef, factor, bounds, has_offset, read_args(arrays, lead))
-        found = _run(partial(_Prediction, basis, offset), fitted, lead, library)
+        found = run(partial(_Prediction, basis, offset), fitted, lead, library)
     return found["value"], found["stderr"]
-
-
-class _Covariance(Blockwise):
-    """F F^H, with infinity between the parameters whose errors are infinite."""
-
-    def __init__(self, inputs: tuple[Array, Array, Array]) -> None:
-        super().__init__(Lockstep(library_for(inputs[0])), inputs[0].shape[:-2])
-        self._factor, *self._errors = inputs
-
-    def layout(self) -> dict[str, tuple[tuple[int, ...], Any]]:
-        return {"cov": (tuple(self._factor.shape[-2:]), self._factor.dtype)}
-
-    def _size(self) -> int:
-        return _BLOCK // math.prod(self._factor.shape[-2:])
-
-    def _block(self, index: tuple[slice, ...], shape: tuple[int, ...]) -> dict[str, Array]:
-        ops, xp, rows = self.ops, self.ops.xp, partial(self._rows, index=index, shape=shape)
-        factor = ops.keep(~xp.isinf(factor := rows(self._factor)), factor)
-        unknown = xp.isinf(xp.concat([*map(rows, self._errors)], axis=1))
-        cov = factor @ ops.library.ops.adjoint(factor)
-        both = unknown[:, :, None] & unknown[:, None, :]
-        return {"cov": ops.batch_last(xp.where(both, xp.full_like(cov, math.inf), cov))}
-
-
-def covariance_of_batch(factor: Array, stderr_x: Array, stderr_coef: Array) -> Array:
-    """Return the joint covariance of each fit."""
-    library, lead = library_for(factor), tuple(factor.shape[:-2])
-    with library.context(), np.errstate(all="ignore"):
-        return _run(_Covariance, (factor, stderr_x, stderr_coef), lead, library)["cov"]
-
-
-def _run(
-    job: Callable[[Any], Blockwise], inputs: Any, lead: tuple[int, ...], library: Library
-) -> dict[str, Array]:
-    if library.local is library:
-        return job(inputs).run()
-    from ..lazy_blocks import run_lazily
-
-    return run_lazily(job, inputs, lead)

@@ -11,7 +11,7 @@ from ..data.curves import map_curves
 from ..data.observations import Observations
 from ..inputs.options import Box
 from ..model.base import Model
-from .estimates import ErrorFactors
+from .errors import ErrorFactors
 
 
 class Uncertainty(NamedTuple):
