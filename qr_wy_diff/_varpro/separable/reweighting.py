@@ -2,7 +2,7 @@
 
 Up to second order, a loss is the sum of squares with the weights h, its curvature, for the
 *working response* mean + score / h. So each step is a linear problem like any other, bounds
-included. At the end the same weights give the Jacobian, and the search for x needs to know
+included. At the end such weights give the Jacobian too, and the search for x needs to know
 nothing of the loss but its value.
 
 As in Levenberg-Marquardt, a *damping* of one puts the loss's safe weights in the place of
@@ -150,7 +150,8 @@ def _towards(
 ) -> tuple[_Curves, _Sums, Number]:
     """Go to the mean `target`, or the share of the way that the loss allows."""
     data, loss, scale, z = fit.data, fit.loss, scale_of(fit, fits), fit.data.observed(fits)
-    xp, each, change, share = data.xp, data.systems.ops, target - last.mean, None
+    xp, each, change = data.xp, data.systems.ops, target - last.mean
+    share: Number = None
     assert loss is not None
     if isinstance(loss, Poisson):
         overshoot = data.largest([loss.overshoot(xp, z, last.mean, change)], fits)
@@ -162,13 +163,11 @@ def _towards(
     slopes = loss.slopes(xp, z, target, scale)
     surprise = xp.abs(slopes.score - last.slopes.score + h * change)
     # An outlier adds much to a robust loss, but little to the scatter of the estimates.
-    scatter = [] if share is not None else [xp.abs(slopes.score) ** 2]
+    scatter = [] if isinstance(loss, Poisson) else [xp.abs(slopes.score) ** 2]
     parts = loss.terms(xp, z, target, scale), surprise * surprise / slopes.weight
     value, left, size, *rest = data.totals([*parts, xp.abs(target) ** 2 * h, *scatter])
-    spread, share = (
-        rest[0] if rest else abs(value),
-        each.full(value, 1.0) if share is None else share,
-    )
+    spread = rest[0] if scatter else abs(value)
+    share = each.full(value, 1.0) if share is None else share
 
     tolerance = max(fit.tolerances.gtol**2 / 10, _TOLERANCE)
     is_done = left <= tolerance * spread + (10 * fit.model.eps) ** 2 * size

@@ -6,11 +6,13 @@ are too small for the rss to confirm, and may change the Jacobian from step to s
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from ..._core.types import Array
 from ..algebra import Flag, Number
+from ..inputs.options import Tolerances
 from ..separable.coefficients import Projection
 from ..separable.evaluation import project
 from ..separable.problem import Accuracy, SeparableProblem
@@ -71,7 +73,7 @@ class State(NamedTuple):
     #: The actual reduction that led to `point`.
     last_reduction: Number
     stall: _Stall
-    #: The steps with measured Jacobians since those last gained a standard error, and the
+    #: The steps with costly Jacobians since those last gained a standard error, and the
     #: reduction that they have made.
     idle_steps: Number
     idle_reduction: Number
@@ -124,7 +126,7 @@ def step(fit: SeparableProblem, state: State) -> State:
         state.idle_steps,
         state.idle_reduction,
     )
-    if fit.accuracy == Accuracy.MEASURED:
+    if _is_costly(fit, trial.point):
         total = state.idle_reduction + point.reduction_to(trial.point.projection)
         is_idle = total < trial.point.sigma**2
         state = state._replace(
@@ -215,8 +217,17 @@ def _stall_after(
     )
 
 
+def _is_costly(fit: SeparableProblem, point: Point) -> bool:
+    """Return whether the next Jacobian must search for the steps of its differences."""
+    if fit.accuracy == Accuracy.MEASURED or (source := point.linearisation.source) is None:
+        return fit.accuracy == Accuracy.MEASURED
+    derivative = source[0]
+    has_failed = any(known.step is None for known in derivative.calibrations)
+    return has_failed or derivative.amounts is not None
+
+
 def is_futile(fit: SeparableProblem, state: State) -> Flag:
-    """Return whether measured Jacobians have gained too little for their cost."""
+    """Return whether costly Jacobians have gained too little for their cost."""
     columns = state.idle_steps * fit.parameters.k
     return (columns >= _MOST_IDLE_COLUMNS) & (state.idle_steps >= _FEWEST_IDLE_STEPS)
 
@@ -224,9 +235,16 @@ def is_futile(fit: SeparableProblem, state: State) -> Flag:
 def goes_on(fit: SeparableProblem, state: State) -> Flag:
     """Return whether another step is to be tried."""
     may_step = (state.stall.share < 1) & (state.nfev < fit.tolerances.max_nfev)
-    if fit.accuracy == Accuracy.MEASURED:
+    if fit.ops.some(state.idle_steps > 0):
         may_step = may_step & fit.ops.no(is_futile(fit, state))
     return (state.status == RUNNING) & may_step & fit.ops.no(has_converged(fit, state))
+
+
+def rough(fit: SeparableProblem, share: float, most_points: int) -> SeparableProblem:
+    """Return the problem for a side trip, which ends within that share of an error."""
+    gtol = share / math.sqrt((1 + fit.model.is_complex) * fit.model.m * fit.data.s)
+    tolerances = Tolerances(0.0, 0.0, gtol, min(most_points, fit.tolerances.max_nfev))
+    return replace(fit, tolerances=tolerances, callback=None)
 
 
 def descend(fit: SeparableProblem, state: State) -> State:

@@ -6,7 +6,6 @@ The lowest then gets the whole search, and the next only if that fails.
 """
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from ..separable.coefficients import Projection
 from ..separable.evaluation import project, project_all_at
 from ..separable.problem import SeparableProblem
 from ..status import USABLE, FitStatus, is_success
-from .descent import descend, initial_state
+from .descent import descend, initial_state, rough
 from .search import Outcome
 from .solve import solve
 from .start import usable_start
@@ -42,20 +41,14 @@ def solve_from(fit: SeparableProblem, first: Projection, starts: Array | None) -
     for start in starts[:, fit.parameters.free]:
         _insert(fit, best, _candidate(fit, project_all_at(fit, first, start)))
 
-    dof = max(fit.model.m - fit.model.n, 1) * fit.data.s
-    tolerances = fit.tolerances._replace(
-        gtol=_NEAR / math.sqrt(dof), max_nfev=min(_MOST_POINTS, fit.tolerances.max_nfev)
-    )
-    rough = replace(fit, tolerances=tolerances, callback=None)
+    descend_roughly = partial(_descend, rough(fit, _NEAR, _MOST_POINTS))
     moved = usable_start(fit, first)
     nfev, njev = moved.nfev + len(starts), 0 * moved.nfev
     ranked: list[_Candidate] = []
     for candidate in _candidate(fit, moved.projection), *best:
         found = candidate, nfev, njev
         is_usable = candidate.root < math.inf
-        candidate, nfev, njev = ops.branch(
-            is_usable, partial(_descend, rough), found, first
-        )
+        candidate, nfev, njev = ops.branch(is_usable, descend_roughly, found, first)
         ranked.append(candidate._replace(root=candidate.root + math.inf))
         _insert(fit, ranked, candidate)
 

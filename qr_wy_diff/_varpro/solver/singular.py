@@ -8,10 +8,9 @@ rises smoothly wherever the bounds allow, and the Jacobian does not account for 
 """
 
 import math
-from dataclasses import replace
 from functools import partial
 from itertools import combinations, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,17 +20,17 @@ from ..separable.coefficients import Projection
 from ..separable.evaluation import project
 from ..separable.problem import SeparableProblem
 from ..status import RUNNING, USABLE, FitStatus
-from .descent import descend, initial_state
+from .descent import descend, initial_state, rough
 from .point import MARGIN, Point, least_visible_change, quadratic_for_errors, without_effect
 from .quadratic import compensated_steps
 from .verdict import Verdict, judge, with_vast_error
 
 # The most points to try in one fit of the parameters that are not pinned.
-_MOST_POINTS = 8
+_MOST_POINTS = 5
 # The least change of the rss that counts is the square of this share of a standard error.
 _SIGNIFICANT = 0.01
-# The search for a distance ends at a rise of one to so many such changes.
-_HIGHEST, _MOST_TRIES = 100, 8
+# The search for a distance ends at a rise of so many such changes.
+_LOWEST, _HIGHEST, _MOST_TRIES = 3, 100, 8
 # Its first and its longest distance, relative to the size of the parameter.
 _FIRST, _FARTHEST = 0.01, 10
 # Twice as far, a smooth profile has risen by a factor in this range. At a kink it is two,
@@ -40,11 +39,11 @@ _SMOOTH = 2.5, 40
 
 
 class _Probe(NamedTuple):
-    """A point of the profile."""
+    """A point on a line through the point under test."""
 
     distance: Number
     x: Array
-    #: In units of the least change that counts. It is infinite if the fit there failed.
+    #: In units of the least change that counts. It is infinite at an obstacle.
     rise: Number
     #: Whether a bound cut the distance short.
     is_at_bound: Flag
@@ -65,17 +64,15 @@ class _Tally(NamedTuple):
 def judge_singular(fit: SeparableProblem, verdict: Verdict, point: Point) -> Verdict:
     """Revise a failure, if the point is a singular minimum or is close to a lower one."""
     ops, k = fit.ops, fit.parameters.k
-    tolerances = fit.tolerances._replace(max_nfev=_MOST_POINTS)
-    fit = replace(fit, tolerances=tolerances, callback=None)
+    fit = rough(fit, _SIGNIFICANT / 4, _MOST_POINTS)
     base = point._replace(projection=point.projection._replace(pinned=point.x != point.x))
     is_open = ops.full(point.norm, True)
     for _ in range(k):
         base = ops.branch(is_open, partial(_pin_another, fit), base)
         is_open = (base.obstacle == USABLE) & ops.no(_is_regular(fit, base))
     test = partial(_test, fit)
-    return ops.branch(
-        (base.obstacle == USABLE) & ops.no(is_open), test, verdict, point, base
-    )
+    is_regular = (base.obstacle == USABLE) & ops.no(is_open)
+    return ops.branch(is_regular, test, verdict, point, base)
 
 
 def _least_change(fit: SeparableProblem, point: Point) -> Number:
@@ -140,48 +137,45 @@ def _test(fit: SeparableProblem, verdict: Verdict, point: Point, base: Point) ->
     return ops.select(tally.is_lower, lower, found)  # type: ignore[no-any-return]
 
 
-def _profile(fit: SeparableProblem, base: Point, step: Array, distance: Number) -> _Probe:
+def _probe(fit: SeparableProblem, base: Point, step: Array, distance: Number) -> _Probe:
+    """Return a point of a straight line, on which the rss is no lower than its profile."""
     ops, wanted = fit.ops, base.x + distance * step
     low, high = fit.parameters.box(base.fits)
-    x = fit.parameters.nearest(wanted, base.fits)
-    at, least = project(fit, base.projection, x), _least_change(fit, base)
-    rise = ops.select(at.obstacle == USABLE, -base.reduction_to(at) / least, math.inf)
+    at = project(fit, base.projection, fit.parameters.nearest(wanted, base.fits))
+    rise = -base.reduction_to(at) / _least_change(fit, base)
+    rise = ops.select(at.obstacle == USABLE, rise, math.inf)
+    is_at_bound = ops.any(((wanted < low) | (wanted > high)) & base.projection.pinned)
+    return _Probe(distance, at.x, rise, is_at_bound, ops.full(rise, _MOST_TRIES))
 
-    def refitted(
-        _: Any, base: Point, at: Projection, least: Number
-    ) -> tuple[Array, Number]:
-        there = _fitted(fit, at)
-        rise = -base.reduction_to(there.projection) / least
-        is_settled = (rise < -1) | (
-            4 * there.decrement**2 <= ops.maximum(rise, 1.0) * least
-        )
-        return there.x, ops.select((there.obstacle == USABLE) & is_settled, rise, math.inf)
 
-    # To fit the others can only lower it, so that waits until there is a rise to confirm.
-    is_due = (rise >= 1) & (rise < math.inf)
-    x, rise = ops.branch(is_due, refitted, (x, rise), base, at, least)
-    is_at_bound = ops.any((wanted < low) | (wanted > high))
-    return _Probe(distance, x, rise, is_at_bound, ops.full(rise, _MOST_TRIES))
+def _confirmed(fit: SeparableProblem, tally: _Tally, base: Point, x: Array) -> _Tally:
+    """Fit the others at x. A line rises even from a level valley, if that bends."""
+    there, least = _fitted(fit, project(fit, base.projection, x)), _least_change(fit, base)
+    rise = -base.reduction_to(there.projection)
+    has_risen = (there.obstacle == USABLE) & (rise > least + 4 * there.decrement**2)
+    return _Tally(has_risen, rise < -least, there.x, tally.moves)
 
 
 def _first_rise(fit: SeparableProblem, base: Point, step: Array) -> _Probe:
-    """Return a point of the profile where it has just changed, in lengths of `step`."""
+    """Return a point of a line where the rss has just changed, in lengths of `step`."""
     ops = fit.ops
 
     def goes_on(state: tuple[_Probe, Point, Array]) -> Flag:
         distance, _, rise, is_at_bound, tries_left = state[0]
-        is_short = (abs(rise) < 1) & (distance < _FARTHEST) & ops.no(is_at_bound)
+        is_short = (
+            (rise > -1) & (rise < _LOWEST) & (distance < _FARTHEST) & ops.no(is_at_bound)
+        )
         return (is_short | (rise > _HIGHEST)) & (tries_left > 0)
 
     def again(state: tuple[_Probe, Point, Array]) -> tuple[_Probe, Point, Array]:
         last, base, step = state
         # This power closes in on both a parabola and a quartic.
-        factor = (_HIGHEST**0.5 / (abs(last.rise) + TINY)) ** (1 / 3)
+        factor = ((_LOWEST * _HIGHEST) ** 0.5 / (abs(last.rise) + TINY)) ** (1 / 3)
         distance = last.distance * ops.minimum(ops.maximum(factor, 0.01), 10.0)
-        found = _profile(fit, base, step, distance)
+        found = _probe(fit, base, step, distance)
         return found._replace(tries_left=last.tries_left - 1), base, step
 
-    first = _profile(fit, base, step, ops.full(base.norm, _FIRST))
+    first = _probe(fit, base, step, ops.full(base.norm, _FIRST))
     return ops.iterate(goes_on, again, (first, base, step))[0]
 
 
@@ -191,34 +185,37 @@ def _along(fit: SeparableProblem, tally: _Tally, base: Point, axis: Array) -> _T
     x, x0 = (ops.dot(axis, v) for v in (base.x, ops.of_fits(fit.x0, base.fits)))
     size = ops.maximum(xp.abs(x), xp.abs(x0))
     # A plateau lies ahead, where it is quickly seen.
-    step = axis * xp.copysign(ops.select(size > 0, size, 1.0), x - x0)
+    length = xp.copysign(ops.select(size > 0, size, 1.0), x - x0)
+    # The others follow as far as the Jacobian says, unless this column of it is noise.
+    K, error = base.linearisation.K, _error(base)
+    is_noise = ops.norm(ops.matvec(K, axis)) <= MARGIN * ops.norm(ops.matvec(error, axis))
+    path = ops.matvec(compensated_steps(ops, base.quadratic, K), axis)
+    step = ops.select(is_noise, axis, path) * length
     for sign in 1, -1:
-        tally = ops.branch(
-            tally.is_minimum, partial(_one_way, fit), tally, base, sign * step
-        )
+        one_way = partial(_one_way, fit)
+        tally = ops.branch(tally.is_minimum, one_way, tally, base, sign * step)
     return tally._replace(is_minimum=tally.is_minimum & (ops.dot(axis, tally.moves) != 0))
 
 
 def _one_way(fit: SeparableProblem, tally: _Tally, base: Point, step: Array) -> _Tally:
     ops, near = fit.ops, _first_rise(fit, base, step)
-    has_risen = (near.rise >= 1) & (near.rise <= _HIGHEST) & ops.no(near.is_at_bound)
+    has_risen = (near.rise >= _LOWEST) & (near.rise <= _HIGHEST) & ops.no(near.is_at_bound)
     far = ops.branch(
-        has_risen, lambda _, *at: _profile(fit, *at), near, base, step, 2 * near.distance
+        has_risen, lambda _, *at: _probe(fit, *at), near, base, step, 2 * near.distance
     )
     growth, move = far.rise / near.rise, near.distance * step
     is_smooth = (growth > _SMOOTH[0]) & (growth < _SMOOTH[1])
-    K = base.linearisation.K
-    path = ops.matvec(compensated_steps(ops, base.quadratic, K), move)
-    effect, error = (ops.norm(ops.matvec(M, path)) for M in (K, _error(base)))
-    is_singular = (
-        effect - MARGIN * error < (near.rise * _least_change(fit, base) / 2) ** 0.5
+    effect, error = (
+        ops.norm(ops.matvec(M, move)) for M in (base.linearisation.K, _error(base))
     )
-    rises = has_risen & (is_smooth | (far.is_at_bound & (growth >= 1))) & is_singular
+    most = (near.rise * _least_change(fit, base) / 2) ** 0.5 + MARGIN * error
+    rises = has_risen & (is_smooth | (far.is_at_bound & (growth >= 1))) & (effect < most)
     is_blocked = near.is_at_bound & (near.rise > -1) & (near.rise <= _HIGHEST)
-    moves = ops.xp.where((step != 0) & rises, move, tally.moves)
-    return _Tally(rises | is_blocked, near.rise <= -1, near.x, moves)
+    moves = ops.xp.where((step != 0) & base.projection.pinned & rises, move, tally.moves)
+    tally = _Tally(is_blocked, near.rise <= -1, near.x, moves)
+    return ops.branch(rises, partial(_confirmed, fit), tally, base, far.x)
 
 
 def _across(fit: SeparableProblem, tally: _Tally, base: Point, move: Array) -> _Tally:
-    probe = _profile(fit, base, move, fit.ops.full(base.norm, 4.0))
+    probe = _probe(fit, base, move, fit.ops.full(base.norm, 4.0))
     return _Tally(probe.rise > -1, probe.rise <= -1, probe.x, tally.moves)
