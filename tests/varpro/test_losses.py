@@ -238,6 +238,51 @@ def test_one_standard_error_covers_two_thirds(loss, f_scale, absolute_sigma):
     assert (abs(covers.mean(axis=0) - 0.68) < 0.05).all()
 
 
+@pytest.mark.parametrize("absolute_sigma", [False, True])
+def test_so_it_does_for_complex_data(absolute_sigma):
+    y = (
+        100j * np.exp(-T)
+        + 10
+        + random((1000, 60, 2)).view(complex)[..., 0]
+        + 50 * (SPIKED - Y)
+    )
+    options = {"loss": "huber", "f_scale": 1.5, "absolute_sigma": absolute_sigma}
+    fits = qd.varpro_batch(decay, y[:, 6:], [0.8], args=(T[None, 6:],), **options)
+    assert fits.x.std() == pytest.approx(fits.stderr_x.mean(), 0.1)
+
+
+@each_function
+def test_dropped_points_do_not_count_in_the_errors(varpro):
+    kept, options = T % 1 < 0.6, {"loss": "soft_l1", "f_scale": 0.01}
+    fit = varpro(decays, SPIKED, START, weights=kept, **options)
+    without = qd.varpro(lambda x: decays(x, T[kept]), SPIKED[kept], START, **options)
+    assert_close(fit.cov, without.cov, 2e-3)
+
+
+def test_robust_errors_far_from_zero():
+    def errors(origin):
+        y = 5 * np.exp(-((T - 2) ** 2)) + 0.1 * random((5, 60)) + SPIKED - Y
+        options = {"loss": "huber", "f_scale": 0.15}
+        return qd.varpro_batch(
+            lambda x: [np.exp(-((origin + T - x[0]) ** 2))], y, [origin + 1.9], **options
+        ).stderr_x
+
+    assert_close(errors(1e8), errors(0), 2e-3)
+
+
+@each_function
+def test_counts_with_a_minimum_on_a_kink(varpro):
+    """The curvature along the kink is well above the expected one."""
+    t = np.linspace(0.1, 4.1, 40)
+    counts = [7, 5, 3, 7, 9, 8, 8, 12, 10, 5, 13, 11, 10, 15, 18, 9, 13, 3, 14, 8]
+    counts += [12, 11, 17, 9, 6, 8, 15, 7, 12, 8, 8, 6, 13, 9, 14, 9, 10, 13, 12, 12]
+    fit = varpro(
+        lambda x: [np.minimum(t, x[0]) ** x[1], 1], counts, [1.81, 0.7], loss="poisson"
+    )
+    assert_converged(fit)
+    assert fit.x[0] == pytest.approx(t[10], 1e-4)
+
+
 @each_function
 @pytest.mark.parametrize(
     ("options", "message"),

@@ -6,6 +6,7 @@ from scipy.special import voigt_profile
 
 import qr_wy_diff as qd
 from qr_wy_diff._varpro.algebra import ONE_FIT
+from qr_wy_diff._varpro.solver import search
 
 from ..support.common import assert_close, random
 from ..support.fits import assert_converged, assert_status, each_function
@@ -107,6 +108,24 @@ def test_a_singular_maximum_or_saddle_is_left(varpro, square):
     fit = varpro(lambda x: [np.exp(-T / 10 * np.exp(square(x)))], y, [0, 0])
     assert square(fit.x) == pytest.approx(np.log(2.5), 1e-2)
     assert_status(fit, "UNDETERMINED")
+
+
+def test_a_plateau_that_ends_on_a_bound_is_no_minimum():
+    y, ends = T + 0.005 * T**2 + 5 * random((200, 60)), np.linspace(20.05, 21, 200)[:, None]
+    fits = qd.varpro_batch(lambda x: [np.minimum(T, x[0]), 1], y, ends, bounds=(0, 40))
+    assert (on_plateau := fits.x[:, 0] > 20.01).sum() > 20
+    assert not fits.success[on_plateau].any()
+
+
+def test_a_rise_that_the_jacobian_explains_is_not_taken_for_singular(monkeypatch):
+    def stalled(*args):
+        return judge(*args)._replace(status=qd.FitStatus.STALLED.value)
+
+    judge = search.judge
+    monkeypatch.setattr(search, "judge", stalled)
+    monkeypatch.setattr(search, "judge_kink", lambda _, verdict, point: verdict)
+    fit = qd.varpro(lambda x: np.exp(-T / x[0]), np.exp(-T / 4) + 0.01 * random(T.shape), 3)
+    assert_status(fit, "STALLED")
 
 
 def test_two_rates_from_far_too_high_a_start():

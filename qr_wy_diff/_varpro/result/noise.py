@@ -25,15 +25,12 @@ from ..separable.coefficients import Projection
 from ..separable.problem import Accuracy, SeparableProblem
 from ..separable.reweighting import scale_of
 from ..solver.point import Point, linearised
-from ..solver.quadratic import undetermined
 
 # The interval holds this share of the residuals that the fit has left free. It grows by the
 # factor until it does.
 _ENOUGH, _GROWTH = 1 / 3, 1.5
 # The least half-width of a difference, as a share of the scale.
 _NARROWEST = 1e-2
-# The relative error of a Jacobian that is too much for the standard errors.
-_BLUR = 1e-3
 
 
 class _Interval(NamedTuple):
@@ -48,19 +45,9 @@ def point_for_errors(fit: SeparableProblem, point: Point) -> Point:
     """Return the point with the Jacobian that its errors need."""
     if not isinstance(fit.loss, RobustLoss):
         return point
-    ops, plain = fit.ops, replace(fit, loss=None)
-
-    def calibrated(_: Point, last: Point) -> Point:
-        return linearised(
-            replace(plain, accuracy=Accuracy.CALIBRATED), last.projection, last
-        )
-
-    found = linearised(plain, point.projection, point)
     # A block does not record which of its fits needed more than forward differences.
-    if fit.slice_size and (error := found.linearisation.error) is not None:
-        blur = ops.norm(ops.matmul(error, ops.transpose(found.quadratic.axes)))
-        is_vague = (blur > _BLUR) | ops.any(undetermined(ops, found.quadratic))
-        found = ops.branch(is_vague, calibrated, found, point)
+    plain = replace(fit, loss=None, accuracy=Accuracy.CALIBRATED)
+    found = linearised(plain, point.projection, point)
     # The search's own step and decrement say how far it was from the minimum.
     return found._replace(step=point.step, decrement=point.decrement)
 

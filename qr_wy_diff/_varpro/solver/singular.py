@@ -210,7 +210,8 @@ def _one_way(fit: SeparableProblem, tally: _Tally, base: Point, step: Array) -> 
     )
     most = (near.rise * _least_change(fit, base) / 2) ** 0.5 + MARGIN * error
     rises = has_risen & (is_smooth | (far.is_at_bound & (growth >= 1))) & (effect < most)
-    is_blocked = near.is_at_bound & (near.rise > -1) & (near.rise <= _HIGHEST)
+    # A bound that is further off only ends a plateau.
+    is_blocked = near.is_at_bound & (near.distance <= _FIRST) & (near.rise > -1)
     moves = ops.xp.where((step != 0) & base.projection.pinned & rises, move, tally.moves)
     tally = _Tally(is_blocked, near.rise <= -1, near.x, moves)
     return ops.branch(rises, partial(_confirmed, fit), tally, base, far.x)
