@@ -38,7 +38,7 @@ from .solver.several_starts import solve_from
 from .status import USABLE, FitStatus, is_success
 
 # With a loss the search converges linearly, so the last digits would double its cost.
-_LOSS_PRECISION = 1e-12
+_LOSS_PRECISION = 1e-10
 
 
 def _read_data(
@@ -205,7 +205,7 @@ def varpro(
         Stop when a step is smaller than this fraction of x. Off by default.
     gtol : float, optional
         Stop when the cosine between the residual and the range of the Jacobian is below
-        this. The default is eps ** (1/2), for the precision of the model, and 1e-6 at the
+        this. The default is eps ** (1/2), for the precision of the model, and 1e-5 at the
         least with a `loss`. It is less if that is needed to come within a hundredth of a
         standard error.
     max_nfev : int, optional

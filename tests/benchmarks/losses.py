@@ -71,7 +71,7 @@ def speed():
         "loss",
         *methods,
         "least_squares / varpro_batch",
-        "varpro / least_squares",
+        "least_squares / varpro",
     )
     table("Fits with a loss, in ms each", *header)
     for name in "decays", "spectra", "counts of decays", "spots":
@@ -80,7 +80,7 @@ def speed():
         batch, one, peer = race(contenders, lambda ratio: ratio < 1 + 1e-5, 5).values()
         each = batch / len(y), one / FEW, peer / FEW
         times = (f"{1e3 * x:.3g}" for x in each)
-        row(name, options["loss"], *times, f"{each[2] / each[0]:.1f}", f"{one / peer:.2f}")
+        row(name, options["loss"], *times, f"{each[2] / each[0]:.1f}", f"{peer / one:.2f}")
 
 
 def sines(method):

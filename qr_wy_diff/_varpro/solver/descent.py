@@ -160,10 +160,7 @@ def _try(fit: SeparableProblem, state: State, x: Array, predicted: Number) -> _T
     def linearise_there(last: Point, at: Projection, may_be_final: Flag) -> Point:
         return linearised(fit, at, last, may_be_final)
 
-    # At the rate of the last step, this one may converge.
-    is_last = predicted**2 < (fit.tolerances.gtol * norm) ** 2 * state.last_reduction
-    may_be_final = is_below_roundoff | (is_last & (state.last_reduction < math.inf))
-    found = ops.branch(is_lower, linearise_there, point, there, may_be_final)
+    found = ops.branch(is_lower, linearise_there, point, there, is_below_roundoff)
     obstacle = ops.select(is_lower, found.obstacle, there.obstacle)
     to_beat = 0.9 * ops.minimum(point.decrement, state.stall.least_decrement)
     is_refused = is_lower & (
