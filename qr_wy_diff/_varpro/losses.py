@@ -127,10 +127,10 @@ class Poisson(Loss):
         self._faint = 0.1 / m
 
     def terms(self, xp: Any, z: Array, mean: Array, scale: Any) -> Array:
-        counts = xp.where(z > 0, z, 1.0)
-        ratio = mean / counts
+        # No branch that is left unused may be NaN: NumPy would warn in Dask's threads.
+        ratio = xp.where(z > 0, mean, 1.0) / xp.where(z > 0, z, 1.0)
         empty = mean * (2 + (mean - xp.abs(mean)) * (0.5 / self.depth))
-        return xp.where(z > 0, 2 * counts * (ratio - 1 - xp.log(ratio)), empty) * scale
+        return xp.where(z > 0, 2 * z * (ratio - 1 - xp.log(ratio)), empty) * scale
 
     def slopes(self, xp: Any, z: Array, mean: Array, scale: Any) -> Slopes:
         positive = xp.where(z > 0, mean, xp.abs(mean) + self._faint)
@@ -144,7 +144,7 @@ class Poisson(Loss):
 
         It may take a mean with counts almost to zero, and one without just beyond.
         """
-        room = xp.where(z > 0, _TO_BOUNDARY * mean, mean + self.depth / 2)
+        room = xp.where(z > 0, _TO_BOUNDARY * mean, xp.abs(mean) + self.depth / 2)
         return xp.where((change < 0) & (mean >= 0), change / room, 0.0)
 
     def for_jacobian(self, xp: Any, mean: Array, scale: Any, slopes: Slopes) -> Array:
