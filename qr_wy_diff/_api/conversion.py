@@ -56,8 +56,9 @@ def has_masks(x: Any) -> bool:
 
 def _refuse_masks(name: str, x: Any) -> None:
     if has_masks(x):
+        verb = "is" if isinstance(x, np.ndarray) else "holds"
         raise TypeError(
-            f"{name} is or holds a masked array, and its mask would be ignored. Drop or "
+            f"{name} {verb} a masked array, and its mask would be ignored. Drop or "
             "fill the masked entries and pass a plain array."
         )
 

@@ -27,9 +27,9 @@ _MOST_UNCONFIRMED_FAILURES = 2
 # So it has after many steps that predict less than this share of what the Gauss-Newton
 # step does, and do not go well either. That is how it creeps along a kink.
 _MOST_SHORT_STEPS, _CREEPING = 16, 1e-3
-# A search gives up after measuring so many columns of Jacobians, at up to twenty values of
-# the model each, if it has gained less than a standard error with them. It always has a
-# few steps.
+# A search gives up after so many columns of costly Jacobians, at dozens of values of the
+# model each, if it has gained less than a standard error with them. It always has a few
+# steps.
 _MOST_IDLE_COLUMNS, _FEWEST_IDLE_STEPS = 300, 20
 # A parameter is losing its effect if a step leaves less than this share of it. That is
 # refused only if the minimum is so many standard errors away: mere noise often ends there.
