@@ -12,7 +12,7 @@ from .._core.types import Array
 from .._core.warnings import warn
 from .blocks import Batch, Settings
 from .inputs.batch import read_inputs
-from .inputs.options import check_loss, read_functions, read_starts
+from .inputs.options import read_functions, read_scale, read_starts
 from .lazy_blocks import run
 from .losses import LossName
 from .result.batch import VarProBatch
@@ -130,7 +130,7 @@ def varpro_batch(
            [2. , nan]])
     """
     check_choice("nan_policy", nan_policy, ("raise", "omit"))
-    check_loss(loss, f_scale)
+    f_scale = read_scale(loss, f_scale)
     functions = read_functions(basis=basis, basis_jac=basis_jac, offset=offset)
     inputs, box, library = read_inputs(y, x0, weights, args, bounds, coef_bounds)
     omit = nan_policy == "omit"

@@ -171,20 +171,21 @@ class Batch(Blockwise):
             coef_box if self._coef_box.is_finite_anywhere() else own_coef_box,
             own_coef_box is not None or self._coef_box.limits_any(),
             self._tolerances,
-            model.analytic,
+            model.supplied,
             final_accuracy=Accuracy.FORWARD,
             slice_size=max(_SLICE // model.m, 1) if is_cpu else count,
             loss=self._loss,
         )
-        # What a fit that does not start has for its results.
-        known = {"status": status, "_bounds": xp.stack([*box])}
-        known["_has_offset"] = ops.full(status, model.width > model.n)
+        known = {
+            "_bounds": xp.stack([*box]),
+            "_has_offset": ops.full(status, model.width > model.n),
+        }
+        # What a fit that does not start has for its other results.
         blank = {
             name: xp.astype(ops.asarray(np.full((*rest, count), _blank(name))), dtype)
             for name, (rest, dtype) in self.layout().items()
-            if name not in known
-        }
-        blank["status"] = known.pop("status")
+            if name not in (*known, "status")
+        } | {"status": status}
 
         def solved(before: tuple[Array, ...], fits: Array) -> tuple[Array, ...]:
             outcome = solve_from(fit, first_projection(fit, fits), self._settings.starts)

@@ -16,11 +16,11 @@ from .data.observations import Observations
 from .inputs.intake import split_mask, without_labels
 from .inputs.options import (
     Box,
-    check_loss,
     read_bounds,
     read_coef_bounds,
     read_functions,
     read_loss,
+    read_scale,
     read_start,
     read_starts,
     read_tolerances,
@@ -249,7 +249,7 @@ def varpro(
         raise ValueError(
             "sigma and weights are both given. Pass one: weights is 1 / sigma."
         )
-    check_loss(loss, f_scale)
+    f_scale = read_scale(loss, f_scale)
     if loss == "poisson" and sigma is not None:
         raise ValueError(
             'sigma is given, but with loss="poisson" the model itself sets the variance. '
@@ -291,7 +291,7 @@ def varpro(
             coef_box if coef_box.is_finite_anywhere() else None,
             coef_box.limits_any(),
             tolerances,
-            model.analytic,
+            model.find_analytic(),
             final_accuracy=Accuracy.CALIBRATED,
             loss=chosen,
             jacobian=jacobian,

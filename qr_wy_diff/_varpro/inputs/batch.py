@@ -59,7 +59,7 @@ def read_inputs(
             tuple(y.shape),
             [mask for _, mask in parts.values() if mask is not None],
         )
-        x0, box = _read_starts(
+        x0, box = _read_x0(
             operands, arrays.get("x0", x0), None if sides["bounds"] else bounds, shape
         )
         if weights is not None:
@@ -131,7 +131,7 @@ def from_host(library: Library, x: Array) -> Array:
     return Lockstep(library).asarray(x) if library_name(x) == "numpy" else x
 
 
-def _read_starts(
+def _read_x0(
     operands: Operands, x0: Array, bounds: Any, shape: tuple[int, ...]
 ) -> tuple[Array, Box]:
     """Return the starts for data of that `shape`, and the bounds on x."""

@@ -164,8 +164,8 @@ def read_starts(starts: Any, bounds: Box) -> Array | None:
     return rows if len(rows) else None
 
 
-def check_loss(loss: Any, f_scale: Any) -> None:
-    """Raise unless these name a loss and its scale."""
+def read_scale(loss: Any, f_scale: Any) -> float:
+    """Return `f_scale` as a number. Raise unless these name a loss and its scale."""
     check_choice("loss", loss, ("linear", *ROBUST, "poisson"))
     scale = _host_vector("f_scale", f_scale)
     if scale.shape != (1,) or not 0 < scale[0] < math.inf:
@@ -173,9 +173,12 @@ def check_loss(loss: Any, f_scale: Any) -> None:
             f"f_scale is {f_scale!r}. Pass one positive number: the weighted residual at "
             "which outliers begin. For a scale that varies, divide the weights by it."
         )
+    return float(scale[0])
 
 
-def read_loss(loss: str, f_scale: Any, m: int, eps: float, is_complex: bool) -> Loss | None:
+def read_loss(
+    loss: str, f_scale: float, m: int, eps: float, is_complex: bool
+) -> Loss | None:
     """Return the loss for a model of m points and precision `eps`, unless it is linear."""
     if loss == "poisson" and is_complex:
         raise TypeError(
@@ -183,7 +186,7 @@ def read_loss(loss: str, f_scale: Any, m: int, eps: float, is_complex: bool) -> 
             "another loss."
         )
     if loss in ROBUST:
-        return ROBUST[loss](float(_host_vector("f_scale", f_scale)[0]))
+        return ROBUST[loss](f_scale)
     return Poisson(m, eps) if loss == "poisson" else None
 
 

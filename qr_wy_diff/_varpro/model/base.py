@@ -40,8 +40,6 @@ class Model(ABC):
         #: The functions that depend on x, and those whose derivative the caller gives.
         self.varying = tuple(name for name in self.names if callable(functions[name]))
         self.supplied = tuple(name for name in self.varying if f"{name}_jac" in functions)
-        #: Those whose derivative is known, from the caller or from autodiff.
-        self.analytic = self.supplied
 
     @abstractmethod
     def argument(self, x: Array) -> Array:
@@ -83,7 +81,7 @@ class Model(ABC):
         return self.join(blocks)
 
     def derivative(self, name: str, x: Array, args: Sequence[Array]) -> list[Entry]:
-        """Return the entries that may not be zero, for an `analytic` function."""
+        """Return the entries that may not be zero, if the derivative is known."""
         places, given = self.parameters.places, self._call(f"{name}_jac", x, args)
         if not (name == "basis" and isinstance(given, (dict, Mapping))):
             matrices = self._by_parameter(name, given, x)

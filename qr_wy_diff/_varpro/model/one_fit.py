@@ -63,8 +63,6 @@ class OneFitModel(Model):
         #: The type of an array that needs no conversion, given its shape and dtype.
         self._array_type = type(operands.get("y", self.is_complex))
         self.first_values = self.join([self._matrix(n, first[n]) for n in self.names])
-        if self.library.has_autodiff:
-            self.analytic = tuple(filter(self._has_derivative, self.varying))
 
     def export(self, array: Array) -> Array:
         """Return a host array in the library and the type of the caller's x."""
@@ -146,8 +144,13 @@ class OneFitModel(Model):
         tangent = pushforward(function, self.argument(x), self.export(direction))
         return self.library.constant(tangent)
 
+    def find_analytic(self) -> tuple[str, ...]:
+        """Return the functions whose derivative is known, from the caller or autodiff."""
+        if not self.library.has_autodiff:
+            return self.supplied
+        return tuple(filter(self._has_derivative, self.varying))
+
     def _has_derivative(self, name: str) -> bool:
-        """Return whether it is supplied, or forward mode can follow the function."""
         try:
             if name not in self.supplied:
                 self._tangent(name, self.start, np.ones(self.parameters.count))

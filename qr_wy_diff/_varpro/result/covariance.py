@@ -31,7 +31,8 @@ class _Covariance(Blockwise):
 
     def _block(self, index: tuple[slice, ...], shape: tuple[int, ...]) -> dict[str, Array]:
         ops, xp, rows = self.ops, self.ops.xp, partial(self._rows, index=index, shape=shape)
-        factor = ops.keep(~xp.isinf(factor := rows(self._factor)), factor)
+        factor = rows(self._factor)
+        factor = ops.keep(~xp.isinf(factor), factor)
         unknown = xp.isinf(xp.concat([*map(rows, self._errors)], axis=1))
         cov = factor @ ops.library.ops.adjoint(factor)
         both = unknown[:, :, None] & unknown[:, None, :]

@@ -6,9 +6,7 @@ from typing import NamedTuple
 from ..._core.types import Array
 from ..algebra import Number
 from ..separable.problem import SeparableProblem
-from ..solver.point import (
-    step_bounds,
-)
+from ..solver.point import step_bounds
 from ..solver.search import Outcome
 from ..status import is_success
 from .errors import ErrorFactors, coef_slopes, error_factors
@@ -70,7 +68,7 @@ def _active(fit: SeparableProblem, outcome: Outcome) -> tuple[Array, Array]:
     active_x, active_coef = (xp.zeros_like(x, dtype=xp.int8) for x in (at.x, coef))
     if (limits := step_bounds(fit, at)) is not None:
         # A success may have stopped short of its bound, by a step too small to matter.
-        step = ops.keep(is_success(outcome.state.status) & (at.x == at.x), point.step)
+        step = ops.select(is_success(outcome.state.status), point.step, xp.zeros_like(at.x))
         active_x = side(step, *limits)
     if at.coef_box is not None:
         box = (fit.data.systems.to_each(x)[:, None, ...] for x in at.coef_box)

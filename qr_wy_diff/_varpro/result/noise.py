@@ -16,7 +16,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv
 
 from ..._core.types import Array
 from ..algebra import Flag, Number
@@ -67,6 +66,8 @@ def noise_of(
 
 def _for_normal_noise(loss: RobustLoss, is_complex: bool) -> float:
     """Return the root of E(psi^2) / E(psi')^2, for which E(psi') = E(r psi)."""
+    from scipy.special import gammaincinv  # Nothing else needs it, and it is slow to load.
+
     reals = 1 + is_complex
     squares = 2 * gammaincinv(reals / 2, (np.arange(2000) + 0.5) / 2000)
     weights = loss.weight(np, np.sqrt(squares) / loss.f_scale)

@@ -35,7 +35,7 @@ def first_projection(
         box = Box(*(side / unit for side in ops.of_fits(fit.coef_bounds, fits)))
     if values is None:
         return _project(fit, fits, x, box, None, True)
-    return solve_with(fit, fits, x, box, None, values)
+    return _solve_slice(fit, fits, x, box, None, values)
 
 
 def project(
@@ -66,7 +66,7 @@ def project_all_at(fit: SeparableProblem, near: Projection, x: Array) -> Project
 
     def solve(fits: Array, x: Array, box: Box | None) -> Projection:
         shape = *values.shape[:2], fits.shape[0]
-        return solve_with(fit, fits, x, box, None, ops.xp.broadcast_to(values, shape))
+        return _solve_slice(fit, fits, x, box, None, ops.xp.broadcast_to(values, shape))
 
     return ops.in_slices(fit.slice_size, solve, near.fits, x, near.coef_box)
 
@@ -83,14 +83,14 @@ def _project(
         return fit.ops.in_slices(
             fit.slice_size, partial(_project_and_linearise, fit), fits, x, box
         )
-    return fit.ops.in_slices(fit.slice_size, partial(solve_with, fit), fits, x, box, mean)
+    return fit.ops.in_slices(fit.slice_size, partial(_solve_slice, fit), fits, x, box, mean)
 
 
 def _values(fit: SeparableProblem, x: Array, fits: Array | None) -> Array:
     return fit.model.values(x, fit.data.args(fits), fit.model.names)
 
 
-def solve_with(
+def _solve_slice(
     fit: SeparableProblem,
     fits: Array | None,
     x: Array,
@@ -115,7 +115,7 @@ def _project_and_linearise(
     linear = linearise_at(fit, found, derivative, reduced.M, Accuracy.FORWARD)
     # The fault may be the derivative's, which shares the reduction.
     is_doubtful = found.obstacle == _NOT_FINITE
-    again = partial(solve_with, fit)
+    again = partial(_solve_slice, fit)
     found = fit.ops.branch(is_doubtful, lambda _, *at: again(*at), found, fits, x, box)
     return found._replace(linearisation=linear)
 

@@ -216,8 +216,10 @@ def _stall_after(
 
 def _is_costly(fit: SeparableProblem, point: Point) -> bool:
     """Return whether the next Jacobian must search for the steps of its differences."""
-    if fit.accuracy == Accuracy.MEASURED or (source := point.linearisation.source) is None:
-        return fit.accuracy == Accuracy.MEASURED
+    if fit.accuracy == Accuracy.MEASURED:
+        return True
+    if (source := point.linearisation.source) is None:
+        return False
     derivative = source[0]
     has_failed = any(known.step is None for known in derivative.calibrations)
     return has_failed or derivative.amounts is not None
