@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from .._backends import library_for
 from .._core.types import Array
 from .algebra import Lockstep, Number
-from .blockwise import Blockwise
+from .blockwise import Blockwise, Rows
 from .data.block import BlockData
 from .inputs.batch import Inputs
 from .inputs.options import (
@@ -87,7 +86,7 @@ class Batch(Blockwise):
         gtol = _ACCURACY / math.sqrt(dof if dof > 0 else m)
         self._tolerances = read_tolerances(model.eps, dof, settings.max_nfev, gtol=gtol)
 
-    def _own_box(self, name: str, size: int, rows: Callable[[Array], Array]) -> Box | None:
+    def _own_box(self, name: str, size: int, rows: Rows) -> Box | None:
         """Return the bounds `name` of some fits, with those last, if each has its own."""
         if (box := getattr(self._inputs, name)) is None:
             return None
@@ -98,32 +97,32 @@ class Batch(Blockwise):
                     f"{name} has {side.shape[1]} entries along its last axis. Pass one, or "
                     f"one for each of the {size} numbers that it bounds."
                 )
-            side = xp.matrix_transpose(self.ops.library.cast(side, xp.float64))
+            side = xp.matrix_transpose(self.ops.library.cast(side, self.ops.real))
             sides.append(xp.broadcast_to(side, (size, side.shape[1])))
         return Box(*sides)
 
     def _free(self, x0: Array) -> Array:
         """Return the free parameters of starts in rows, with the fits last."""
         ops, xp = self.ops, self.ops.xp
-        x0 = xp.matrix_transpose(ops.library.cast(x0, xp.float64))
+        x0 = xp.matrix_transpose(ops.library.cast(x0, ops.real))
         return xp.take(x0, ops.asarray(self._parameters.free), axis=0)
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], Any]]:
-        xp, k, n = self.ops.xp, self._parameters.count, self.model.n
+        xp, real, k, n = self.ops.xp, self.ops.real, self._parameters.count, self.model.n
         return {
-            "x": ((k,), xp.float64),
+            "x": ((k,), real),
             "coef": ((n,), self.model.dtype),
-            "rss": ((), xp.float64),
-            "stderr_x": ((k,), xp.float64),
-            "stderr_coef": ((n,), xp.float64),
-            "cov_x": ((k, k), xp.float64),
+            "rss": ((), real),
+            "stderr_x": ((k,), real),
+            "stderr_coef": ((n,), real),
+            "cov_x": ((k, k), real),
             "status": ((), xp.int8),
             "nfev": ((), xp.int32),
             "active_x": ((k,), xp.int8),
             "active_coef": ((n,), xp.int8),
             "dof": ((), xp.int32),
             "_factor": ((k + n, k + n), self.model.dtype),
-            "_bounds": ((2, k), xp.float64),
+            "_bounds": ((2, k), real),
             "_has_offset": ((), xp.bool),
         }
 
@@ -131,15 +130,15 @@ class Batch(Blockwise):
         entries = _BLOCK if self.ops.library.device_kind == "cpu" else _GPU_BLOCK
         return entries // (self.model.m * max(self.model.width + self._parameters.k, 4))
 
-    def _block(self, index: tuple[slice, ...], shape: tuple[int, ...]) -> dict[str, Array]:
+    def _block(self, rows: Rows) -> dict[str, Array]:
         ops, xp, inputs, cast = self.ops, self.ops.xp, self._inputs, self.ops.library.cast
-        rows, model = partial(self._rows, index=index, shape=shape), self.model
+        model = self.model
         y, x0, *masks = map(rows, (inputs.y, inputs.x0, *inputs.masks))
         weights = inputs.weights
         if weights is not None:
             is_shared = math.prod(weights.shape[:-1]) == 1
-            weights = self._rows(weights, index, (1,) * len(shape) if is_shared else shape)
-            weights = cast(weights, xp.float64)
+            weights = xp.reshape(weights, (1, -1)) if is_shared else rows(weights)
+            weights = cast(ops.library.constant(weights), ops.real)
         y, args = cast(y, model.dtype), tuple(map(rows, inputs.args))
         data = BlockData(
             ops,
@@ -158,7 +157,7 @@ class Batch(Blockwise):
         own_coef_box = self._own_box("coef_bounds", model.n, rows)
         box = own_box or shared(self._settings.bounds)
         coef_box = own_coef_box or shared(self._coef_box)
-        status = self._first_status(data, cast(x0, xp.float64), box, coef_box)
+        status = self._first_status(data, cast(x0, ops.real), box, coef_box)
 
         count = status.shape[0]
         is_cpu = ops.library.device_kind == "cpu"
@@ -209,7 +208,7 @@ class Batch(Blockwise):
         is_valid = data.is_valid & ~ops.any(~((box.low <= x0) & (x0 <= box.high)))
         is_valid = is_valid & ~ops.any(~xp.isfinite(x0))
         is_valid = is_valid & ~ops.any(~((low < high) | (low == high) & xp.isfinite(low)))
-        k = ops.sum(xp.astype(~(box.low == box.high), xp.float64))
+        k = ops.sum(xp.astype(~(box.low == box.high), ops.real))
         status = ops.select(is_valid, USABLE, FitStatus.INVALID_INPUT.value)
         is_short = reals * data.points < _fewest(xp, k, coef_box, reals)
         return ops.select(is_short, FitStatus.TOO_FEW_POINTS.value, status)
@@ -227,7 +226,7 @@ def _fewest(xp: Any, k: Number, coef_box: Box, reals: int) -> Number:
     """Return the real numbers that a fit needs at the least. Bounds can stand for some."""
     low, high = coef_box
     free, unbounded = (
-        xp.sum(xp.astype(which, xp.float64), axis=0)
+        xp.sum(xp.astype(which, low.dtype), axis=0)
         for which in (low < high, xp.isinf(low) & xp.isinf(high))
     )
     return k + xp.minimum(reals * free, reals * unbounded + 1)

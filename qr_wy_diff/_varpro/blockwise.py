@@ -3,13 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 from .._core.types import Array
 from .algebra import Lockstep
 
 #: The most fits that the first calls of a model take.
 EXAMPLES = 7
+#: Returns a block of an input, with a row for each fit.
+Rows: TypeAlias = Callable[[Array], Array]
 
 
 class Blockwise(ABC):
@@ -27,7 +30,7 @@ class Blockwise(ABC):
         """Return the most fits in a block."""
 
     @abstractmethod
-    def _block(self, index: tuple[slice, ...], shape: tuple[int, ...]) -> dict[str, Array]:
+    def _block(self, rows: Rows) -> dict[str, Array]:
         """Return the results of one block, with the fits last."""
 
     def run(self, advance: Callable[[int], Any] | None = None) -> dict[str, Array]:
@@ -41,7 +44,8 @@ class Blockwise(ABC):
             shape = tuple(
                 len(range(size)[part]) for size, part in zip(self._lead, index, strict=True)
             )
-            for name, value in self._block(index, shape).items():
+            rows = partial(self._rows, index=index, shape=shape)
+            for name, value in self._block(rows).items():
                 value = xp.permute_dims(value, (value.ndim - 1, *range(value.ndim - 1)))
                 value = xp.reshape(value, (*shape, *value.shape[1:]))
                 results[name][(*index, ...)] = xp.astype(value, results[name].dtype)
@@ -50,7 +54,6 @@ class Blockwise(ABC):
         return results
 
     def _rows(self, x: Array, index: tuple[slice, ...], shape: tuple[int, ...]) -> Array:
-        """Return a block of an input with a row for each fit."""
         xp, rest = self.ops.xp, tuple(x.shape[len(index) :])
         own = tuple(
             slice(None) if x.shape[i] == 1 else part for i, part in enumerate(index)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.tolerances import FEW_ROUNDINGS
 from ..._core.types import Array
-from .factorisations import ROUNDING
-from .protocol import TINY, Number, Ops
+from .protocol import Number, Ops
 
 
 class _ActiveSet(NamedTuple):
@@ -62,10 +62,10 @@ def _step(ops: Ops, state: _ActiveSet) -> _ActiveSet:
     binds = room <= share
     x = xp.where(binds, bound, xp.minimum(xp.maximum(x + share * step, low), high))
 
-    descent = ops.vecmat(b - ops.matvec(A, x), A) / (sizes + TINY)
+    descent = ops.vecmat(b - ops.matvec(A, x), A) / (sizes + ops.tiny)
     inwards = ~free & xp.where(descent > 0, x < high, x > low) & ops.no(ops.any(binds))
     descent = ops.keep(inwards, xp.abs(descent))
-    noise = ROUNDING * (ops.norm(b) + ops.norm(sizes * x))
+    noise = FEW_ROUNDINGS * ops.eps * (ops.norm(b) + ops.norm(sizes * x))
     frees = (descent > noise) & (descent == ops.largest(descent))
     # Only rounding can send an entry back as soon as it is freed.
     cycles = (share == 0) & ops.any(newest) & ops.no(ops.any(newest & ~binds))

@@ -1,48 +1,63 @@
 """Factorisations in array operations, which cost less than LAPACK called for each fit."""
 
+import operator
+from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
 
-from ..._core.tolerances import FEW_ROUNDINGS, epsilon
+from ..._core.tolerances import FEW_ROUNDINGS
 from ..._core.types import Array
-from .protocol import TINY, Flag, Number, Ops
+from .protocol import Flag, Number, Ops
 
-ROUNDING = FEW_ROUNDINGS * epsilon(64)
-#: What is left of a dependent column, relative to its norm.
-DEPENDENT = 8 * ROUNDING
+#: What is left of a dependent column, in units of eps times its norm.
+DEPENDENT = 8 * FEW_ROUNDINGS
 # Sums of squares within this factor of one have lost nothing to the ends of the range.
 _RANGE = 1e200
-# Jacobi's method converges quadratically, and seldom needs ten.
-_MOST_SWEEPS = 30
+# The least number with a reciprocal and all its digits, by the bits of its type.
+_SMALLEST = {32: 1e-37, 64: 1e-307}
+#: Jacobi's method converges quadratically, and seldom needs ten.
+MOST_SWEEPS = 30
 
 
-def jacobi_svd(ops: Ops, M: Array) -> tuple[Array, Array, Array]:
+def rotated(ops: Ops, u: Array, v: Array, rows: int) -> tuple[Array, Array, Flag]:
+    """Return two columns, rotated so that their first rows are orthogonal, if need be."""
+    xp, top_u, top_v = ops.xp, u[:rows, ...], v[:rows, ...]
+    uu, vv, uv = ops.dot(top_u, top_u), ops.dot(top_v, top_v), ops.dot(top_u, top_v)
+    is_skew = uv * uv > (FEW_ROUNDINGS * ops.eps) ** 2 * uu * vv + ops.tiny
+    if not ops.some(is_skew):
+        return u, v, is_skew
+    gap = (vv - uu) / 2
+    tangent = uv / (gap + xp.copysign(xp.sqrt(gap * gap + uv * uv), gap))
+    tangent = ops.select(is_skew, tangent, 0.0)
+    cosine = 1 / xp.sqrt(1 + tangent * tangent)
+    u, v = u * cosine, v * cosine
+    return u - tangent * v, v + tangent * u, is_skew
+
+
+def jacobi_svd(
+    ops: Ops, M: Array, sweep: Callable[[Array, int], Array]
+) -> tuple[Array, Array, Array]:
     """Return the SVD of tall matrices in lockstep, by making the columns orthogonal."""
-    xp, (rows, k, _) = ops.xp, M.shape
+    rows, k, _ = M.shape
     if not k:
         return M, ops.norms(M), M
-    both = xp.concat([M, ops.repeat(np.eye(k), M)], axis=0)
-    columns = [both[:, j, :] for j in range(k)]
-    for _ in range(_MOST_SWEEPS):
-        has_rotated = False
-        for i, j in combinations(range(k), 2):
-            u, v = columns[i][:rows, :], columns[j][:rows, :]
-            uu, vv, uv = ops.dot(u, u), ops.dot(v, v), ops.dot(u, v)
-            is_skew = uv * uv > ROUNDING**2 * uu * vv + TINY
-            if not ops.some(is_skew):
-                continue
-            has_rotated, gap = True, (vv - uu) / 2
-            tangent = uv / (gap + xp.copysign(xp.sqrt(gap * gap + uv * uv), gap))
-            tangent = ops.select(is_skew, tangent, 0.0)
-            cosine = 1 / xp.sqrt(1 + tangent * tangent)
-            u, v = columns[i] * cosine, columns[j] * cosine
-            columns[i], columns[j] = u - tangent * v, v + tangent * u
-        if not has_rotated:
-            break
-    both = xp.stack(columns, axis=1)
+    both = sweep(ops.xp.concat([M, ops.repeat(np.eye(k), M)], axis=0), rows)
     singular = ops.norms(both[:rows, ...])
-    return both[:rows, ...] / (singular + TINY), singular, ops.transpose(both[rows:, ...])
+    U = both[:rows, ...] / (singular + ops.tiny)
+    return U, singular, ops.transpose(both[rows:, ...])
+
+
+def cyclic_sweeps(ops: Ops, M: Array, rows: int) -> Array:
+    """Rotate one pair of columns after another, until their first rows are orthogonal."""
+    columns = [M[:, j, :] for j in range(M.shape[1])]
+    for _sweep in range(MOST_SWEEPS):
+        before = columns.copy()
+        for i, j in combinations(range(len(columns)), 2):
+            columns[i], columns[j], _ = rotated(ops, columns[i], columns[j], rows)
+        if all(map(operator.is_, columns, before)):
+            break
+    return ops.xp.stack(columns, axis=1)
 
 
 def is_out_of_range(squares: Array) -> Flag:
@@ -52,7 +67,7 @@ def is_out_of_range(squares: Array) -> Flag:
 
 def power_of_two(ops: Ops, size: Array) -> Array:
     """Return a number near `size` by which one can divide exactly, or one if none is."""
-    xp, is_usable = ops.xp, (size > 1e-307) & (size < np.inf)
+    xp, is_usable = ops.xp, (size > _SMALLEST[ops.bits]) & (size < np.inf)
     return 2.0 ** xp.floor(xp.log2(xp.where(is_usable, size, xp.ones_like(size))))
 
 
@@ -92,7 +107,7 @@ def gram_schmidt(ops: Ops, columns: list[Array], n: int) -> tuple[Array, list[Nu
             v, square, whole = orthogonalise(j, column / scale)
         size = xp.sqrt(square)
         if j < n:
-            is_dependent, zero = square <= DEPENDENT**2 * whole, 0 * size
+            is_dependent, zero = square <= (DEPENDENT * ops.eps) ** 2 * whole, 0 * size
             R[j, j, ...] = ops.select(is_dependent, zero, size)
             basis.append((v, ops.select(is_dependent, zero, 1 / size)))
         else:

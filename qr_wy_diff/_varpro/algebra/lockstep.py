@@ -12,9 +12,10 @@ import numpy as np
 
 from ..._backends import NUMPY
 from ..._core.protocol.library import Library
+from ..._core.tolerances import epsilon
 from ..._core.types import Array
 from . import factorisations
-from .protocol import Flag, Number, State
+from .protocol import TINY, Flag, Number, State
 
 
 def map_arrays(function: Callable[..., Array], *states: Any) -> Any:
@@ -29,10 +30,16 @@ def map_arrays(function: Callable[..., Array], *states: Any) -> Any:
 class Lockstep:
     """See `Ops`. Only the flags that steer the control flow go to the host."""
 
-    def __init__(self, library: Library) -> None:
-        self.library = library
+    def __init__(self, library: Library, bits: int = 64) -> None:
+        self.library, self.bits, self.eps, self.tiny = (
+            library,
+            bits,
+            epsilon(bits),
+            TINY[bits],
+        )
         # NumPy needs no wrappers for what is used here, and they cost time.
         self.xp: Any = np if library is NUMPY else library.xp
+        self.real = getattr(self.xp, f"float{bits}")
 
     # Arrays from the host
 
@@ -129,6 +136,11 @@ class Lockstep:
             state = step(state)
             going = self.library.to_host(goes_on(state))
         return self._in_order([*finished, state], [*places, fits]) if finished else state
+
+    def fold(self, function: Callable[..., State], state: State, *stacks: Array) -> State:
+        for i in range(stacks[0].shape[0]):
+            state = function(state, *(stack[i, ...] for stack in stacks))
+        return state
 
     def in_slices(self, size: int, function: Callable[..., State], *others: Any) -> State:
         first = others[0]
@@ -227,7 +239,10 @@ class Lockstep:
         return self.keep(self.constant(np.eye(v.shape[0], dtype=bool)), v)
 
     def svd(self, M: Array) -> tuple[Array, Array, Array]:
-        return factorisations.jacobi_svd(self, M)
+        return factorisations.jacobi_svd(self, M, self._sweeps)
+
+    def _sweeps(self, M: Array, rows: int) -> Array:
+        return factorisations.cyclic_sweeps(self, M, rows)
 
     def r_factor(self, M: Array) -> Array:
         return self.echelon_form(M, M.shape[1])

@@ -10,9 +10,10 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..._backends import NUMPY
+from ..._core.tolerances import epsilon
 from ..._core.types import Array
 from .factorisations import DEPENDENT, gram_schmidt
-from .protocol import Flag, Number, Ops, State
+from .protocol import TINY, Flag, Number, Ops, State
 
 # To add to these is quicker than to make a scalar.
 _ZERO, _INTEGER_ZERO = np.float64(0), np.int64(0)
@@ -72,6 +73,7 @@ class _OneFit:
     """Numbers are NumPy's and not Python's, which would raise on a division by zero."""
 
     xp, library = np, NUMPY
+    real, bits, eps, tiny = np.float64, 64, epsilon(64), TINY[64]
     some, factor, maximum, minimum = bool, float, max, min
     norm, norms, svd = staticmethod(norm), staticmethod(norms), staticmethod(svd)
     dot = matvec = vecmat = matmul = staticmethod(np.ndarray.dot)
@@ -96,6 +98,11 @@ class _OneFit:
     ) -> State:
         while goes_on(state):
             state = step(state)
+        return state
+
+    def fold(self, function: Callable[..., State], state: State, *stacks: Array) -> State:
+        for entries in zip(*stacks, strict=True):
+            state = function(state, *entries)
         return state
 
     def in_slices(self, size: int, function: Callable[..., State], *others: Any) -> State:
@@ -141,7 +148,8 @@ class _OneFit:
 
     def echelon_form(self, M: Array, n: int) -> Array:
         R = r_factor(M)[:n]
-        if len(R) == n and False not in (abs(R.diagonal()) > DEPENDENT * norms(R[:, :n])):
+        least = DEPENDENT * self.eps * norms(R[:, :n])
+        if len(R) == n and False not in (abs(R.diagonal()) > least):
             return R
         return gram_schmidt(self, [*M.T], n)[0]  # type: ignore[arg-type]
 

@@ -18,8 +18,8 @@ Number: TypeAlias = Any
 Flag: TypeAlias = Any
 State = TypeVar("State")
 
-#: Effects smaller than this count as none, so that their reciprocals stay in range.
-TINY = 1e-290
+#: `Ops.tiny`, by the bits of the type.
+TINY = {32: 1e-30, 64: 1e-290}
 
 
 class Ops(Protocol):
@@ -28,6 +28,12 @@ class Ops(Protocol):
     #: The Array API namespace, for all that works entry by entry.
     xp: Any
     library: Library
+    #: The real type of the fitter's own numbers, its bits and its precision.
+    real: Any
+    bits: int
+    eps: float
+    #: Effects smaller than this count as none, so that their reciprocals stay in range.
+    tiny: float
 
     # Control flow
 
@@ -52,6 +58,9 @@ class Ops(Protocol):
         self, goes_on: Callable[[State], Flag], step: Callable[[State], State], state: State
     ) -> State:
         """Apply `step` to each fit while it `goes_on`. Finished fits drop out."""
+
+    def fold(self, function: Callable[..., State], state: State, *stacks: Array) -> State:
+        """Apply ``function(state, *entries)`` along the first axis of `stacks`."""
 
     def in_slices(self, size: int, function: Callable[..., State], *others: Any) -> State:
         """Return ``function(*others)``, calling it for at most `size` fits at a time."""

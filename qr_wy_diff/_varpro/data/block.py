@@ -38,7 +38,7 @@ class BlockData:
             kept = ~xp.broadcast_to(mask, y.shape) if kept is None else kept & ~mask
         z = y if self._weights is None else y * weights
         if kept is not None:
-            z, self.points = ops.keep(kept, z), xp.sum(xp.astype(kept, xp.float64), axis=1)
+            z, self.points = ops.keep(kept, z), xp.sum(xp.astype(kept, ops.real), axis=1)
         largest = xp.max(xp.abs(z), axis=1)
         #: Whether what each curve keeps is finite, with no negative weight or count.
         self.is_valid = xp.isfinite(largest)

@@ -48,8 +48,8 @@ class Parameters:
     def nearest(self, x: Array, fits: Array | None) -> Array:
         """Return the point nearest to `x` at which the model can be evaluated."""
         xp = self._ops.xp
-        if self.bits == 32:
-            x = xp.astype(xp.astype(x, xp.float32), xp.float64)
+        if self.bits < self._ops.bits:
+            x = xp.astype(xp.astype(x, xp.float32), self._ops.real)
         if not self.bounded:
             return x
         low, high = self.box(fits)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.types import Array
-from ..algebra import TINY, Flag, Number
+from ..algebra import Flag, Number
 from .differences import UNUSABLE, Function, Line, Sample, axes, calibrate, inwards
 
 #: A derivative is wrong if its relative error is certainly above this.
@@ -38,9 +38,9 @@ def is_doubtful(
     xp, (low, high) = ops.xp, parameters.box(at.fits)
     # With irregular shares, the errors of two parameters do not cancel.
     shares = ops.constant(np.array([0.5 + _GOLDEN * i % 0.5 for i in range(parameters.k)]))
-    step = shares * (rounding * eps ** (_QUICK_STEP - 1)) / (column_norms + TINY)
+    step = shares * (rounding * eps ** (_QUICK_STEP - 1)) / (column_norms + ops.tiny)
     step = xp.maximum(step, 4 * parameters.eps * xp.abs(at.x))
-    step = ops.keep(column_norms > TINY, step)
+    step = ops.keep(column_norms > ops.tiny, step)
     if parameters.bounded:
         step = xp.where(high - at.x >= at.x - low, step, -step)
     x = parameters.nearest(at.x + step, at.fits)

@@ -1,7 +1,6 @@
 """The joint covariances of a batch, from the factors that it keeps."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from ..._backends import library_for
 from ..._core.types import Array
 from ..algebra import Lockstep
-from ..blockwise import Blockwise
+from ..blockwise import Blockwise, Rows
 from ..lazy_blocks import run
 
 # The entries of the factors in one block.
@@ -29,8 +28,8 @@ class _Covariance(Blockwise):
     def _size(self) -> int:
         return _BLOCK // math.prod(self._factor.shape[-2:])
 
-    def _block(self, index: tuple[slice, ...], shape: tuple[int, ...]) -> dict[str, Array]:
-        ops, xp, rows = self.ops, self.ops.xp, partial(self._rows, index=index, shape=shape)
+    def _block(self, rows: Rows) -> dict[str, Array]:
+        ops, xp = self.ops, self.ops.xp
         factor = rows(self._factor)
         factor = ops.keep(~xp.isinf(factor), factor)
         unknown = xp.isinf(xp.concat([*map(rows, self._errors)], axis=1))

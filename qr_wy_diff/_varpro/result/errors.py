@@ -118,7 +118,7 @@ def error_factors(
             fit, point, model, linear, unknown_x & (low < high)
         )
         unknown_coef = unknown_coef | follows
-        lost = xp.astype(held & ~at.solution.held_for_errors, xp.float64)
+        lost = xp.astype(held & ~at.solution.held_for_errors, ops.real)
         spare = fit.parameters.k - xp.round(ops.sum(ops.sum(model.axes * model.B)))
         spare = spare + systems.total(each.sum(lost)) * at.solution.coef.shape[1]
         dof = ops.select(is_valid, dof + spare, dof)
@@ -139,7 +139,7 @@ def error_factors(
         unknown_coef = unknown_coef | is_invalid
     if at.coef_box is not None:
         unknown_coef = unknown_coef & systems.to_each(at.coef_box.low < at.coef_box.high)
-    unknown_x = fit.parameters.with_zeros(xp.astype(unknown_x, xp.float64)) > 0
+    unknown_x = fit.parameters.with_zeros(xp.astype(unknown_x, ops.real)) > 0
     root = fit.parameters.with_zeros(root)
     source = point.linearisation.source
     derivative = None if source is None else source[0]

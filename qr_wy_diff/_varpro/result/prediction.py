@@ -17,7 +17,7 @@ from ..._api.operands import Operands
 from ..._backends import library_for, library_name
 from ..._core.types import Array
 from ..algebra import ONE_FIT, Lockstep, Ops
-from ..blockwise import Blockwise
+from ..blockwise import Blockwise, Rows
 from ..inputs.batch import from_host, name_args, read_args
 from ..inputs.intake import without_labels
 from ..inputs.options import Box, read_box, read_functions
@@ -154,14 +154,13 @@ class _Prediction(Blockwise):
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], Any]]:
         shape = (self._model.m,)
-        return {"value": (shape, self._model.dtype), "stderr": (shape, self.ops.xp.float64)}
+        return {"value": (shape, self._model.dtype), "stderr": (shape, self.ops.real)}
 
     def _size(self) -> int:
         return _BLOCK // (self._model.m * self._model.width * (self._parameters.k + 1))
 
-    def _block(self, index: tuple[slice, ...], shape: tuple[int, ...]) -> dict[str, Array]:
+    def _block(self, rows: Rows) -> dict[str, Array]:
         ops, xp, model, fitted = self.ops, self.ops.xp, self._model, self._fitted
-        rows = partial(self._rows, index=index, shape=shape)
         x, coef, factor = (ops.batch_last(rows(y)) for y in fitted[:3])
         parameters, args = self._within(rows(fitted.bounds)), [*map(rows, fitted.args)]
 

@@ -165,7 +165,7 @@ def solve_at(
         solution = each.branch(
             is_open, partial(_constrained, each, model), solution, A, Z, box
         )
-        held = each.sum(each.xp.astype(solution.held_for_errors, each.xp.float64))
+        held = each.sum(each.xp.astype(solution.held_for_errors, each.real))
         dof = dof + systems.total(held) * Z.shape[1]
 
     norm = ops.xp.hypot(systems.norm(solution.norm), remainder)

@@ -128,7 +128,7 @@ def linearise_at(
         error, sizes = _error(ops, derivative, sizes, rounding), sizes[:k, ...]
     moves = ops.zeros((k, width), at.vanished)
     if ops.some(ops.smallest(systems.norm(magnitudes), 1.0) == 0):
-        is_moved = xp.astype(systems.norm(norms[width:, ...]) > 0, xp.float64)
+        is_moved = xp.astype(systems.norm(norms[width:, ...]) > 0, ops.real)
         by_column = ops.constant(layout.to_column) * is_moved[:, None, ...]
         moves = ops.matmul(ops.constant(layout.to_direction[:, :k].T), by_column) > 0
 

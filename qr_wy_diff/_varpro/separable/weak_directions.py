@@ -16,7 +16,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..._core.types import Array
-from ..algebra import TINY, Flag, Number
+from ..algebra import Flag, Number
 from ..model.differences import UNUSABLE, Estimate, Function, Line, Sample, calibrate
 from .coefficients import Projection, amplitudes, replace_held
 from .derivative import Derivative, layout
@@ -52,7 +52,7 @@ class _Refined(NamedTuple):
 def weak_directions(fit: SeparableProblem, linear: Linearisation) -> WeakDirections:
     """Return the directions, of which those that change nothing at all are not weak."""
     ops, sizes = fit.ops, linear.sizes
-    weights = ops.keep(sizes > TINY, 1 / sizes)
+    weights = ops.keep(sizes > ops.tiny, 1 / sizes)
     _, ratios, V_T = ops.svd(linear.K * weights)
     steps = V_T * weights
     ratios = ratios + ops.xp.astype(~ops.any(ops.transpose(steps != 0)), ratios.dtype)
@@ -70,7 +70,7 @@ def with_measured_noise(
     """Find the noise of the model, on a line along which all parameters matter equally."""
     ops, xp, model = fit.ops, fit.ops.xp, fit.model
     low, high = fit.parameters.box(at.fits)
-    step = ops.keep(sizes > TINY, 1 / sizes)
+    step = ops.keep(sizes > ops.tiny, 1 / sizes)
     step = ops.keep(low < high, xp.where(high - at.x >= at.x - low, step, -step))
 
     def measure(noise: Array, at: Sample, step: Array, sizes: Array) -> Array:

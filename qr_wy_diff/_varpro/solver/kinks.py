@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.types import Array
-from ..algebra import TINY, Flag, Number, bounded_least_squares
+from ..algebra import Flag, Number, bounded_least_squares
 from ..separable.evaluation import linearise, project
 from ..separable.problem import SeparableProblem
 from ..status import RUNNING, USABLE, FitStatus
@@ -94,7 +94,7 @@ def _shortest_combination(fit: SeparableProblem, bundle: Array) -> Array:
     ops, xp = fit.ops, fit.ops.xp
     ones = xp.ones_like(bundle[0, ...])
     A = xp.concat(
-        [bundle / (ops.largest(ops.norms(bundle)) + TINY), ones[None, ...]], axis=0
+        [bundle / (ops.largest(ops.norms(bundle)) + ops.tiny), ones[None, ...]], axis=0
     )
     b = xp.concat([xp.zeros_like(bundle[:, 0, ...]), ones[:1, ...]], axis=0)
     weights = bounded_least_squares(ops, A, b, 0 * ones, np.inf * ones)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..._core.types import Array
-from ..algebra import TINY, Flag, Number
+from ..algebra import Flag, Number
 from ..inputs.options import Box
 from ..separable.coefficients import Projection, amplitudes
 from ..separable.evaluation import linearise
@@ -88,7 +88,7 @@ def linearised(
             ops.transpose(linear.moves)[: fit.model.n, ...]
             & ~projection.vanished[:, None, ...]
         )
-        is_dead = (model.column_norms <= TINY) & ~ops.any(others)
+        is_dead = (model.column_norms <= ops.tiny) & ~ops.any(others)
         is_lost = ops.any(projection.vanished) & ops.any(is_dead) & (obstacle == USABLE)
         obstacle = ops.select(is_lost, FitStatus.OUT_OF_RANGE.value, obstacle)
         point = point._replace(obstacle=obstacle)

@@ -2,12 +2,10 @@
 
 from typing import NamedTuple
 
-from ..._core.tolerances import epsilon
 from ..._core.types import Array
-from ..algebra import TINY, Flag, Number, Ops, bounded_least_squares
+from ..algebra import Flag, Number, Ops, bounded_least_squares
 from ..inputs.options import Box
 
-_EPS = epsilon(64)
 # A parameter with a larger share in a direction that is left out is undetermined.
 _SHARE = 1e-4
 # The search for the damping converges quadratically, and seldom needs five.
@@ -47,12 +45,12 @@ def quadratic(
     there are no such directions.
     """
     sizes = ops.norms(J)
-    is_free = sizes > (TINY if error is None else margin * ops.norms(error) + TINY)
+    is_free = sizes > (ops.tiny if error is None else margin * ops.norms(error) + ops.tiny)
     if frozen is not None:
         is_free = is_free & ~frozen
-    weights = ops.keep(is_free, 1 / (sizes + TINY))
+    weights = ops.keep(is_free, 1 / (sizes + ops.tiny))
     U, singular, V_T = ops.svd(J * weights)
-    steps, noise = V_T * weights, 4 * _EPS
+    steps, noise = V_T * weights, 4 * ops.eps
     if error is not None:
         noise = noise + margin * ops.norms(ops.matmul(error, ops.transpose(steps)))
     b, inverse = -ops.vecmat(r, U), 1 / singular
@@ -132,7 +130,7 @@ def _damped(
     xp = ops.xp
     U, singular, V_T = ops.svd(model.B / scale)
     gradient, squares = singular * ops.vecmat(model.b, U), singular * singular
-    least = ops.largest(squares) * _EPS**2 + 1e-300
+    least = ops.largest(squares) * ops.eps**2 + ops.tiny
     damping = ops.maximum(ops.largest(xp.abs(gradient) / radius - squares), least)
 
     def parts(state: _Damping) -> Array:

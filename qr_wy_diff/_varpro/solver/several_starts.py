@@ -7,7 +7,7 @@ The lowest then gets the whole search, and the next only if that fails.
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from ..._core.types import Array
 from ..algebra import Number
@@ -32,25 +32,38 @@ class _Candidate(NamedTuple):
     root: Number
 
 
+#: The best candidates first. Then the same, with the counts of evaluations.
+_Ranking: TypeAlias = tuple[_Candidate, ...]
+_Ranked: TypeAlias = tuple[_Ranking, Number, Number]
+
+
 def solve_from(fit: SeparableProblem, first: Projection, starts: Array | None) -> Outcome:
     """Return the best outcome from the projection at x0 and from `starts`, on the host."""
     if starts is None or not fit.parameters.k:
         return solve(fit, first)
-    ops, few = fit.ops, min(_FEW, len(starts))
-    best = [_Candidate(first.x, ops.full(first.norm, math.inf))] * few
-    for start in starts[:, fit.parameters.free]:
-        _insert(fit, best, _candidate(fit, project_all_at(fit, first, start)))
+    ops, xp = fit.ops, fit.ops.xp
 
-    descend_roughly = partial(_descend, rough(fit, _NEAR, _MOST_POINTS))
+    def placeholders(x: Array, count: int) -> _Ranking:
+        return (_Candidate(x, ops.full(first.norm, math.inf)),) * count
+
+    def with_start(best: _Ranking, start: Array) -> _Ranking:
+        return _inserted(fit, best, _candidate(fit, project_all_at(fit, first, start)))
+
+    def with_descent(found: _Ranked, x: Array, root: Number) -> _Ranked:
+        descend_roughly = partial(_descend, rough(fit, _NEAR, _MOST_POINTS))
+        before = _Candidate(x, root), *found[1:]
+        candidate, nfev, njev = ops.branch(root < math.inf, descend_roughly, before, first)
+        return _inserted(fit, found[0], candidate), nfev, njev
+
+    best = placeholders(first.x, min(_FEW, len(starts)))
+    best = ops.fold(with_start, best, starts[:, fit.parameters.free])
     moved = usable_start(fit, first)
-    nfev, njev = moved.nfev + len(starts), 0 * moved.nfev
-    ranked: list[_Candidate] = []
-    for candidate in _candidate(fit, moved.projection), *best:
-        found = candidate, nfev, njev
-        is_usable = candidate.root < math.inf
-        candidate, nfev, njev = ops.branch(is_usable, descend_roughly, found, first)
-        ranked.append(candidate._replace(root=candidate.root + math.inf))
-        _insert(fit, ranked, candidate)
+    best = _candidate(fit, moved.projection), *best
+    ranked, nfev, njev = ops.fold(
+        with_descent,
+        (placeholders(best[0].x, len(best)), moved.nfev + len(starts), 0 * moved.nfev),
+        *(xp.stack(field) for field in zip(*best, strict=True)),
+    )
 
     outcome = solve(fit, project(fit, first, ranked[0].x, for_step=True))
     for candidate in ranked[1:]:
@@ -65,11 +78,13 @@ def _candidate(fit: SeparableProblem, at: Projection) -> _Candidate:
     return _Candidate(at.x, fit.ops.select(at.obstacle == USABLE, at.root_rss, math.inf))
 
 
-def _insert(fit: SeparableProblem, ranked: list[_Candidate], new: _Candidate) -> None:
-    """Put a candidate in its place in the list of each fit. The last drops out."""
-    for i, old in enumerate(ranked):
-        is_lower = new.root < old.root
-        ranked[i], new = fit.ops.select(is_lower, (new, old), (old, new))
+def _inserted(fit: SeparableProblem, ranked: _Ranking, new: _Candidate) -> _Ranking:
+    """Put a candidate in its place in the ranking of each fit. The last drops out."""
+    kept = []
+    for old in ranked:
+        lower, new = fit.ops.select(new.root < old.root, (new, old), (old, new))
+        kept.append(lower)
+    return tuple(kept)
 
 
 def _descend(

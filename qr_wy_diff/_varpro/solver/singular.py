@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.types import Array
-from ..algebra import TINY, Flag, Number
+from ..algebra import Flag, Number
 from ..separable.coefficients import Projection
 from ..separable.evaluation import project
 from ..separable.problem import SeparableProblem
@@ -103,8 +103,8 @@ def _pin_another(fit: SeparableProblem, point: Point) -> Point:
     """Pin the noisiest that has no effect, or else the one most standard errors away."""
     ops, xp, at, model = fit.ops, fit.ops.xp, point.projection, point.quadratic
     unknown = _unknown(fit, point)
-    noise = 1 + ops.norms(_error(point)) / (model.column_norms + TINY)
-    distances = xp.abs(point.step) / (ops.norms(model.axes) + TINY)
+    noise = 1 + ops.norms(_error(point)) / (model.column_norms + ops.tiny)
+    distances = xp.abs(point.step) / (ops.norms(model.axes) + ops.tiny)
     scores = ops.select(ops.any(unknown), ops.keep(unknown, noise), distances)
     place = xp.argmax(scores, axis=0)
     pinned = at.pinned | (ops.constant(np.arange(fit.parameters.k)) == place)
@@ -170,7 +170,7 @@ def _first_rise(fit: SeparableProblem, base: Point, step: Array) -> _Probe:
     def again(state: tuple[_Probe, Point, Array]) -> tuple[_Probe, Point, Array]:
         last, base, step = state
         # This power closes in on both a parabola and a quartic.
-        factor = ((_LOWEST * _HIGHEST) ** 0.5 / (abs(last.rise) + TINY)) ** (1 / 3)
+        factor = ((_LOWEST * _HIGHEST) ** 0.5 / (abs(last.rise) + ops.tiny)) ** (1 / 3)
         distance = last.distance * ops.minimum(ops.maximum(factor, 0.01), 10.0)
         found = _probe(fit, base, step, distance)
         return found._replace(tries_left=last.tries_left - 1), base, step

@@ -48,10 +48,12 @@ def _separate(fit: SeparableProblem, start: Start, moving: Array) -> Start:
     sizes = typical_sizes(fit.function(fit.model.names), sample(fit, start.projection))
     shares = ops.constant(np.linspace(1, 0, x.shape[0], endpoint=False))
     shift = ops.keep(moving, shares * ops.xp.where(x < 0, -sizes, sizes))
-    for move in _MOVES:
+
+    def move(start: Start, shift: Array) -> Start:
         goes_on = start.goes_on & (start.nfev < fit.tolerances.max_nfev)
-        start = ops.branch(goes_on, partial(_try, fit), start, x, move * shift)
-    return start
+        return ops.branch(goes_on, partial(_try, fit), start, x, shift)
+
+    return ops.fold(move, start, ops.xp.stack([size * shift for size in _MOVES]))
 
 
 def _try(fit: SeparableProblem, start: Start, x: Array, shift: Array) -> Start:

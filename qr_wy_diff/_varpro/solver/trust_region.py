@@ -18,7 +18,7 @@ import math
 from typing import NamedTuple
 
 from ..._core.types import Array
-from ..algebra import TINY, Flag, Number, Ops
+from ..algebra import Flag, Number, Ops
 from ..inputs.options import Box
 from ..separable.coefficients import Projection
 from ..separable.jacobians import Linearisation, exact, golub_pereyra
@@ -62,7 +62,7 @@ class Proposal(NamedTuple):
 def initial_region(ops: Ops, point: Point) -> Region:
     """Return the region for the first step from a point."""
     model = point.quadratic
-    scale = ops.keep(model.is_free, model.column_norms) + TINY
+    scale = ops.keep(model.is_free, model.column_norms) + ops.tiny
     # A step as large as x itself is seldom wise, unless x is close to zero. A start
     # of exactly zero says nothing of the scale.
     size = ops.norm(scale * point.x)
@@ -123,5 +123,5 @@ def resize(ops: Ops, region: Region, proposal: Proposal, gain_ratio: Number) -> 
         )
         scale = ops.xp.where(zigzags, scale / _FADING, scale)
         # And MINPACK's scale never falls, even for a parameter whose effect has faded.
-        scale = scale * ops.select(is_middling & proposal.is_slow, _FADING, 1.0) + TINY
+        scale = scale * ops.select(is_middling & proposal.is_slow, _FADING, 1.0) + ops.tiny
     return Region(scale, radius, went_well, proposal.step)

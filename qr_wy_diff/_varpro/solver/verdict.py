@@ -134,11 +134,15 @@ def _probe(
     fit: SeparableProblem, verdict: Verdict, point: Point, distance: Number
 ) -> Verdict:
     """Compare the rss with its quadratic model, a little way along k independent axes."""
-    axes, along = point.quadratic.axes, partial(_probe_axis, fit)
-    for i in range(axes.shape[0]):
+    ops = fit.ops
+
+    def along(verdict: Verdict, axis: Array) -> Verdict:
         is_open = verdict.status == _CONVERGED
-        verdict = fit.ops.branch(is_open, along, verdict, point, axes[i, ...], distance)
-    return verdict
+        return ops.branch(
+            is_open, partial(_probe_axis, fit), verdict, point, axis, distance
+        )
+
+    return ops.fold(along, verdict, point.quadratic.axes)
 
 
 def _probe_axis(
