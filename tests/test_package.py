@@ -63,6 +63,7 @@ def test_a_library_is_imported_in_its_own_folder_alone(library):
         if any(name.partition(".")[0] == library for name in imports(path))
     }
     users -= {("_varpro", "data"), ("_varpro", "lazy_blocks"), ("_api", "spellings")}
+    users -= {("_varpro", f"in_{library}")}
     assert users == {("_backends", library)}
 
 

@@ -8,11 +8,16 @@ from typing import Any, Literal
 import numpy as np
 
 from .._api.arguments import check_choice
+from .._backends import NUMPY, library_name
+from .._core.protocol.library import Library
 from .._core.types import Array
 from .._core.warnings import warn
 from .blocks import Batch, Settings
-from .inputs.batch import read_inputs
+from .inputs.autodiff import NeedsJax, has_no_value, outside_torch_compile
+from .inputs.batch import Inputs, is_jax, read_inputs
 from .inputs.options import read_functions, read_scale, read_starts
+from .inputs.traced_bounds import for_search
+from .layer.results import derivatives_of_batch, has_derivatives
 from .lazy_blocks import run
 from .losses import LossName
 from .result.batch import VarProBatch
@@ -20,6 +25,11 @@ from .status import is_success
 
 
 def _with_progress(batch: Batch, count: int) -> dict[str, Array]:
+    if batch.ops.is_traced:
+        raise TypeError(
+            "progress=True cannot follow the fits in JAX, where they are one compiled "
+            "program. Leave it out."
+        )
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
@@ -34,6 +44,27 @@ def _with_progress(batch: Batch, count: int) -> dict[str, Array]:
         return batch.run(bar.update)
 
 
+def _lazily(
+    settings: Settings, inputs: Inputs, library: Library, progress: bool
+) -> dict[str, Array]:
+    if progress:
+        warn(
+            "progress=True shows nothing, since the results are lazy. Compute them inside "
+            "dask.diagnostics.ProgressBar(), or watch Dask's dashboard.",
+            UserWarning,
+        )
+    return run(partial(Batch, settings), inputs, tuple(inputs.y.shape[:-1]), library)
+
+
+def _result(found: dict[str, Array]) -> VarProBatch:
+    if library_name(found["status"]) == "jax":
+        from .in_jax import register
+
+        register(VarProBatch)
+    return VarProBatch(**found, success=is_success(found["status"]))
+
+
+@outside_torch_compile
 def varpro_batch(
     basis: Callable[..., Any],
     y: Any,
@@ -52,6 +83,7 @@ def varpro_batch(
     starts: Any = None,
     max_nfev: int = 1000,
     progress: bool = False,
+    differentiable: bool = False,
 ) -> VarProBatch:
     """Fit ``y ~ basis(x) @ coef + offset(x)`` to each of many curves, with its own x.
 
@@ -62,21 +94,23 @@ def varpro_batch(
     ----------
     basis : callable
         ``basis(x, *args)`` is called for f fits at once, with x of the shape (k, f, 1) and
-        in double precision. It returns a list of columns that each broadcast to (f, m), or
-        its only column, or an (f, m, n) array. So ``lambda x: [np.exp(-x[0] * t), 1]``
-        serves `varpro` too.
+        in double precision, or in JAX that of the data. It returns a list of columns that
+        each broadcast to (f, m), or its only column, or an (f, m, n) array. So
+        ``lambda x: [np.exp(-x[0] * t), 1]`` serves `varpro` too. If `x0` is empty, it may
+        return one m x n matrix for all the fits.
     y : array_like, shape (..., m)
-        One curve for each leading index, real or complex, in NumPy, CuPy, PyTorch or Dask.
-        Masked points are dropped.
+        One curve for each leading index, real or complex, in NumPy, CuPy, JAX, PyTorch or
+        Dask. Masked points are dropped. In JAX the fits are one compiled program, which
+        runs under ``jit``, ``vmap`` and ``scan``.
     x0 : array_like, shape (k,) or (..., k)
-        The start of all the fits, or of each.
+        The start of all the fits, or of each. It is empty for a linear model.
     args : tuple of array_like, optional
         What each curve has of its own, such as its axis. Each has the leading axes of `y`,
         and reaches the functions as (f, ...), or as (f, 1) if it has no other axes.
     basis_jac : callable, optional
         ``basis_jac(x, *args)`` returns a mapping from (parameter, column) to a column for
         the derivatives that are not zero, or a (k, f, m, n) array. It is verified at the
-        end of each fit. The default is differences.
+        end of each fit. The default is differences, or autodiff in JAX.
     offset : callable or array_like, optional
         ``offset(x, *args)`` returns a column that has no coefficient. One that is the same
         for every x and every curve may be given by its value.
@@ -103,7 +137,12 @@ def varpro_batch(
     max_nfev : int, optional
         The most points that one fit may try from one start, those for differences aside.
     progress : bool, optional
-        Show a progress bar. This needs tqdm.
+        Show a progress bar. This needs tqdm, and a library other than JAX.
+    differentiable : bool, optional
+        In JAX and PyTorch, give `x`, `coef` and `rss` their first and second derivatives in
+        `y`, `args`, `weights`, the bounds and all that the model closes over. Those of a
+        failure are zero, and a minimum on a kink is a failure. The results then have the
+        precision of the data.
 
     Returns
     -------
@@ -115,6 +154,9 @@ def varpro_batch(
     ------
     ValueError
         If a shape is invalid, or something that all the fits share.
+    TypeError
+        If a framework differentiates the fits without `differentiable`, or traces an
+        argument that must be a constant.
 
     Examples
     --------
@@ -132,29 +174,38 @@ def varpro_batch(
     check_choice("nan_policy", nan_policy, ("raise", "omit"))
     f_scale = read_scale(loss, f_scale)
     functions = read_functions(basis=basis, basis_jac=basis_jac, offset=offset)
-    inputs, box, library = read_inputs(y, x0, weights, args, bounds, coef_bounds)
-    omit = nan_policy == "omit"
-    settings = Settings(
-        functions,
-        box,
-        coef_bounds,
-        omit,
-        absolute_sigma,
-        loss,
-        f_scale,
-        read_starts(starts, box),
-        max_nfev,
-    )
-    with library.context(), np.errstate(all="ignore"):
-        job, lead = partial(Batch, settings), tuple(inputs.y.shape[:-1])
-        if progress and library.local is library:
-            results = _with_progress(job(inputs), math.prod(lead))
-        else:
-            if progress:
-                warn(
-                    "progress=True shows nothing, since the results are lazy. Compute them "
-                    "inside dask.diagnostics.ProgressBar(), or watch Dask's dashboard.",
-                    UserWarning,
+    boxes = for_search(bounds, differentiable), for_search(coef_bounds, differentiable)
+
+    def fit(in_jax: bool) -> VarProBatch:
+        inputs, box, library = read_inputs(
+            y, x0, weights, args, *boxes, differentiable, in_jax
+        )
+        if library is NUMPY and has_no_value(starts):
+            raise NeedsJax
+        settings = Settings(
+            functions,
+            box,
+            boxes[1],
+            nan_policy == "omit",
+            absolute_sigma,
+            loss,
+            f_scale,
+            read_starts(starts, box, is_jax(library)),
+            max_nfev,
+            differentiable,
+        )
+        with library.context(), np.errstate(all="ignore"):
+            if library.local is not library:
+                return _result(_lazily(settings, inputs, library, progress))
+            batch, count = Batch(settings, inputs), math.prod(inputs.y.shape[:-1])
+            found = _with_progress(batch, count) if progress else batch.run()
+            if differentiable and has_derivatives(inputs.y):
+                found |= derivatives_of_batch(
+                    found, batch.model, batch.size, inputs, batch.loss, bounds, coef_bounds
                 )
-            results = run(job, inputs, lead, library)
-        return VarProBatch(**results, success=is_success(results["status"]))
+            return _result(found)
+
+    try:
+        return fit(in_jax=False)
+    except NeedsJax:
+        return fit(in_jax=True)

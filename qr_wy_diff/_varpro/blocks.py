@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends import library_for
 from .._core.types import Array
-from .algebra import Lockstep, Number
+from .adapters import block_model, lockstep_for
+from .algebra import Number
 from .blockwise import Blockwise, Rows
 from .data.block import BlockData
 from .inputs.batch import Inputs
@@ -20,7 +20,6 @@ from .inputs.options import (
     refuse_complex_bounds,
 )
 from .inputs.parameters import Parameters
-from .model.block import BlockModel
 from .result.errors import joint_factor
 from .result.estimates import estimate
 from .separable.evaluation import first_projection
@@ -31,10 +30,14 @@ from .status import USABLE, FitStatus
 
 # The entries of the basis and its derivative in one block, by the kind of device.
 _BLOCK, _GPU_BLOCK = 2**21, 2**25
+# The same on a CPU under JAX, where all the fits of a block take the steps of the slowest.
+_COMPILED_BLOCK = 2**17
 # The entries of one column in a slice of a block, on a CPU, whose cache holds those.
 _SLICE = 2**17
 # A fit has converged within this share of a standard error.
 _ACCURACY = 1e-3
+# A derivative is only as accurate as its minimum, so a layer aims at this `gtol`.
+_GTOL_OF_LAYER = 1e-5
 
 
 class Settings(NamedTuple):
@@ -49,6 +52,7 @@ class Settings(NamedTuple):
     f_scale: float
     starts: Array | None
     max_nfev: int
+    differentiable: bool
 
 
 class Batch(Blockwise):
@@ -56,20 +60,27 @@ class Batch(Blockwise):
 
     def __init__(self, settings: Settings, inputs: Inputs) -> None:
         self._settings, self._inputs = settings, inputs
-        ops, (*lead, m) = Lockstep(library_for(inputs.y)), inputs.y.shape
+        ops, (*lead, m) = lockstep_for(inputs.y), inputs.y.shape
         super().__init__(ops, lead)
-        self._parameters = parameters = Parameters(ops, settings.bounds)
+        self._parameters = parameters = Parameters(ops, settings.bounds, ops.bits)
         is_complex = ops.library.ops.is_complex(inputs.y)
         x, args = self._free(self._few(inputs.x0)), [*map(self._few, inputs.args)]
         if (box := self._own_box("bounds", parameters.k, self._few)) is not None:
             parameters = parameters.within(box)
         x = ops.select(ops.xp.isfinite(x), x, 1.0)
-        self.model = model = BlockModel(
-            settings.functions, ops, parameters, m, is_complex, x, args
+        self.model = model = block_model(
+            settings.functions,
+            ops,
+            parameters,
+            m,
+            is_complex,
+            x,
+            args,
+            settings.differentiable,
         )
         if inputs.coef_bounds is not None and model.is_complex:
             refuse_complex_bounds()
-        self._loss = read_loss(
+        self.loss = read_loss(
             settings.loss, settings.f_scale, m, model.eps, model.is_complex
         )
         self._own_box("coef_bounds", model.n, self._few)
@@ -85,6 +96,9 @@ class Batch(Blockwise):
         dof = reals * (m - int(np.count_nonzero(box.low < box.high))) - k
         gtol = _ACCURACY / math.sqrt(dof if dof > 0 else m)
         self._tolerances = read_tolerances(model.eps, dof, settings.max_nfev, gtol=gtol)
+        self._is_layer = settings.differentiable and ops.library.has_autodiff
+        wanted = max(_GTOL_OF_LAYER, math.sqrt(model.eps)) if self._is_layer else gtol
+        self._polish = min(wanted / gtol, 1.0)
 
     def _own_box(self, name: str, size: int, rows: Rows) -> Box | None:
         """Return the bounds `name` of some fits, with those last, if each has its own."""
@@ -104,7 +118,7 @@ class Batch(Blockwise):
     def _free(self, x0: Array) -> Array:
         """Return the free parameters of starts in rows, with the fits last."""
         ops, xp = self.ops, self.ops.xp
-        x0 = xp.matrix_transpose(ops.library.cast(x0, ops.real))
+        x0 = xp.matrix_transpose(ops.library.cast(ops.library.constant(x0), ops.real))
         return xp.take(x0, ops.asarray(self._parameters.free), axis=0)
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], Any]]:
@@ -123,11 +137,13 @@ class Batch(Blockwise):
             "dof": ((), xp.int32),
             "_factor": ((k + n, k + n), self.model.dtype),
             "_bounds": ((2, k), real),
-            "_has_offset": ((), xp.bool),
+            # Its length says it, since a tracer has no value.
+            "_has_offset": ((self.model.width - n,), xp.bool),
         }
 
     def _size(self) -> int:
-        entries = _BLOCK if self.ops.library.device_kind == "cpu" else _GPU_BLOCK
+        on_cpu = _COMPILED_BLOCK if self.ops.is_traced else _BLOCK
+        entries = on_cpu if self.ops.library.device_kind == "cpu" else _GPU_BLOCK
         return entries // (self.model.m * max(self.model.width + self._parameters.k, 4))
 
     def _block(self, rows: Rows) -> dict[str, Array]:
@@ -170,18 +186,20 @@ class Batch(Blockwise):
             coef_box if self._coef_box.is_finite_anywhere() else own_coef_box,
             own_coef_box is not None or self._coef_box.limits_any(),
             self._tolerances,
-            model.supplied,
+            model.find_analytic(),
             final_accuracy=Accuracy.FORWARD,
             slice_size=max(_SLICE // model.m, 1) if is_cpu else count,
-            loss=self._loss,
+            loss=self.loss,
+            polish=self._polish,
+            allows_kinks=not self._is_layer,
         )
         known = {
             "_bounds": xp.stack([*box]),
-            "_has_offset": ops.full(status, model.width > model.n),
+            "_has_offset": ops.repeat(np.ones(model.width - model.n, bool), status),
         }
         # What a fit that does not start has for its other results.
         blank = {
-            name: xp.astype(ops.asarray(np.full((*rest, count), _blank(name))), dtype)
+            name: xp.astype(ops.repeat(np.full(rest, _blank(name)), status), dtype)
             for name, (rest, dtype) in self.layout().items()
             if name not in (*known, "status")
         } | {"status": status}
@@ -197,7 +215,7 @@ class Batch(Blockwise):
                 for name, x in zip(blank, before, strict=True)
             )
 
-        fits = ops.asarray(np.arange(count))
+        fits = ops.places(count)
         found = ops.branch(status == USABLE, solved, tuple(blank.values()), fits)
         return known | dict(zip(blank, found, strict=True))
 

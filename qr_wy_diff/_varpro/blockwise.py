@@ -29,18 +29,25 @@ class Blockwise(ABC):
     def _size(self) -> int:
         """Return the most fits in a block."""
 
+    @property
+    def size(self) -> int:
+        """The most fits in a block, which holds one at the least."""
+        return max(self._size(), 1)
+
     @abstractmethod
     def _block(self, rows: Rows) -> dict[str, Array]:
         """Return the results of one block, with the fits last."""
 
     def run(self, advance: Callable[[int], Any] | None = None) -> dict[str, Array]:
         """Return the results. `advance` is told the size of each finished block."""
+        if self.ops.is_traced:
+            return self._compiled()
         xp, device = self.ops.xp, self.ops.library.ops.device
         results = {
             name: xp.empty((*self._lead, *shape), dtype=dtype, device=device)
             for name, (shape, dtype) in self.layout().items()
         }
-        for index in _blocks(self._lead, max(self._size(), 1)):
+        for index in _blocks(self._lead, self.size):
             shape = tuple(
                 len(range(size)[part]) for size, part in zip(self._lead, index, strict=True)
             )
@@ -53,13 +60,32 @@ class Blockwise(ABC):
                 advance(math.prod(shape))
         return results
 
+    def _compiled(self) -> dict[str, Array]:
+        ops, lead, layout = self.ops, self._lead, self.layout()
+        xp, count = ops.xp, math.prod(lead)
+
+        def block(places: Array) -> dict[str, Array]:
+            return self._block(lambda x: as_rows(xp, x, lead)[places])
+
+        def job() -> dict[str, Array]:
+            if not count:
+                return {
+                    name: xp.zeros((*lead, *x), dtype)
+                    for name, (x, dtype) in layout.items()
+                }
+            found = ops.in_blocks(self.size, block, xp.arange(count))
+            return {
+                name: ops.batch_first(found[name]).reshape((*lead, *x)).astype(dtype)
+                for name, (x, dtype) in layout.items()
+            }
+
+        return ops.run(job)
+
     def _rows(self, x: Array, index: tuple[slice, ...], shape: tuple[int, ...]) -> Array:
-        xp, rest = self.ops.xp, tuple(x.shape[len(index) :])
         own = tuple(
             slice(None) if x.shape[i] == 1 else part for i, part in enumerate(index)
         )
-        block = xp.broadcast_to(self.ops.library.constant(x[(*own, ...)]), (*shape, *rest))
-        return xp.reshape(block, (math.prod(shape), *rest))
+        return as_rows(self.ops.xp, self.ops.library.constant(x[(*own, ...)]), shape)
 
     def _few(self, x: Array) -> Array:
         """Return the rows of an input for `EXAMPLES` fits from all over the batch."""
@@ -71,6 +97,12 @@ class Blockwise(ABC):
         shares = [(0.5 + 0.382 * i) % 1 for i in range(EXAMPLES)]
         places = (tuple(int(share * size) for size in lead) for share in shares)
         return ops.xp.stack([x[(*place, ...)] for place in places])
+
+
+def as_rows(xp: Any, x: Array, lead: Sequence[int]) -> Array:
+    """Return an input whose leading axes broadcast to `lead`, with a row for each fit."""
+    rest = tuple(x.shape[len(lead) :])
+    return xp.reshape(xp.broadcast_to(x, (*lead, *rest)), (math.prod(lead), *rest))
 
 
 def _blocks(shape: list[int], size: int) -> Iterator[tuple[slice, ...]]:

@@ -13,6 +13,7 @@ from .._core.types import Array
 from .algebra import ONE_FIT
 from .data.curves import map_curves
 from .data.observations import Observations
+from .inputs.autodiff import outside_torch_compile
 from .inputs.intake import split_mask, without_labels
 from .inputs.options import (
     Box,
@@ -25,6 +26,8 @@ from .inputs.options import (
     read_starts,
     read_tolerances,
 )
+from .inputs.traced_bounds import for_search
+from .layer.results import derivatives_of_fit, has_derivatives
 from .losses import Loss, LossName, Poisson
 from .model.one_fit import ModelFunction, OneFitModel
 from .result.estimates import estimate
@@ -79,7 +82,7 @@ def _result(
     outcome: Outcome,
     bounds: Box,
     absolute_sigma: bool,
-) -> VarProResult:
+) -> dict[str, Any]:
     state, point, local = outcome.state, outcome.state.point, model.library.local
     text, status = message(fit, data, outcome), FitStatus(state.status)
     found, factors = estimate(fit, outcome, absolute_sigma)
@@ -99,26 +102,27 @@ def _result(
         coef, stderr_coef, active, residual = (
             x[:, 0] for x in (coef, stderr_coef, active, residual)
         )
-    return VarProResult(
-        x=model.export(found.x),
-        coef=local.from_host(coef, model.dtype),
-        residual=residual,
-        stderr_x=model.export(found.stderr_x),
-        stderr_coef=local.from_host(stderr_coef, model.operands.dtype(False)),
-        cov_x=model.export(found.cov_x),
-        rss=rss,
-        success=is_success(status),
-        status=status,
-        message=text,
-        nfev=int(state.nfev),
-        njev=int(state.njev),
-        active_x=local.from_host(found.active_x, local.xp.int8),
-        active_coef=local.from_host(active, local.xp.int8),
-        dof=int(found.dof),
-        _errors=keep_factors(model, data, factors, bounds)._asdict(),
-    )
+    return {
+        "x": model.export(found.x),
+        "coef": local.from_host(coef, model.dtype),
+        "residual": residual,
+        "stderr_x": model.export(found.stderr_x),
+        "stderr_coef": local.from_host(stderr_coef, model.operands.dtype(False)),
+        "cov_x": model.export(found.cov_x),
+        "rss": rss,
+        "success": is_success(status),
+        "status": status,
+        "message": text,
+        "nfev": int(state.nfev),
+        "njev": int(state.njev),
+        "active_x": local.from_host(found.active_x, local.xp.int8),
+        "active_coef": local.from_host(active, local.xp.int8),
+        "dof": int(found.dof),
+        "_errors": keep_factors(model, data, factors, bounds)._asdict(),
+    }
 
 
+@outside_torch_compile
 def varpro(
     basis: ModelFunction,
     y: Any,
@@ -142,6 +146,7 @@ def varpro(
     gtol: float | None = None,
     max_nfev: int = 1000,
     callback: Callable[[Array, float], Any] | None = None,
+    differentiable: bool = False,
 ) -> VarProResult:
     """Fit ``y ~ basis(x) @ coef + offset(x)`` by least squares, from a start for x alone.
 
@@ -157,7 +162,7 @@ def varpro(
         The data, real or complex. The s curves share x and have their own coefficients.
         Masked points are dropped. A curve with too few points left has NaN for results.
     x0 : array_like, shape () or (k,)
-        The start for the real, non-linear parameters.
+        The start for the real, non-linear parameters. It is empty for a linear model.
     basis_jac : callable, optional
         ``basis_jac(x)`` returns a k x m x n array, or a mapping from (parameter, column)
         to a vector of m entries for the derivatives that are not zero. It is verified at
@@ -213,6 +218,10 @@ def varpro(
     callback : callable, optional
         ``callback(x, rss)`` is called at the start and after each accepted step, so
         ``callback=print`` shows progress. If it returns True the fit ends, unsuccessfully.
+    differentiable : bool, optional
+        In JAX and PyTorch, give `x`, `coef`, `rss` and `residual` their first and second
+        derivatives in the data, the weights, the bounds and all that the model closes over.
+        Those of a failure are zero, and a minimum on a kink is a failure.
 
     Returns
     -------
@@ -225,7 +234,8 @@ def varpro(
         If the data, the weights, the bounds or a shape are invalid, all curves have too
         few points, or the model is not finite at `x0`.
     TypeError
-        If the fit is to be differentiated, compiled or mapped by a framework.
+        If a framework differentiates the fit without `differentiable`, or compiles or maps
+        it. `varpro_batch` runs under JAX's ``jit`` and ``vmap``.
 
     Examples
     --------
@@ -261,7 +271,7 @@ def varpro(
             "Leave jacobian at its default."
         )
     x0 = read_start(x0)
-    box = read_bounds(bounds, x0)
+    box = read_bounds(for_search(bounds, differentiable), x0)
     starts = read_starts(starts, box)
     errors = {"sigma": sigma, "weights": weights}
     given = {"y": y} | {name: value for name, value in errors.items() if value is not None}
@@ -271,8 +281,11 @@ def varpro(
     arrays = Operands({name: without_labels(value) for name, value in given.items()})
 
     with arrays.library.context(), np.errstate(all="ignore"):
-        model = OneFitModel(functions, arrays, x0, box)
-        coef_box = read_coef_bounds(coef_bounds, model.n, model.is_complex)
+        model = OneFitModel(functions, arrays, x0, box, differentiable)
+        is_layer = differentiable and has_derivatives(model.first_values)
+        coef_box = read_coef_bounds(
+            for_search(coef_bounds, differentiable), model.n, model.is_complex
+        )
         chosen = read_loss(loss, f_scale, model.m, model.eps, model.is_complex)
         data, dof = _read_data(model, coef_box, nan_policy == "omit", masks, chosen)
         eps = model.eps if chosen is None else max(model.eps, _LOSS_PRECISION)
@@ -294,8 +307,12 @@ def varpro(
             model.find_analytic(),
             final_accuracy=Accuracy.CALIBRATED,
             loss=chosen,
+            allows_kinks=not is_layer,
             jacobian=jacobian,
             callback=None if callback is None else show,
         )
         outcome = solve_from(fit, first_projection(fit, None, model.first_values), starts)
-        return _result(fit, model, data, outcome, box, absolute_sigma)
+        found = _result(fit, model, data, outcome, box, absolute_sigma)
+        if is_layer:
+            found |= derivatives_of_fit(found, model, data, chosen, bounds, coef_bounds)
+        return VarProResult(**found)

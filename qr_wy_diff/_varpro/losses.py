@@ -42,6 +42,10 @@ class Loss(ABC):
     def slopes(self, xp: Any, z: Array, mean: Array, scale: Any) -> Slopes:
         """Return its derivatives."""
 
+    def score(self, xp: Any, z: Array, mean: Array, scale: Any) -> Array:
+        """Return `Slopes.score`, in a form that autodiff can follow in z too."""
+        return self.slopes(xp, z, mean, scale).score
+
     def for_jacobian(self, xp: Any, mean: Array, scale: Any, slopes: Slopes) -> Array:
         """Return the positive curvature with which the search for x weights each point."""
         return slopes.curvature + _LEAST_CURVATURE * (slopes.weight - slopes.curvature)
@@ -138,6 +142,11 @@ class Poisson(Loss):
         ratio, inverse = z / positive, scale / positive
         score = (ratio - 1) * scale - steepness * mean
         return Slopes(score, ratio * inverse + steepness, inverse + steepness)
+
+    def score(self, xp: Any, z: Array, mean: Array, scale: Any) -> Array:
+        slopes = self.slopes(xp, xp.where(z > 0, z, 0.0), mean, scale)
+        first_count = xp.where(z > 0, 0.0, z) * self.for_jacobian(xp, mean, scale, slopes)
+        return slopes.score + first_count
 
     def overshoot(self, xp: Any, z: Array, mean: Array, change: Array) -> Array:
         """Return how many times a `change` of the mean is longer than each point allows.

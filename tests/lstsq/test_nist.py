@@ -10,17 +10,6 @@ from ..support import nist
 from ..support.common import random
 from ..support.least_squares import reference
 
-PROBLEMS = ["Filip", "Longley", "NoInt1", "NoInt2", "Norris", "Pontius"]
-PROBLEMS += [f"Wampler{i}" for i in range(1, 6)]
-
-
-def design_matrix(name, data):
-    if name == "Longley":
-        return np.column_stack([np.ones(len(data.y)), data.x])
-    if name.startswith("NoInt"):
-        return data.x[:, None]
-    return np.vander(data.x, len(data.certified), increasing=True)
-
 
 def solve_three_ways(a, y):
     factors = qd.qr_wy(a)
@@ -29,10 +18,10 @@ def solve_three_ways(a, y):
     return qd.lstsq(a, y).x, ours, solve_triangular(R, Q.T @ y)
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", nist.LINEAR)
 def test_as_accurate_as_numpy(name):
     data = nist.load("linear", name)
-    a = design_matrix(name, data)
+    a = nist.design_matrix(name, data)
     # One order of the rows can be lucky by a digit, so compare over several.
     orders = [np.random.default_rng(seed).permutation(len(a)) for seed in range(20)]
     found = [
@@ -47,7 +36,7 @@ def test_as_accurate_as_numpy(name):
 @pytest.mark.parametrize(("name", "digits"), [("Filip", 6.5), ("Pontius", 11)])
 def test_lstsq_keeps_every_column(xp, name, digits):
     data, xp.chunk_shape = nist.load("linear", name), (30, -1)
-    x, rss, rank = xp.call(qd.lstsq, design_matrix(name, data), data.y)
+    x, rss, rank = xp.call(qd.lstsq, nist.design_matrix(name, data), data.y)
     assert rank == len(data.certified)
     assert nist.digits(x, data.certified) >= digits
     assert nist.digits(rss, data.rss) >= digits
@@ -56,15 +45,15 @@ def test_lstsq_keeps_every_column(xp, name, digits):
 @pytest.mark.parametrize("name", ["Filip", "Pontius", "Longley"])
 def test_the_derivative_of_lstsq(name):
     data = nist.load("linear", name)
-    a, b = design_matrix(name, data), data.y[:, None]
+    a, b = nist.design_matrix(name, data), data.y[:, None]
     da, db = a * random(a.shape), random(b.shape)
     _, _, dx, drss = reference(a, b, da, db, a.shape[1])
     found = qd.lstsq_jvp(a, b, da, db)[1]
     assert min(nist.digits(found[0], dx), nist.digits(found[1], drss)) >= 6
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", nist.LINEAR)
 def test_every_design_has_a_derivative(name):
-    a = design_matrix(name, nist.load("linear", name))
+    a = nist.design_matrix(name, nist.load("linear", name))
     (_, R), (_, dR) = qd.qr_jvp(a, a)
     np.testing.assert_allclose(dR.diagonal(), R.diagonal(), rtol=1e-5)

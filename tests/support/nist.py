@@ -13,6 +13,8 @@ HOW_TO_GET = (
     "NIST's data is absent. Download it from https://www.itl.nist.gov/div898/strd/ and "
     f"set {VARIABLE} to its folder, as docs/maintaining.md describes."
 )
+LINEAR = ["Filip", "Longley", "NoInt1", "NoInt2", "Norris", "Pontius"]
+LINEAR += [f"Wampler{i}" for i in range(1, 6)]
 
 
 class Dataset(NamedTuple):
@@ -39,6 +41,14 @@ def load(kind, name):
     rss = re.search(r"Residual(?: Sum of Squares:| +\d+) +(\S+)", head)
     x = data[:, 1] if data.shape[1] == 2 else data[:, 1:]
     return Dataset(data[:, 0], x, table[:, :-2].T, *table[:, -2:].T, rss and float(rss[1]))
+
+
+def design_matrix(name, data):
+    if name == "Longley":
+        return np.column_stack([np.ones(len(data.y)), data.x])
+    if name.startswith("NoInt"):
+        return data.x[:, None]
+    return np.vander(data.x, len(data.certified), increasing=True)
 
 
 def digits(actual, certified):

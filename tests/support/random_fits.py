@@ -1,11 +1,12 @@
 """Seeded random fits, and a judge of their results that shares nothing with the fitter."""
 
 from collections import Counter
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import cos, exp, pi, sin
+from numpy import pi
 from scipy.optimize import least_squares, nnls
 
 import qr_wy_diff as qd
@@ -17,6 +18,22 @@ OUTCOMES = (
     "failure",
     "false failure",
     "false success",
+)
+
+
+def _in_any_library(name):
+    def function(*arguments):
+        arrays = (
+            x for x in arguments if not isinstance(x, np.ndarray | np.generic | float | int)
+        )
+        xp = next((x.__array_namespace__() for x in arrays), np)
+        return getattr(xp, name)(*arguments)
+
+    return function
+
+
+cos, exp, expm1, hypot, maximum, minimum, sin = map(
+    _in_any_library, ["cos", "exp", "expm1", "hypot", "maximum", "minimum", "sin"]
 )
 
 
@@ -47,7 +64,7 @@ def _decays(t, x):
 
 
 def nelson_siegel(t, x):
-    slope = -np.expm1(-t / x[0]) * x[0] / t
+    slope = -expm1(-t / x[0]) * x[0] / t
     return [1, slope, slope - exp(-t / x[0])]
 
 
@@ -131,10 +148,10 @@ FAMILIES = {
         positive_x=True,
     ),
     "breakpoint": Family(
-        lambda t, x: [np.maximum(t - x[0], 0), 1, t], _T, [(1, 3)], [(1, 3)] * 3, 1, 0.9
+        lambda t, x: [maximum(t - x[0], 0), 1, t], _T, [(1, 3)], [(1, 3)] * 3, 1, 0.9
     ),
     "plateau": Family(
-        lambda t, x: [np.minimum(t, x[0]) ** x[1], 1],
+        lambda t, x: [minimum(t, x[0]) ** x[1], 1],
         _T + 0.1,
         [(1.5, 3), (0.5, 2)],
         [(1, 3), (0, 3)],
@@ -154,7 +171,7 @@ FAMILIES = {
         distance=[0, 0.4],
     ),
     "a line with no added width": Family(
-        lambda t, x: [_peak(t, x[0], np.hypot(0.3, x[1])), 1],
+        lambda t, x: [_peak(t, x[0], hypot(0.3, x[1])), 1],
         _T,
         [(1.5, 2.5), (1e-4, 2e-4)],
         [(1, 5), (0, 3)],
@@ -174,6 +191,11 @@ class Group(NamedTuple):
     x0: Any
     x: Any
     options: dict
+    x_unit: Any = 1
+
+
+def in_units(family, x_unit, x):
+    return family.columns(family.t, [x[i] / unit for i, unit in enumerate(x_unit)])
 
 
 def draw(name, count, poor, odd_units):
@@ -186,14 +208,14 @@ def draw(name, count, poor, odd_units):
     x_unit = 10.0 ** (odd_units * rng.integers(-9, 10, x.shape[1]))
     y_unit = 10.0 ** (odd_units * rng.integers(-20, 21, (count, 1)))
 
-    def basis(x):
-        return family.columns(family.t, [x[i] / unit for i, unit in enumerate(x_unit)])
-
+    basis = partial(in_units, family, x_unit)
     y = np.array([matrix(basis, a * x_unit) @ c for a, c in zip(x, coef, strict=True)])
     noise = np.geomspace(1e-3, 0.05, count)[:, None] * y.std(axis=1, keepdims=True)
     options = {"bounds": (0, None)} if family.positive_x else {}
     options |= {"coef_bounds": (0, None)} if family.positive_coef else {}
-    return Group(basis, y_unit * rng.normal(y, noise), x0 * x_unit, x * x_unit, options)
+    return Group(
+        basis, y_unit * rng.normal(y, noise), x0 * x_unit, x * x_unit, options, x_unit
+    )
 
 
 def matrix(basis, x):
@@ -278,4 +300,27 @@ def count_outcomes(name, count):
             for tally, end in zip(counts.values(), ends, strict=True):
                 tally[judge(group, i, best, *end)] += 1
             counts["varpro_batch"]["disagree"] += int(fit.success != fits.success[i])
+    return counts
+
+
+def count_traced_outcomes(name, count, dtype=float):
+    """Return the counts for the batch in NumPy and under jit, on the same four groups."""
+    import jax
+
+    groups = [draw(name, count, *kind) for kind in product([False, True], repeat=2)]
+    family, options = FAMILIES[name], groups[0].options
+
+    @jax.jit
+    def compiled(x_unit, y, x0):
+        return qd.varpro_batch(partial(in_units, family, x_unit), y, x0, **options)
+
+    counts = {"NumPy": Counter(), "jit": Counter()}
+    for group in groups:
+        given = [x.astype(dtype) for x in (group.x_unit, group.y, group.x0)]
+        eager = qd.varpro_batch(group.basis, group.y, group.x0, **options)
+        traced = jax.tree.map(lambda x: np.asarray(x, float), compiled(*given))
+        for i in range(count):
+            best = best_rss(group, i)
+            for tally, fits in zip(counts.values(), (eager, traced), strict=True):
+                tally[judge(group, i, best, fits.x[i], fits.cov_x[i], fits.success[i])] += 1
     return counts

@@ -1,4 +1,4 @@
-"""A framework differentiates the model where it can, and is told that it cannot the fit."""
+"""A framework differentiates the model where it can, and the fit only on request."""
 
 import functools
 import math
@@ -114,23 +114,16 @@ def test_a_fit_is_not_differentiated_as_zero(fw, way):
         return fit_through(fw.xp, fw.put, way, scale).x[1]
 
     one = fw.put(np.array(1.0))
-    with pytest.raises(TypeError, match="a fit cannot be differentiated"):
+    with pytest.raises(TypeError, match="differentiated without differentiable=True"):
         fw.func.grad(loss)(one)
-    with pytest.raises(TypeError, match="a fit cannot be differentiated"):
+    with pytest.raises(TypeError, match="differentiated without differentiable=True"):
         fw.func.jvp(loss, (one,), (one,))
 
 
-def test_the_remedy_gives_the_derivative_of_the_rss(fw):
+def test_a_number_serves_as_sigma_in_a_framework(fw):
     t = fw.put(T)
-
-    def basis(x):
-        return fw.xp.exp(-t[:, None] * x)
-
-    x = qd.varpro(basis, fw.put(Y), START).x
-    gradient = fw.func.grad(lambda y: qd.lstsq(basis(x), y).rss)(fw.put(Y))
-    h = 1e-5 * random(Y.shape, seed=1)
-    ahead, back = (qd.varpro(decays, Y + step, START).rss for step in (h, -h))
-    assert fw.get(gradient) @ h == pytest.approx((ahead - back) / 2, 1e-5)
+    fit = qd.varpro(lambda x: fw.xp.exp(-t[:, None] * x), fw.put(Y), START, sigma=0.01)
+    assert fit.rss == pytest.approx(qd.varpro(decays, Y, START).rss / 0.01**2)
 
 
 def test_jax_may_fit_constants_inside_a_gradient_and_refuses_jit():
@@ -151,7 +144,10 @@ def test_jax_may_fit_constants_inside_a_gradient_and_refuses_jit():
 def test_pytorch_is_warned_that_the_results_are_detached(way):
     torch = pytest.importorskip("torch")
     scale = torch.ones((), dtype=torch.float64, requires_grad=True)
-    with pytest.warns(UserWarning, match="results are detached"), torch.device("cpu"):
+    with (
+        pytest.warns(UserWarning, match="differentiable=True, so its results are detached"),
+        torch.device("cpu"),
+    ):
         fit = fit_through(torch, torch.tensor, way, scale)
     assert_converged(fit)
     assert not fit.x.requires_grad

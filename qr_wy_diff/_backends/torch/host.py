@@ -10,6 +10,7 @@ from ..._core.protocol.library import Plan
 from ..._core.protocol.rule import AnyRule, Solver, describe, point_of
 from ..._core.rules.factorisations import Thin
 from ..._core.types import Array
+from . import private
 
 ORDINARY = torch.Tensor, torch.nn.Parameter
 
@@ -42,7 +43,12 @@ def view(x: Array) -> Array | None:
 
 def to_numpy(x: Array) -> Array:
     """Return a copy of any tensor as a NumPy array."""
-    return x.detach().to("cpu", copy=True).numpy(force=True)
+    x = x.detach().to("cpu", copy=True)
+    try:
+        return x.numpy(force=True)
+    except RuntimeError:  # Under torch.func it is a wrapper, with no memory of its own.
+        with private.outside_torch_func():
+            return torch.func.debug_unwrap(x).numpy(force=True).reshape(x.shape)
 
 
 class Backward(NamedTuple):

@@ -42,6 +42,7 @@ allow_single_level = _for_transforms(
     else "torch._functorch.utils:enable_single_level_autograd_function"
 )
 below_autograd = _for_transforms("torch._C:_AutoDispatchBelowAutograd")
+outside_torch_func = _for_transforms("torch._C:_DisableFuncTorch")
 is_forward_mode_on = _for_transforms("torch._C:_is_fwd_grad_enabled")
 set_forward_mode = _for_transforms("torch.autograd.forward_ad:_set_fwd_grad_enabled")
 

@@ -3,6 +3,14 @@
 from .bounded import bounded_least_squares
 from .lockstep import Lockstep
 from .one_fit import ONE_FIT
-from .protocol import Flag, Number, Ops
+from .protocol import VANISHED, Flag, Number, Ops
 
-__all__ = ["ONE_FIT", "Flag", "Lockstep", "Number", "Ops", "bounded_least_squares"]
+__all__ = [
+    "ONE_FIT",
+    "VANISHED",
+    "Flag",
+    "Lockstep",
+    "Number",
+    "Ops",
+    "bounded_least_squares",
+]

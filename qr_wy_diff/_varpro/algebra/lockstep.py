@@ -30,6 +30,8 @@ def map_arrays(function: Callable[..., Array], *states: Any) -> Any:
 class Lockstep:
     """See `Ops`. Only the flags that steer the control flow go to the host."""
 
+    is_traced = False
+
     def __init__(self, library: Library, bits: int = 64) -> None:
         self.library, self.bits, self.eps, self.tiny = (
             library,
@@ -66,6 +68,10 @@ class Lockstep:
         return self.asarray(np.full(tuple(like.shape), value))
 
     # Some of the fits
+
+    def places(self, count: int) -> Array | None:
+        """Return the places of all the fits of a block."""
+        return self.asarray(np.arange(count))
 
     def of_fits(self, x: Any, fits: Array) -> Any:
         return map_arrays(lambda part: self.xp.take(part, fits, axis=-1), x)
@@ -152,6 +158,14 @@ class Lockstep:
         return self.concat(
             [function(*map_arrays(itemgetter((..., x)), others)) for x in cuts]
         )
+
+    def run(self, job: Callable[[], State]) -> State:
+        """Return ``job()``, which JAX compiles as one program."""
+        return job()
+
+    def in_blocks(self, size: int, function: Callable[..., Any], *others: Any) -> Any:
+        """Return ``function(*others)``. A compiled program takes `size` fits at a time."""
+        return function(*others)
 
     # Numbers
 
@@ -249,7 +263,11 @@ class Lockstep:
 
     def echelon_form(self, M: Array, n: int) -> Array:
         columns = [M[:, j, :] for j in range(M.shape[1])]
-        return factorisations.gram_schmidt(self, columns, n)[0] if columns else M[:0, ...]
+        return self.gram_schmidt(columns, n)[0] if columns else M[:0, ...]
+
+    def gram_schmidt(self, columns: list[Array], n: int) -> tuple[Array, list[Number]]:
+        """Return the `echelon_form`, and the norms of what it leaves of later columns."""
+        return factorisations.gram_schmidt(self, columns, n)
 
     def solve(self, R: Array, B: Array) -> Array:
         return factorisations.back_substitute(self, R, B)

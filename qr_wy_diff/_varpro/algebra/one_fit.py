@@ -72,7 +72,7 @@ def _solve(R: Array, B: Array) -> Array:
 class _OneFit:
     """Numbers are NumPy's and not Python's, which would raise on a division by zero."""
 
-    xp, library = np, NUMPY
+    xp, library, is_traced = np, NUMPY, False
     real, bits, eps, tiny = np.float64, 64, epsilon(64), TINY[64]
     some, factor, maximum, minimum = bool, float, max, min
     norm, norms, svd = staticmethod(norm), staticmethod(norms), staticmethod(svd)

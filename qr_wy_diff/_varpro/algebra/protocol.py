@@ -20,6 +20,9 @@ State = TypeVar("State")
 
 #: `Ops.tiny`, by the bits of the type.
 TINY = {32: 1e-30, 64: 1e-290}
+#: A column with a smaller norm has *vanished*. It is left out, since its coefficient and
+#: its differences would be out of range.
+VANISHED = {32: 1e-25, 64: 1e-280}
 
 
 class Ops(Protocol):
@@ -34,11 +37,13 @@ class Ops(Protocol):
     eps: float
     #: Effects smaller than this count as none, so that their reciprocals stay in range.
     tiny: float
+    #: Whether no value can be read, so that all work that may be needed is compiled.
+    is_traced: bool
 
     # Control flow
 
     def some(self, flag: Flag) -> bool:
-        """Return whether the flag is set for any fit."""
+        """Return whether the flag may be set for any fit."""
 
     def no(self, flag: Flag) -> Flag:
         """Return the opposite of a flag."""

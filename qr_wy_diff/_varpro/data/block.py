@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ..._core.types import Array
 from ..algebra import Lockstep, Number
-from ..algebra.factorisations import gram_schmidt, power_of_two
+from ..algebra.factorisations import power_of_two
 from .base import ReducedRows, Reweighting, Systems
 
 
@@ -53,7 +53,7 @@ class BlockData:
         self._z, self._kept = z / self.unit[:, None], kept
 
     def _rows(self, x: Array, fits: Array) -> Array:
-        is_shared = x.shape[0] != self._z.shape[0]
+        is_shared = fits is None or x.shape[0] != self._z.shape[0]
         return x if is_shared else self._ops.xp.take(x, fits, axis=0)
 
     def _column(self, x: Array, fits: Array) -> Array:
@@ -82,7 +82,7 @@ class BlockData:
         else:
             D, z = D * reweighting.weights, reweighting.z
         columns = [*(D[:, j, :] for j in range(width)), z[:, 0, :]]
-        R, (remainder,) = gram_schmidt(self._ops, columns, width)
+        R, (remainder,) = self._ops.gram_schmidt(columns, width)
         return ReducedRows(R, remainder)
 
     def largest(self, matrices: list[Array], fits: Array) -> Array:

@@ -53,6 +53,8 @@ class Observations:
             kept = unmasked if kept is None else kept & unmasked
         if kept is not None and library.all_true(kept):
             kept = None
+        #: The points that neither a mask nor `omit` drops, if those drop any.
+        self.unmasked = kept
         #: The weights as one column or as s, if there are any.
         self.weights: Array = None
         #: For a covariance instead, the inverse of its factor: one matrix, or s of them.

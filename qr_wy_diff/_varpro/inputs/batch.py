@@ -1,16 +1,17 @@
 """The array arguments of `varpro_batch`, checked but neither copied nor converted."""
 
 import math
+import sys
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ..._api.conversion import as_array
 from ..._api.operands import Operands
-from ..._backends import library_name
+from ..._backends import library_for, library_name
 from ..._core.protocol.library import Library
 from ..._core.types import Array
 from ..algebra import Lockstep
-from .autodiff import refuse_tracing
+from .autodiff import has_no_value, is_tracer, refuse_tracing
 from .intake import broadcasts, split_mask, without_labels
 from .options import Box, read_bounds, read_box, read_start, sides_of, with_infinity
 
@@ -29,28 +30,43 @@ class Inputs(NamedTuple):
 
 
 def read_inputs(
-    y: Any, x0: Any, weights: Any, args: Any, bounds: Any, coef_bounds: Any
+    y: Any,
+    x0: Any,
+    weights: Any,
+    args: Any,
+    bounds: Any,
+    coef_bounds: Any,
+    differentiable: bool,
+    in_jax: bool,
 ) -> tuple[Inputs, Box, Library]:
-    """Return the arrays, the bounds on x that all fits share, and the batch's library."""
+    """Return the arrays, the bounds on x that all fits share, and the batch's library.
+
+    `in_jax` says that JAX is to take over, even if all the arrays are NumPy's.
+    """
     boxes = {"bounds": bounds, "coef_bounds": coef_bounds}
     sides = {name: _own_sides(name, value) for name, value in boxes.items()}
     given = {"y": y} if weights is None else {"y": y, "weights": weights}
     parts = {name: split_mask(value) for name, value in given.items()}
     named = {name: data for name, (data, _) in parts.items()}
+    if in_jax:
+        named["y"] = sys.modules["jax"].numpy.asarray(named["y"])
     named |= name_args(args)
     # Like a start, bounds on the host serve data anywhere.
     for pair in sides.values():
         named |= {what: x for what, x in pair.items() if library_name(x) != "numpy"}
+    if isinstance(x0, list | tuple) and any(map(is_tracer, x0)):
+        x0 = library_for(next(filter(is_tracer, x0))).xp.asarray(x0)
     x0 = as_array("x0", without_labels(x0))[0]
     # A start on the host serves data anywhere.
     is_own = x0.ndim > 1 and (library_name(x0) != "numpy" or x0.dtype.kind not in "iuf")
-    operands = Operands(named | {"x0": x0} if is_own else named)
+    operands = Operands(named | {"x0": x0} if is_own or has_no_value(x0) else named)
     library = operands.library
     with library.context():
-        _refuse_library(operands)
+        in_jax = _accept_library(operands, differentiable)
         # What is in memory stays there, beside arrays that are lazy.
         arrays = {name: from_host(library.local, operands[name]) for name in operands}
-        y, weights = arrays["y"], arrays.get("weights")
+        y = operands.get("y", operands.is_complex("y")) if in_jax else arrays["y"]
+        weights = arrays.get("weights")
         if y.ndim == 0 or y.shape[-1] == 0:
             raise ValueError(
                 f"y has shape {tuple(y.shape)}. Pass curves along its last axis."
@@ -102,11 +118,13 @@ def _axes(side: Any) -> int:
 
 
 def _own_sides(name: str, bounds: Any) -> dict[str, Array]:
-    """Return both sides as arrays if either has leading axes, and else neither."""
+    """Return both sides as arrays if either has leading axes or no value yet."""
     pair = sides_of(bounds)
     if not isinstance(pair, list | tuple) and not hasattr(pair, "ndim"):
         return {}
-    if _axes(pair) < 3 or len(pair) != 2:
+    if not _axes(pair) or len(pair) != 2:
+        return {}
+    if _axes(pair) < 3 and not any(map(has_no_value, pair)):
         return {}
     sides = {}
     for i, absent in enumerate((-math.inf, math.inf)):
@@ -128,19 +146,27 @@ def _side(library: Library, name: str, side: Array, shape: tuple[int, ...]) -> A
 
 def from_host(library: Library, x: Array) -> Array:
     """Return an array of the library, from one that may be NumPy's."""
-    return Lockstep(library).asarray(x) if library_name(x) == "numpy" else x
+    if library_name(x) != "numpy":
+        return x
+    return library.xp.asarray(x) if is_jax(library) else Lockstep(library).asarray(x)
+
+
+def is_jax(library: Library) -> bool:
+    """Return whether a batch in this library is a compiled program."""
+    return bool(library.xp.__name__ == "jax.numpy")
 
 
 def _read_x0(
     operands: Operands, x0: Array, bounds: Any, shape: tuple[int, ...]
 ) -> tuple[Array, Box]:
     """Return the starts for data of that `shape`, and the bounds on x."""
-    if x0.ndim <= 1:
+    x0 = x0[None] if has_no_value(x0) and not x0.ndim else x0
+    if x0.ndim <= 1 and not has_no_value(x0):
         x0 = read_start(x0)
         box = read_bounds(bounds, x0)
     elif "x0" in operands and operands.is_complex("x0"):
         raise TypeError("x0 is complex. Use two real parameters for a complex one.")
-    elif broadcasts(tuple(x0.shape[:-1]), shape[:-1]) and x0.shape[-1]:
+    elif broadcasts(tuple(x0.shape[:-1]), shape[:-1]):
         box = read_box("bounds", bounds, x0.shape[-1])
     else:
         raise ValueError(
@@ -150,16 +176,15 @@ def _read_x0(
     return from_host(operands.library.local, x0), box
 
 
-def _refuse_library(operands: Operands) -> None:
-    if (
-        operands.library.has_autodiff
-        and (name := library_name(operands.as_given("y"))) != "torch"
-    ):
+def _accept_library(operands: Operands, differentiable: bool) -> bool:
+    """Return whether the library is JAX. Raise unless a batch can run in it."""
+    if library_name(operands["y"]) == "mlx.core":
         raise TypeError(
-            f"y is a {name} array, which cannot follow a batch that shrinks at every step. "
-            "Pass numpy.asarray(y), and write the basis in NumPy."
+            "y is a mlx.core array, which cannot follow a batch that shrinks at every "
+            "step. Pass numpy.asarray(y), and write the basis in NumPy."
         )
-    refuse_tracing(operands)
+    refuse_tracing(operands, differentiable, in_jax := is_jax(operands.library))
+    return in_jax
 
 
 def _check_weights(
@@ -173,7 +198,11 @@ def _check_weights(
         )
     if weights.ndim <= 1 and not by_curve and library_name(weights) != "dask":
         library = operands.library.local
-        if not library.all_true(library.cast(weights, library.xp.float64) >= 0):
+        weights = library.constant(weights)
+        if (
+            library.read(library.xp.all(library.cast(weights, operands.dtype(False)) >= 0))
+            == 0
+        ):
             raise ValueError(
                 "weights has an entry that is negative or NaN, and serves every curve. "
                 "Pass 1 / standard deviation for each point, or zero to drop it."

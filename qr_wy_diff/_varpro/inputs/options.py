@@ -9,7 +9,7 @@ from ..._api.arguments import check_choice
 from ..._api.operands import Operands
 from ..._core.types import Array
 from ..losses import ROBUST, Loss, Poisson
-from .autodiff import TracedError, refuse_tracing
+from .autodiff import TracedError, has_no_value, is_tracer, refuse, refuse_tracing
 from .intake import without_labels
 
 
@@ -59,8 +59,7 @@ def _host_vector(name: str, value: Any) -> Array:
     if all(type(entry) in (int, float) for entry in entries):
         return np.array(entries, float)
     operands = Operands({name: value})
-    if name not in ("x0", "starts"):  # A minimum does not depend on the start.
-        refuse_tracing(operands)
+    refuse_tracing(operands)
     if operands.is_complex(name):
         raise TypeError(f"{name} is complex. Use two real parameters for a complex one.")
     library = operands.library
@@ -72,8 +71,8 @@ def _host_vector(name: str, value: Any) -> Array:
 def read_start(x0: Any) -> Array:
     """Return the start as a vector."""
     x0 = _host_vector("x0", x0)
-    if x0.ndim != 1 or not x0.size or not all(map(math.isfinite, x0.tolist())):
-        raise ValueError(f"x0 is {x0!r}. Pass a vector of one or more finite numbers.")
+    if x0.ndim != 1 or not all(map(math.isfinite, x0.tolist())):
+        raise ValueError(f"x0 is {x0!r}. Pass a vector of finite numbers.")
     return x0
 
 
@@ -145,18 +144,21 @@ def read_bounds(bounds: Any, x0: Array) -> Box:
     return box
 
 
-def read_starts(starts: Any, bounds: Box) -> Array | None:
+def read_starts(starts: Any, bounds: Box, is_compiled: bool = False) -> Array | None:
     """Return the further starts in rows, if there are any."""
     if starts is None:
         return None
-    k, rows = len(bounds.low), _host_vector("starts", without_labels(starts))
+    k, is_traced = len(bounds.low), is_compiled and has_no_value(starts)
+    rows = starts if is_traced else _host_vector("starts", without_labels(starts))
     rows = rows[:, None] if rows.ndim == 1 and k == 1 else rows
-    if rows.shape[1:] != (k,) or not np.isfinite(rows).all():
+    if rows.shape[1:] != (k,) or not (is_traced or np.isfinite(rows).all()):
         raise ValueError(
             f"starts has shape {rows.shape}, or is not finite. Pass finite numbers of the "
             f"shape (r, {k}), with a row like x0 for each start."
         )
-    for i, j in np.argwhere((rows < bounds.low) | (rows > bounds.high)):
+    for i, j in (
+        () if is_traced else np.argwhere((rows < bounds.low) | (rows > bounds.high))
+    ):
         raise ValueError(
             f"starts[{i}, {j}] is {rows[i, j]}, outside the bounds {bounds.low[j]} and "
             f"{bounds.high[j]}. Start within them, and a fixed parameter at its value."
@@ -167,6 +169,12 @@ def read_starts(starts: Any, bounds: Box) -> Array | None:
 def read_scale(loss: Any, f_scale: Any) -> float:
     """Return `f_scale` as a number. Raise unless these name a loss and its scale."""
     check_choice("loss", loss, ("linear", *ROBUST, "poisson"))
+    if is_tracer(f_scale) or getattr(f_scale, "requires_grad", False):
+        refuse(
+            "f_scale",
+            "it must be a constant number. For a scale that varies or is learned, divide "
+            "the weights by it.",
+        )
     scale = _host_vector("f_scale", f_scale)
     if scale.shape != (1,) or not 0 < scale[0] < math.inf:
         raise ValueError(
@@ -194,6 +202,8 @@ def read_tolerances(
     eps: float, dof: int, max_nfev: int, **given: float | None
 ) -> Tolerances:
     """Return the tolerances for a model of precision `eps`."""
+    if is_tracer(max_nfev):
+        refuse("max_nfev", "it must be a constant. Pass a Python integer.")
     if not max_nfev >= 1:
         raise ValueError(f"max_nfev is {max_nfev}. Allow at least one evaluation.")
     chosen = {"ftol": 0.0, "xtol": 0.0, "gtol": math.sqrt(min(eps, 1e-4 / max(dof, 1)))}

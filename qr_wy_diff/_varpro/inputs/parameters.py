@@ -26,7 +26,7 @@ class Parameters:
         self.places = {place: i for i, place in enumerate(self.free.tolist())}
         self.k, self.count = len(self.free), len(is_free)
         low, high = box = Box(bounds.low[self.free], bounds.high[self.free])
-        if bits == 32:
+        if bits < ops.bits:
             low, high = _in_single(low, np.inf), _in_single(high, -np.inf)
         self.bounded = box.is_finite_anywhere()
         self._box, self.is_shared = Box(ops.constant(low), ops.constant(high)), True

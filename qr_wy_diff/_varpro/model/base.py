@@ -80,6 +80,18 @@ class Model(ABC):
             blocks += self._blocks(name, self._call(name, x, args), x)
         return self.join(blocks)
 
+    def matrix(self, x: Array, args: Sequence[Array]) -> Array:
+        """Return all the columns, for autodiff to follow. x is as the functions take it."""
+        blocks = []
+        for name in self.names:
+            given = self._functions[name]
+            blocks += self._blocks(name, given(x, *args) if callable(given) else given, x)
+        return self.library.xp.concat(blocks, axis=1)
+
+    def find_analytic(self) -> tuple[str, ...]:
+        """Return the functions whose derivative is known, from the caller or autodiff."""
+        return self.supplied
+
     def derivative(self, name: str, x: Array, args: Sequence[Array]) -> list[Entry]:
         """Return the entries that may not be zero, if the derivative is known."""
         places, given = self.parameters.places, self._call(f"{name}_jac", x, args)

@@ -14,7 +14,7 @@ from ..._core.tolerances import epsilon
 from ..._core.types import Array
 from ..algebra import Lockstep
 from ..blockwise import EXAMPLES
-from ..inputs.autodiff import refuse_tracing
+from ..inputs.autodiff import NeedsJax, is_tracer, refuse_tracing
 from ..inputs.intake import broadcasts, without_labels
 from ..inputs.parameters import Parameters
 from .base import Model
@@ -46,6 +46,7 @@ class BlockModel(Model):
         is_complex: bool,
         x: Array,
         args: Sequence[Array],
+        differentiable: bool,
     ) -> None:
         super().__init__(functions, parameters)
         self.ops, self.library, self.m = ops, ops.library, m or 0
@@ -53,11 +54,20 @@ class BlockModel(Model):
 
         # So many fits that their axis cannot be taken for another.
         f = next(size for size in (3, 5, EXAMPLES) if size not in (m, parameters.count))
-        x, args = x[:, :f], [arg[:f, ...] for arg in args]
-        x = x + ops.asarray(np.linspace(0, 0.05, f)) * xp.where(x == 0, x + 1, x)
-        x = parameters.nearest(x, ops.asarray(np.arange(f)))
+        shares = ops.asarray(np.linspace(0, 0.05, f)[np.arange(EXAMPLES) % f])
+        x = x + shares * xp.where(x == 0, x + 1, x)
+        x = parameters.nearest(x, ops.places(EXAMPLES))[:, :f]
+        args = [arg[:f, ...] for arg in args]
+        self._example = x, args
         first = {name: self._first_call(name, x, args) for name in self.names}
-        if m is None:
+        shape = tuple(getattr(first["basis"], "shape", ()))
+        #: Whether the basis is one m x n matrix for all fits, as a linear model may have.
+        self._is_matrix = (
+            not parameters.count and len(shape) == 2 and shape[0] not in (1, f)
+        )
+        if self._is_matrix:
+            self.m = m or shape[0]
+        elif m is None:
             self.m = max(map(_count_points, first.values()))
         self.n = len(self._pieces("basis", first["basis"], f))
         self.width = self.n + ("offset" in first)
@@ -67,15 +77,21 @@ class BlockModel(Model):
             for what, column in self._pieces(name, value, f).items()
         }
         operands = Operands({"y": self._like} | returned)
-        refuse_tracing(operands)
+        if not ops.is_traced and any(map(is_tracer, returned.values())):
+            raise NeedsJax
+        refuse_tracing(operands, differentiable, ops.is_traced)
         if operands.library.local is not operands.library:
             raise TypeError(
                 "The model returns a Dask array, but is called for one chunk at a time. "
                 "Compute what it refers to, or pass each curve's own part in args."
             )
+        #: Whether autodiff may follow these values, by way of x, `args` or a closure.
+        self.may_vary = any(
+            operands.library.may_vary(operands.as_given(name)) for name in operands
+        )
         self.is_complex = is_complex or operands.is_complex(*returned)
-        self.dtype = operands.dtype(self.is_complex)
-        self.bits = Operands(returned).bits if returned else 64
+        self.dtype = Operands({"y": self._like}).dtype(self.is_complex)
+        self.bits = min(Operands(returned).bits if returned else 64, ops.bits)
         self.eps = epsilon(self.bits)
         self._refuse_coupling(x, args)
         for name in self.supplied:
@@ -129,16 +145,18 @@ class BlockModel(Model):
         if name == "basis" and isinstance(value, list | tuple):
             return {f"basis(x)[{j}]": column for j, column in enumerate(value)}
         shape = tuple(getattr(value, "shape", ()))
-        if name == "basis" and len(shape) == 3 and broadcasts(shape[:2], (f, self.m)):
-            return {f"basis(x)[..., {j}]": value[..., j] for j in range(shape[2])}
+        is_whole = len(shape) == 3 and broadcasts(shape[:2], (f, self.m))
+        if name == "basis" and (is_whole or self._is_matrix):
+            value = without_labels(value)
+            return {f"basis(x)[..., {j}]": value[..., j] for j in range(shape[-1])}
         return {f"{name}(x)": value}
 
     def _array(self, what: str, value: Any) -> Array:
         if type(value) is not type(self._like) or value.dtype != self.dtype:
             operands = Operands({"y": self._like, what: without_labels(value)})
             self._refuse_complex(operands, what)
-            value = operands.get(what, self.is_complex)
-        return self.ops.library.constant(value)
+            value = self.library.cast(operands.get(what, self.is_complex), self.dtype)
+        return value
 
     def _column(self, what: str, value: Any, x: Array) -> Array:
         xp, f, value = self.ops.xp, x.shape[1], self._array(what, value)
@@ -169,7 +187,7 @@ class BlockModel(Model):
         room = xp.empty(shape, dtype=self.dtype, device=self.library.ops.device)
         whole = xp.permute_dims(room, (2, 0, 1))
         for block in blocks:
-            whole[:, start : start + block.shape[1], :] = block
+            whole[:, start : start + block.shape[1], :] = self.library.constant(block)
             start += block.shape[1]
         return whole
 

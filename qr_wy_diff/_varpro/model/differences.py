@@ -285,10 +285,13 @@ def _factor(function: Function, noise: float, found: Estimate) -> Number:
 def typical_sizes(function: Function, at: Sample) -> Array:
     """Return about how far each parameter must move to change a function thoroughly."""
     ops, xp, sizes = function.ops, function.ops.xp, []
+    guesses = xp.where(at.x != 0, xp.abs(at.x), xp.ones_like(at.x))
+    if ops.is_traced:
+        return guesses
     for line in axes(function, at):
-        found, size = calibrate(function, line), abs(ops.entry(at.x, line.pivot))
+        found = calibrate(function, line)
         measured = found.step / ops.maximum(found.first, xp.sqrt(found.second))
-        guess = ops.select(size > 0, size, 1.0)
+        guess = ops.entry(guesses, line.pivot)
         # A column that is zero changes thoroughly over any step.
         is_measured = (found.error < UNUSABLE) & (found.first < 0.5)
         sizes.append(ops.select(is_measured, measured, guess))

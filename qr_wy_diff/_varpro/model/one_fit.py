@@ -33,6 +33,7 @@ class OneFitModel(Model):
         data: Operands,
         x0: Array,
         bounds: Box,
+        differentiable: bool,
         n: int | None = None,
     ) -> None:
         self._local = data.library.local
@@ -48,11 +49,13 @@ class OneFitModel(Model):
         first = {name: self._call(name, self.start, ()) for name in self.names}
         parts = {name: pieces(name, value, self._rows) for name, value in first.items()}
         returned = {what: x for part in parts.values() for what, x in part.items()}
-        given = {name: data[name] for name in ("y", "sigma", "weights") if name in data}
+        # Python's numbers have become NumPy's, which most libraries would refuse.
+        read = data.__getitem__ if home(data["y"])[0] in ("numpy", "jax") else data.as_given
+        given = {name: read(name) for name in ("y", "sigma", "weights") if name in data}
         #: The data and the first values, which together decide the library and the type.
         self.operands = operands = Operands(given | returned)
         self.library, self.bits = operands.library, operands.bits
-        refuse_tracing(operands)
+        refuse_tracing(operands, differentiable)
         self.is_complex = operands.is_complex("y", *returned)
         self.dtype = operands.dtype(self.is_complex)
         self.eps = epsilon(Operands(returned).bits if operands.bits == 64 else 32)
@@ -145,7 +148,6 @@ class OneFitModel(Model):
         return self.library.constant(tangent)
 
     def find_analytic(self) -> tuple[str, ...]:
-        """Return the functions whose derivative is known, from the caller or autodiff."""
         if not self.library.has_autodiff:
             return self.supplied
         return tuple(filter(self._has_derivative, self.varying))

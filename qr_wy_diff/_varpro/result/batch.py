@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._backends import library_for, library_name
 from ..._core.types import Array
+from ..inputs.autodiff import has_no_value, outside_torch_compile
 from ..status import FitStatus
 from .covariance import covariance_of_batch
 from .prediction import predict_batch
@@ -83,11 +84,13 @@ class VarProBatch:
             )
 
     @cached_property
+    @outside_torch_compile
     def cov(self) -> Array:
         """The joint covariance of `x` and then `coef`."""
         self._require_factor("cov")
         return covariance_of_batch(self._factor, self.stderr_x, self.stderr_coef)
 
+    @outside_torch_compile
     def predict(
         self, basis: Callable[..., Any], *, args: Sequence[Any] = (), offset: Any = None
     ) -> tuple[Array, Array]:
@@ -111,13 +114,13 @@ class VarProBatch:
         """
         self._require_factor("predict()")
         arrays = self.x, self.coef, self._factor, self._bounds, self._has_offset
-        return predict_batch(basis, args, offset, *arrays)
+        return predict_batch(basis, args, offset, *arrays, self.success)
 
     def __repr__(self) -> str:
         shape = tuple(self.status.shape)
         count = math.prod(shape)
         head = f"VarProBatch: {count:,} fit{'s' * (count != 1)}, in the shape {shape}"
-        if library_name(self.status) == "dask":
+        if library_name(self.status) == "dask" or has_no_value(self.status):
             return f"{head}, not yet computed"
         status = library_for(self.status).to_host(self.status)
         counts = np.bincount(np.ravel(status), minlength=len(FitStatus))
@@ -129,7 +132,9 @@ class VarProBatch:
     def _on_bounds(self) -> Iterator[str]:
         for name, active in ("x", self.active_x), ("coef", self.active_coef):
             if active is not None:
-                sides = library_for(active).to_host(active).reshape(-1, active.shape[-1])
-                for i, count in enumerate(np.count_nonzero(sides, axis=0)):
+                sides = library_for(active).to_host(active)
+                for i, count in enumerate(
+                    np.count_nonzero(sides, axis=(*range(sides.ndim - 1),))
+                ):
                     if count:
                         yield f"  {f'{name}[{i}] on a bound':<18}{count:>10,}"

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..._backends import library_for
 from ..._core.types import Array
-from ..algebra import Lockstep
+from ..adapters import lockstep_for
 from ..blockwise import Blockwise, Rows
+from ..layer.changes import in_precision
 from ..lazy_blocks import run
 
 # The entries of the factors in one block.
@@ -19,7 +20,7 @@ class _Covariance(Blockwise):
     """F F^H, with infinity between the parameters whose errors are infinite."""
 
     def __init__(self, inputs: tuple[Array, Array, Array]) -> None:
-        super().__init__(Lockstep(library_for(inputs[0])), inputs[0].shape[:-2])
+        super().__init__(lockstep_for(inputs[0]), inputs[0].shape[:-2])
         self._factor, *self._errors = inputs
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], Any]]:
@@ -42,4 +43,9 @@ def covariance_of_batch(factor: Array, stderr_x: Array, stderr_coef: Array) -> A
     """Return the joint covariance of each fit."""
     library, lead = library_for(factor), tuple(factor.shape[:-2])
     with library.context(), np.errstate(all="ignore"):
-        return run(_Covariance, (factor, stderr_x, stderr_coef), lead, library)["cov"]
+        cov = run(_Covariance, (factor, stderr_x, stderr_coef), lead, library)["cov"]
+    return (
+        in_precision(library.xp.finfo(stderr_x.dtype).bits, cov)
+        if library.has_autodiff
+        else cov
+    )

@@ -180,7 +180,7 @@ def _linear(fit: SeparableProblem, point: Point, held: Array) -> _Linear:
         A, dA = M[:, :n, ...], M[:, width : M.shape[0], ...]
         amounts = each.rows(with_offset(fit, point.projection), derivative.layout.columns)
         shares = shares_of(fit, derivative)
-    R, dA = without_held(each, A, dA, held)
+    R, dA = without_held(fit, A, dA, held)
     own = inverse(each, R, held)
     return _Linear(own, each.matmul(own, dA[:n, ...]), amounts, shares)
 

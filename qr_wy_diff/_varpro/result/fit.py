@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._backends import library_for
 from ..._core.types import Array
+from ..inputs.autodiff import outside_torch_compile
 from ..inputs.options import read_box
 from ..status import FitStatus
 from .prediction import predict_one, read_model
@@ -39,11 +40,17 @@ def _infer_status(success: bool, message: str) -> FitStatus:
     return next(fitting, FitStatus.CONVERGED if success else FitStatus.STALLED)
 
 
-def _table(name: str, values: Array, errors: Array, active: Array | None) -> list[str]:
-    values, errors = (library_for(x).to_host(x) for x in (values, errors))
-    sides = (
-        np.zeros(values.shape) if active is None else library_for(active).to_host(active)
+def _on_host(x: Any) -> Any:
+    return (
+        x
+        if isinstance(x, int | float)
+        else library_for(x).to_host(library_for(x).constant(x))
     )
+
+
+def _table(name: str, values: Array, errors: Array, active: Array | None) -> list[str]:
+    values, errors = map(_on_host, (values, errors))
+    sides = np.zeros(values.shape) if active is None else _on_host(active)
     if values.size > _MOST_ROWS_SHOWN:
         note = f", {np.count_nonzero(sides)} on a bound" if sides.any() else ""
         return [f"  {name}: array of shape {values.shape}{note}"]
@@ -69,7 +76,8 @@ class VarProResult:
         The linear coefficients. They are NaN for a curve that has too few points.
     rss : float
         The sum that was minimised: that of the squared residuals, weighted by `sigma` or
-        `weights`, or twice SciPy's cost for a robust loss, or the Poisson deviance.
+        `weights`, or twice SciPy's cost for a robust loss, or the Poisson deviance. It is
+        an array with no axes if it is `differentiable`.
     residual : array, shaped like y
         The data minus the fit, not weighted. It is NaN where `y` is NaN or masked.
     stderr_x : array, shape (k,)
@@ -159,6 +167,7 @@ class VarProResult:
         with library_for(self.residual).context(), np.errstate(all="ignore"):
             return uncertainty.of_curves(self.residual)
 
+    @outside_torch_compile
     def predict(
         self, basis: Callable[..., Any], *, args: Sequence[Any] = (), offset: Any = None
     ) -> tuple[Array, Array]:
@@ -183,14 +192,16 @@ class VarProResult:
         bounds = read_box("bounds", uncertainty.bounds, k)
         with library_for(self.x).context(), np.errstate(all="ignore"):
             factor = np.moveaxis(uncertainty.factor(), 0, -1)
-            value, stderr = predict_one(functions, args, self.x, self.coef, factor, bounds)
+            value, stderr = predict_one(
+                functions, args, self.x, self.coef, factor, bounds, self.success
+            )
             stderr = stderr + math.inf if uncertainty.matrix is None else stderr
             return (value[:, 0], stderr[:, 0]) if self.coef.ndim == 1 else (value, stderr)
 
     def __repr__(self) -> str:
         lines = [
             f"VarProResult: {'success' if self.success else 'FAILURE'}. {self.message}",
-            f"  rss = {self.rss:.6g}, nfev = {self.nfev}, njev = {self.njev}",
+            f"  rss = {_on_host(self.rss):.6g}, nfev = {self.nfev}, njev = {self.njev}",
             *_table("x", self.x, self.stderr_x, self.active_x),
             *_table("coef", self.coef, self.stderr_coef, self.active_coef),
         ]

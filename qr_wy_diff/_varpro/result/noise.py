@@ -45,7 +45,8 @@ def point_for_errors(fit: SeparableProblem, point: Point) -> Point:
     if not isinstance(fit.loss, RobustLoss):
         return point
     # A block does not record which of its fits needed more than forward differences.
-    plain = replace(fit, loss=None, accuracy=Accuracy.CALIBRATED)
+    accuracy = fit.accuracy if fit.ops.is_traced else Accuracy.CALIBRATED
+    plain = replace(fit, loss=None, accuracy=accuracy)
     found = linearised(plain, point.projection, point)
     # The search's own step and decrement say how far it was from the minimum.
     return found._replace(step=point.step, decrement=point.decrement)

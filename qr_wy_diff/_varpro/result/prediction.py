@@ -16,15 +16,16 @@ from ..._api.conversion import as_array
 from ..._api.operands import Operands
 from ..._backends import library_for, library_name
 from ..._core.types import Array
-from ..algebra import ONE_FIT, Lockstep, Ops
-from ..blockwise import Blockwise, Rows
+from ..adapters import block_model, lockstep_for
+from ..algebra import ONE_FIT, Ops
+from ..blockwise import Blockwise, Rows, as_rows
 from ..inputs.batch import from_host, name_args, read_args
 from ..inputs.intake import without_labels
 from ..inputs.options import Box, read_box, read_functions
 from ..inputs.parameters import Parameters
+from ..layer.changes import FRAMEWORKS, change_of_curves, in_precision, stand_ins
 from ..lazy_blocks import run
 from ..model.base import Model
-from ..model.block import BlockModel
 from ..model.differences import Function, Sample, axes, calibrate
 from ..model.one_fit import OneFitModel
 
@@ -71,11 +72,21 @@ def _curves(
     function = Function(ops, parameters, model.eps, values, largest)
     coef = xp.concat([coef, xp.ones_like(coef[: model.width - n, ...])])
     columns, weights = [at.value[:, :n, ...]], [factor[k:, ...]]
-    for place, line in zip(parameters.free.tolist(), axes(function, at), strict=True):
-        found = calibrate(function, line)
-        for j in (j for j in range(model.width) if ops.some(found.moves[j, ...])):
-            columns.append(found.derivative[:, j : j + 1, ...])
-            weights.append(factor[place : place + 1, ...] * coef[j, ...])
+    if ops.is_traced and model.find_analytic() == model.varying:
+        entries = [
+            y for name in model.varying for y in model.derivative(name, at.x, args(at.fits))
+        ]
+    else:
+        entries = [
+            (i, j, found.derivative[:, j : j + 1, ...])
+            for i, found in enumerate(map(partial(calibrate, function), axes(function, at)))
+            for j in range(model.width)
+            if ops.some(found.moves[j, ...])
+        ]
+    for i, j, column in entries:
+        place = int(parameters.free[i])
+        columns.append(column)
+        weights.append(factor[place : place + 1, ...] * coef[j, ...])
     D, G = model.join(columns), xp.concat(weights)
     value = model.times(at.value, coef)
     error = library.xp.zeros_like(library.xp.abs(value))
@@ -107,6 +118,7 @@ def predict_one(
     coef: Array,
     factor: Array,
     bounds: Box,
+    success: bool,
 ) -> tuple[Array, Array]:
     """Return the m x s curves of one fit and their errors. `factor` is on the host."""
     local, n = library_for(coef), coef.shape[0]
@@ -117,11 +129,21 @@ def predict_one(
     }
     first = [f(local.ops.copy(x)) if callable(f) else f for f in functions.values()]
     like = _zeros_for(first, coef)
-    start = local.to_host(x).astype(float)
-    model = OneFitModel(functions, Operands({"y": like}), start, bounds, n)
-    at = Sample(model.start, model.first_values, None)
-    coef = np.reshape(local.to_host(coef), (n, -1))
-    return _curves(ONE_FIT, model.parameters, model, lambda _: (), at, coef, factor)
+    start = library_for(x).to_host(library_for(x).constant(x)).astype(float)
+    model = OneFitModel(functions, Operands({"y": like}), start, bounds, True, n)
+    at, library = Sample(model.start, model.first_values, None), model.library
+    coef = local.xp.reshape(coef, (n, math.prod(coef.shape[1:])))
+    on_host = local.to_host(local.constant(coef))
+    value, error = _curves(
+        ONE_FIT, model.parameters, model, lambda _: (), at, on_host, factor
+    )
+    if library_name(coef) in FRAMEWORKS:
+        matrix, coef = model.matrix(x, ())[:, :, None], library.cast(coef, model.dtype)
+        is_used = library.from_host(np.array([success]), library.xp.bool)
+        value = (
+            value + change_of_curves(library, matrix, coef[:, :, None], is_used)[:, :, 0]
+        )
+    return value, error
 
 
 class _Fitted(NamedTuple):
@@ -132,21 +154,25 @@ class _Fitted(NamedTuple):
     factor: Array
     bounds: Array
     has_offset: Array
+    success: Array
     args: tuple[Array, ...]
 
 
 class _Prediction(Blockwise):
     def __init__(self, basis: Any, offset: Any, fitted: _Fitted) -> None:
-        ops, (*lead, k) = Lockstep(library_for(fitted.x)), fitted.x.shape
+        ops, (*lead, k) = lockstep_for(fitted.x), fitted.x.shape
         super().__init__(ops, lead)
         self._fitted, xp = fitted, ops.xp
-        functions = read_model(basis, offset, ops.some(fitted.has_offset))
-        self._parameters = Parameters(ops, read_box("bounds", None, k))
-        x, args = ops.batch_last(self._few(fitted.x)), [*map(self._few, fitted.args)]
+        functions = read_model(basis, offset, fitted.has_offset.shape[-1] > 0)
+        self._parameters = Parameters(ops, read_box("bounds", None, k), ops.bits)
+        x = ops.library.cast(ops.batch_last(self._few(fitted.x)), ops.real)
+        args = [*map(self._few, fitted.args)]
         parameters = self._within(self._few(fitted.bounds))
         x = ops.select(xp.isfinite(x), x, 1.0)
         is_complex = ops.is_complex(fitted.coef)
-        self._model = BlockModel(functions, ops, parameters, None, is_complex, x, args)
+        self._model = block_model(
+            functions, ops, parameters, None, is_complex, x, args, True
+        )
 
     def _within(self, bounds: Array) -> Parameters:
         bounds = self.ops.batch_last(bounds)
@@ -162,10 +188,11 @@ class _Prediction(Blockwise):
     def _block(self, rows: Rows) -> dict[str, Array]:
         ops, xp, model, fitted = self.ops, self.ops.xp, self._model, self._fitted
         x, coef, factor = (ops.batch_last(rows(y)) for y in fitted[:3])
+        x, coef = ops.library.cast(x, ops.real), ops.library.cast(coef, factor.dtype)
         parameters, args = self._within(rows(fitted.bounds)), [*map(rows, fitted.args)]
 
         def args_of(fits: Array) -> list[Array]:
-            return [xp.take(arg, fits, axis=0) for arg in args]
+            return args if fits is None else [xp.take(arg, fits, axis=0) for arg in args]
 
         def predict(_: Any, fits: Array, x: Array, coef: Array, factor: Array) -> Any:
             at = Sample(x, model.values(x, args_of(fits), model.names), fits)
@@ -174,13 +201,29 @@ class _Prediction(Blockwise):
             is_unknown = xp.isinf(factor[0, 0, :])
             return value[:, 0, :], ops.select(is_unknown, math.inf, error[:, 0, :])
 
-        nothing = ops.asarray(np.full((model.m, x.shape[1]), np.nan))
-        blank, fits = (
-            (xp.astype(nothing, model.dtype), nothing),
-            ops.asarray(range(x.shape[1])),
-        )
+        nothing = ops.repeat(np.full(model.m, np.nan), x)
+        blank, fits = (xp.astype(nothing, model.dtype), nothing), ops.places(x.shape[1])
         found = ops.branch(~ops.any(xp.isnan(x)), predict, blank, fits, x, coef, factor)
         return dict(zip(self.layout(), found, strict=True))
+
+    def may_vary(self) -> bool:
+        """Return whether autodiff may follow the curves."""
+        return self._model.may_vary or self.ops.library.may_vary(self._fitted.coef)
+
+    def change(self) -> Array:
+        """Return zeros that have the derivative of the curves."""
+        ops, xp, library, fitted = self.ops, self.ops.xp, self.ops.library, self._fitted
+        rows = partial(as_rows, xp, lead=self._lead)
+        success, x, bounds = map(rows, (fitted.success, fitted.x, fitted.bounds))
+        guess = xp.minimum(
+            xp.maximum(xp.ones_like(bounds[:, 0]), bounds[:, 0]), bounds[:, 1]
+        )
+        x = xp.where(xp.isnan(x), guess, library.cast(x, ops.real))
+        x, args = stand_ins(library, success, x, [*map(rows, fitted.args)])
+        matrix = self._model.matrix(x.T[:, :, None], args)
+        coef = library.cast(rows(fitted.coef), self._model.dtype).T[:, None, :]
+        found = change_of_curves(library, matrix, coef, success)[:, 0, :]
+        return xp.reshape(found.T, (*self._lead, self._model.m))
 
 
 def predict_batch(
@@ -191,7 +234,11 @@ def predict_batch(
     library, lead = operands.library, tuple(results[0].shape[:-1])
     with library.context(), np.errstate(all="ignore"):
         arrays = {name: from_host(library.local, operands[name]) for name in operands}
-        x, coef, factor, bounds, has_offset = results
-        fitted = _Fitted(x, coef, factor, bounds, has_offset, read_args(arrays, lead))
-        found = run(partial(_Prediction, basis, offset), fitted, lead, library)
-    return found["value"], found["stderr"]
+        fitted = _Fitted(*results, args=read_args(arrays, lead))  # type: ignore[misc]
+        if library_name(fitted.x) not in FRAMEWORKS or 0 in lead:
+            found = run(partial(_Prediction, basis, offset), fitted, lead, library)
+            return found["value"], found["stderr"]
+        job = _Prediction(basis, offset, fitted)
+        found, bits = job.run(), library.xp.finfo(fitted.x.dtype).bits
+        value = found["value"] + job.change() if job.may_vary() else found["value"]
+        return in_precision(bits, value), in_precision(bits, found["stderr"])

@@ -8,19 +8,16 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
-from ..._core.checks import rank_faults
+from ..._core.checks import Fault, rank_faults
 from ..._core.protocol.library import Plan
+from ..._core.tolerances import FEW_ROUNDINGS
 from ..._core.types import Array
-from ..algebra import Flag, Number, Ops, bounded_least_squares
+from ..algebra import VANISHED, Flag, Number, Ops, bounded_least_squares
 from ..data.base import ReducedRows
 from ..inputs.options import Box
 from ..model.base import Model
 from ..status import USABLE, FitStatus
 from .problem import SeparableProblem
-
-#: By the bits of its type: a column with a smaller norm has *vanished*. It is left out,
-#: since its coefficient and its differences would be out of range.
-_VANISHED = {32: 1e-25, 64: 1e-280}
 
 
 class LinearSolution(NamedTuple):
@@ -118,7 +115,9 @@ def replace_held(ops: Ops, A: Array, X: Array, held: Array) -> Array:
     return xp.concat([above, below], axis=0)
 
 
-def without_held(ops: Ops, A: Array, X: Array, held: Array) -> tuple[Array, Array]:
+def without_held(
+    fit: SeparableProblem, A: Array, X: Array, held: Array
+) -> tuple[Array, Array]:
     """Return A and X in rows in which `replace_held` is upper triangular.
 
     A must be so already, and there must be no fewer rows than X has dimensions beside it.
@@ -128,7 +127,11 @@ def without_held(ops: Ops, A: Array, X: Array, held: Array) -> tuple[Array, Arra
         R = with_rows(ops, ops.r_factor(replace_held(ops, *given, held)), rows)
         return R[:, :n, ...], R[:, n:, ...]
 
-    rows, n = A.shape[:2]
+    ops, (rows, n) = fit.data.systems.ops, A.shape[:2]
+    if ops.is_traced and fit.coef_bounds is None and fit.model.bits == ops.bits:
+        # Only a column that has vanished is held, and it has left a row of zeros.
+        units = ops.diagonal_matrix(ops.xp.astype(held, A.dtype))
+        return A + with_rows(ops, units, rows), X
     return ops.branch(ops.any(held), eliminate, (A, X), held)
 
 
@@ -148,7 +151,7 @@ def solve_at(
         Z = Z - M[:, n : n + 1, ...] / ops.of_fits(data.unit, fits)
     sizes = each.norms(A)
     column_norms = systems.norm(sizes)
-    absent = vanished = column_norms <= _VANISHED[model.bits]
+    absent = vanished = column_norms <= VANISHED[model.bits]
     box = None if coef_box is None else Box(*map(systems.to_each, coef_box))
     if coef_box is not None:
         is_fixed = coef_box.low == coef_box.high
@@ -162,9 +165,7 @@ def solve_at(
         is_settled = is_settled & each.no(_leaves(each, solution.coef, box))
     dof = ops.of_fits(data.points, fits) - n * data.s
     if each.some(is_open := each.no(is_settled)):
-        solution = each.branch(
-            is_open, partial(_constrained, each, model), solution, A, Z, box
-        )
+        solution = each.branch(is_open, partial(_constrained, fit), solution, A, Z, box)
         held = each.sum(each.xp.astype(solution.held_for_errors, each.real))
         dof = dof + systems.total(held) * Z.shape[1]
 
@@ -199,9 +200,10 @@ def _leaves(ops: Ops, coef: Array, box: Box) -> Array:
 
 
 def _constrained(
-    ops: Ops, model: Model, first: LinearSolution, A: Array, Z: Array, box: Box | None
+    fit: SeparableProblem, first: LinearSolution, A: Array, Z: Array, box: Box | None
 ) -> LinearSolution:
     """Solve with the absent columns held, then within the bounds, and test the rank."""
+    ops, model = fit.data.systems.ops, fit.model
     xp, n, absent = ops.xp, A.shape[1], first.held
     is_finite = ops.largest(ops.norms(A)) + ops.largest(ops.norms(Z)) < math.inf
     if box is not None:
@@ -211,7 +213,7 @@ def _constrained(
         Z = Z - ops.matmul(A, values)
 
     rows = A.shape[0] + min(n, Z.shape[1])  # With room for what absent columns leave of Z.
-    A, Z = without_held(ops, with_rows(ops, A, rows), with_rows(ops, Z, rows), absent)
+    A, Z = without_held(fit, with_rows(ops, A, rows), with_rows(ops, Z, rows), absent)
     found = _unbounded(ops, A, Z, ops.norms(A), absent)
     is_clear = found.independence > _doubtful_sine(model)
     if box is not None:
@@ -225,7 +227,7 @@ def _constrained(
         held_for_errors=ops.select(is_clear, absent, found.held),
     )
     is_doubtful = is_finite & ops.no(is_clear)
-    test = partial(_rank_fault, ops, model)
+    test = partial(_rank_fault, fit)
     return found._replace(fault=ops.branch(is_doubtful, test, found.fault, A, found.held))
 
 
@@ -243,10 +245,16 @@ def _bounded(
     )
 
 
-def _rank_fault(ops: Ops, model: Model, fault: Number, A: Array, held: Array) -> Number:
+def _rank_fault(fit: SeparableProblem, fault: Number, A: Array, held: Array) -> Number:
+    ops, model = fit.data.systems.ops, fit.model
     xp, library = ops.xp, ops.library
-    R = ops.r_factor(replace_held(ops, A, A[:, :0, ...], held))
-    R = ops.batch_first(R / (ops.norms(R) + math.ulp(0)))
+    R = A if fit.coef_bounds is None else without_held(fit, A, A[:, :0, ...], held)[0]
+    R = R[: A.shape[1], ...] / (ops.norms(R) + math.ulp(0))
+    if ops.is_traced:  # It need not name a column, and so compiles far less.
+        inverse = ops.solve(R, ops.diagonal_matrix(xp.ones_like(R[0, ...])))
+        is_regular = xp.abs(inverse) < 1 / (FEW_ROUNDINGS * model.eps)
+        return ops.select(ops.any(ops.any(~is_regular)), Fault.DEPENDENT.value, fault)
+    R = ops.batch_first(R)
     if model.bits == 32:
         R = xp.astype(R, xp.complex64 if ops.is_complex(R) else xp.float32)
     # R stands for all the rows of the basis, however few it came from.

@@ -104,7 +104,8 @@ def differentiate(
     is_forward = accuracy == Accuracy.FORWARD
     noise = ops.zeros((model.width,), at.x) + model.eps
     noise = last.noise if is_forward and last is not None else noise
-    is_guessed = is_forward and last is None
+    is_exact = ops.is_traced and analytic == model.varying  # No better one will follow.
+    is_guessed = is_forward and last is None and not is_exact
     least = math.sqrt(model.eps) if is_guessed else math.sqrt(model.m) / 2 * model.eps
 
     found: list[_Difference] = []

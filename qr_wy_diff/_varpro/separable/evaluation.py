@@ -114,9 +114,9 @@ def _project_and_linearise(
     found = solve_at(fit, fits, x, box, at.value, reduced)
     linear = linearise_at(fit, found, derivative, reduced.M, Accuracy.FORWARD)
     # The fault may be the derivative's, which shares the reduction.
-    is_doubtful = found.obstacle == _NOT_FINITE
-    again = partial(_solve_slice, fit)
-    found = fit.ops.branch(is_doubtful, lambda _, *at: again(*at), found, fits, x, box)
+    if not fit.ops.is_traced:
+        is_doubtful, again = found.obstacle == _NOT_FINITE, partial(_solve_slice, fit)
+        found = fit.ops.branch(is_doubtful, lambda _, *at: again(*at), found, fits, x, box)
     return found._replace(linearisation=linear)
 
 
@@ -148,7 +148,8 @@ def linearise(
 
     # Autodiff gives 0 * inf = NaN at points where the model is smooth, and a forward
     # difference may have left the model's domain.
-    if accuracy == Accuracy.FORWARD or analytic != fit.model.supplied:
+    may_improve = accuracy == Accuracy.FORWARD or analytic != fit.model.supplied
+    if may_improve and not ops.is_traced:
         accuracy = max(accuracy, Accuracy.CALIBRATED)
         work = partial(_linearise, fit, fit.model.supplied, accuracy, last)
         linear = ops.branch(

@@ -151,7 +151,7 @@ def _error(ops: Ops, derivative: Derivative, sizes: Array, rounding: Number) -> 
 def kaufman(fit: SeparableProblem, A: Array, X: Array, held: Array) -> tuple[Array, Array]:
     """Return K and r from those fields of a `Linearisation`, with some columns held."""
     n, k = A.shape[1], fit.parameters.k
-    X = without_held(fit.data.systems.ops, A, X, held)[1][n:, ...]
+    X = without_held(fit, A, X, held)[1][n:, ...]
     c = X.shape[1] // (k + 1)
     r = _real_rows(fit, X[:, c * k :, ...], 1)[:, 0, ...]
     return _real_rows(fit, X[:, : c * k, ...], k) if k else r[:, None, ...][:, :0, ...], r
@@ -169,7 +169,7 @@ def golub_pereyra(
     """Return that Jacobian, and the residual in the same rows."""
     ops, xp, held = fit.data.systems.ops, fit.ops.xp, at.solution.held
     R = linear.A[: fit.model.n, ...]
-    R = without_held(ops, R, R[:, :0, ...], held)[0]
+    R = without_held(fit, R, R[:, :0, ...], held)[0]
     rows = -ops.matmul(ops.adjoint(inverse(ops, R, held)), linear.products)
     rows = _real_rows(fit, rows, fit.parameters.k)
     zeros = xp.zeros_like(rows[:, 0, ...])

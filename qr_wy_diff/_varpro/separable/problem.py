@@ -53,6 +53,10 @@ class SeparableProblem:
     slice_size: int = 0
     #: None is the sum of squares.
     loss: Loss | None = None
+    #: A descent goes on to this share of `gtol` if it can, which no verdict asks for.
+    polish: float = 1.0
+    #: Whether a minimum on a kink counts. It has no Hessian to give its derivative.
+    allows_kinks: bool = True
     jacobian: Jacobian | None = None
     #: ``callback(x, root_rss)`` is shown each new point, and says whether to stop.
     callback: Callable[[Array, Number], bool] | None = None

@@ -169,7 +169,7 @@ def _towards(
     spread = rest[0] if scatter else abs(value)
     share = each.full(value, 1.0) if share is None else share
 
-    tolerance = max(fit.tolerances.gtol**2 / 10, _TOLERANCE)
+    tolerance = max((fit.polish * fit.tolerances.gtol) ** 2 / 10, _TOLERANCE)
     is_done = left <= tolerance * spread + (10 * fit.model.eps) ** 2 * size
     left = each.select(share == 1, each.select(is_done, 0 * left, left), size + spread)
     return _Curves(target, slopes), _Sums(value, spread, left), share

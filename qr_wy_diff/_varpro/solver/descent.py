@@ -204,7 +204,8 @@ def _stall_after(
         is_short & (trial.gain_ratio < 0.75), share + 1 / _MOST_SHORT_STEPS, share
     )
     is_stuck = ops.no(predicted > 0)
-    if fit.accuracy < Accuracy.MEASURED:  # That must be done before more steps are tried.
+    # The noise must be measured before more steps are tried.
+    if fit.accuracy < Accuracy.MEASURED and not ops.is_traced:
         is_stuck = is_stuck | (is_slight & has_failed)
     meets_edge = is_slight & (trial.obstacle == FitStatus.NOT_FINITE.value)
     return _Stall(
@@ -236,26 +237,32 @@ def goes_on(fit: SeparableProblem, state: State) -> Flag:
     may_step = (state.stall.share < 1) & (state.nfev < fit.tolerances.max_nfev)
     if fit.ops.some(state.idle_steps > 0):
         may_step = may_step & fit.ops.no(is_futile(fit, state))
-    return (state.status == RUNNING) & may_step & fit.ops.no(has_converged(fit, state))
+    return (
+        (state.status == RUNNING)
+        & may_step
+        & fit.ops.no(has_converged(fit, state, fit.polish))
+    )
 
 
 def rough(fit: SeparableProblem, share: float, most_points: int) -> SeparableProblem:
     """Return the problem for a side trip, which ends within that share of an error."""
     gtol = share / math.sqrt((1 + fit.model.is_complex) * fit.model.m * fit.data.s)
     tolerances = Tolerances(0.0, 0.0, gtol, min(most_points, fit.tolerances.max_nfev))
-    return replace(fit, tolerances=tolerances, callback=None)
+    return replace(fit, tolerances=tolerances, polish=1.0, callback=None)
 
 
 def descend(fit: SeparableProblem, state: State) -> State:
     """Take steps until a tolerance is met or none helps."""
+    if not fit.parameters.k:
+        return state
     return fit.ops.iterate(partial(goes_on, fit), partial(step, fit), state)
 
 
-def has_converged(fit: SeparableProblem, state: State) -> Flag:
+def has_converged(fit: SeparableProblem, state: State, share: float = 1.0) -> Flag:
     """Return whether a tolerance is met, and what is left is under one standard error."""
     ops, point, (ftol, xtol, gtol, _) = fit.ops, state.point, fit.tolerances
     decrement, norm = point.decrement, point.norm
-    is_met = decrement <= gtol * norm
+    is_met = decrement <= share * gtol * norm
     if ftol:
         is_met = is_met | (ops.maximum(decrement**2, state.last_reduction) < ftol * norm**2)
     if xtol:

@@ -2,6 +2,8 @@
 
 The first descent has cheap Jacobians, and only a robust success ends the search there. Any
 other fit goes on with measured ones, so a failure is never blamed on a poor difference.
+
+A compiled program has autodiff, and one descent with its verdict.
 """
 
 from dataclasses import replace
@@ -53,6 +55,8 @@ def search(fit: SeparableProblem, start: Projection, nfev: Number) -> Outcome:
     """Return the outcome of the search from a start that took `nfev` evaluations."""
     ops, state = fit.ops, initial_state(fit, start, nfev)
     outcome = Outcome(state, state.point.x != state.point.x)
+    if ops.is_traced:
+        return _measured_round(fit, False, outcome, independence(fit, start))
     outcome = ops.branch(state.status == RUNNING, partial(_first_round, fit), outcome)
     rest = partial(_measured_rounds, fit)
     return ops.branch(
@@ -145,14 +149,15 @@ def _conclude(
     is_spent = state.nfev >= fit.tolerances.max_nfev
     verdict = _verify(fit, judge(fit, point, has_converged(fit, state)), point)
     may_be_kink = (verdict.status == _STALLED) & ops.no(is_spent | state.stall.is_at_edge)
-    verdict = ops.branch(may_be_kink, partial(judge_kink, fit), verdict, point)
+    if fit.allows_kinks and not ops.is_traced:
+        verdict = ops.branch(may_be_kink, partial(judge_kink, fit), verdict, point)
     sine = independence(fit, point.projection)
     has_merged = (sine < _MERGED[0]) & (sine < _MERGED[1] * first_sine)
     may_be_singular = (verdict.status == _STALLED) | (verdict.status == _UNDETERMINED)
     may_be_singular = may_be_singular & ops.no(is_spent | has_merged)
-    status, x, parameters, _ = ops.branch(
-        may_be_singular, partial(judge_singular, fit), verdict, point
-    )
+    if fit.parameters.k:
+        verdict = ops.branch(may_be_singular, partial(judge_singular, fit), verdict, point)
+    status, x, parameters, _ = verdict
 
     # A descent that crept towards no kink may yet get somewhere.
     reduction = before**2 - point.projection.root_rss**2
@@ -167,7 +172,8 @@ def _conclude(
         has_failed & state.stall.is_at_edge, FitStatus.DOMAIN_EDGE.value, status
     )
     status = ops.select(is_open & is_spent, FitStatus.MAX_NFEV.value, status)
-    state = ops.branch(status == RUNNING, partial(_move, fit), state, x)
+    if may_go_on:
+        state = ops.branch(status == RUNNING, partial(_move, fit), state, x)
     status = ops.select(status == RUNNING, state.status, status)
     return _concluded(fit, state, status, parameters)
 
@@ -177,10 +183,12 @@ def _verify(fit: SeparableProblem, verdict: Verdict, point: Point) -> Verdict:
     ops, names = fit.ops, fit.model.supplied
     if not (names and fit.parameters.k):
         return verdict
-    sizes = amplitudes(fit, point.projection)[fit.model.span(names), ...]
-    wrong = wrong_parameters(
-        derivative_to_verify(fit, names), _part(fit, point, names), sizes
-    )
+    if ops.is_traced:  # The quick test must do.
+        wrong = (point.x == point.x) & _may_be_wrong(replace(fit, analytic=names), point)
+    else:
+        sizes = amplitudes(fit, point.projection)[fit.model.span(names), ...]
+        given = derivative_to_verify(fit, names)
+        wrong = wrong_parameters(given, _part(fit, point, names), sizes)
     # Where rounding hides the minimum, it may spoil the differences as well.
     wrong = wrong & (verdict.status != FitStatus.ROUNDING.value)
     status = ops.select(ops.any(wrong), FitStatus.WRONG_DERIVATIVE.value, verdict.status)

@@ -66,7 +66,7 @@ def solve_from(fit: SeparableProblem, first: Projection, starts: Array | None) -
     )
 
     outcome = solve(fit, project(fit, first, ranked[0].x, for_step=True))
-    for candidate in ranked[1:]:
+    for candidate in () if ops.is_traced else ranked[1:]:
         status = outcome.state.status
         has_failed = ops.no(is_success(status)) & (status != FitStatus.CALLBACK.value)
         is_due = has_failed & (candidate.root < math.inf)

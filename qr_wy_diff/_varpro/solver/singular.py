@@ -9,7 +9,7 @@ rises smoothly wherever the bounds allow, and the Jacobian does not account for 
 
 import math
 from functools import partial
-from itertools import combinations, product
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -63,13 +63,19 @@ class _Tally(NamedTuple):
 
 def judge_singular(fit: SeparableProblem, verdict: Verdict, point: Point) -> Verdict:
     """Revise a failure, if the point is a singular minimum or is close to a lower one."""
-    ops, k = fit.ops, fit.parameters.k
-    fit = rough(fit, _SIGNIFICANT / 4, _MOST_POINTS)
+    ops, fit = fit.ops, rough(fit, _SIGNIFICANT / 4, _MOST_POINTS)
     base = point._replace(projection=point.projection._replace(pinned=point.x != point.x))
-    is_open = ops.full(point.norm, True)
-    for _ in range(k):
-        base = ops.branch(is_open, partial(_pin_another, fit), base)
-        is_open = (base.obstacle == USABLE) & ops.no(_is_regular(fit, base))
+
+    def goes_on(state: tuple[Point, Flag]) -> Flag:
+        base, is_open = state
+        assert base.projection.pinned is not None
+        return is_open & ops.any(~base.projection.pinned)
+
+    def pin(state: tuple[Point, Flag]) -> tuple[Point, Flag]:
+        base = _pin_another(fit, state[0])
+        return base, (base.obstacle == USABLE) & ops.no(_is_regular(fit, base))
+
+    base, is_open = ops.iterate(goes_on, pin, (base, ops.full(point.norm, True)))
     test = partial(_test, fit)
     is_regular = (base.obstacle == USABLE) & ops.no(is_open)
     return ops.branch(is_regular, test, verdict, point, base)
@@ -91,7 +97,9 @@ def _is_regular(fit: SeparableProblem, point: Point) -> Flag:
 
 
 def _fitted(fit: SeparableProblem, start: Projection) -> Point:
-    return descend(fit, initial_state(fit, start, fit.ops.full(start.norm, 1))).point
+    """Fit the parameters that are not pinned. A compiled program would grow too much."""
+    state = initial_state(fit, start, fit.ops.full(start.norm, 1))
+    return (state if fit.ops.is_traced else descend(fit, state)).point
 
 
 def _error(point: Point) -> Array:
@@ -116,16 +124,21 @@ def _test(fit: SeparableProblem, verdict: Verdict, point: Point, base: Point) ->
     assert pinned is not None
     is_lower = point.reduction_to(base.projection) > _least_change(fit, point)
     tally = _Tally(ops.no(is_lower), is_lower, base.x, 0 * base.x)
-    axes = ops.repeat(np.eye(fit.parameters.k), point.x)
-    for i in range(fit.parameters.k):
-        is_due = tally.is_minimum & ops.entry(pinned, i)
-        tally = ops.branch(is_due, partial(_along, fit), tally, base, axes[i, ...])
+    k, axes = fit.parameters.k, np.eye(fit.parameters.k)
+
+    def along(tally: _Tally, axis: Array) -> _Tally:
+        axis = ops.repeat(axis, point.x)
+        is_due = tally.is_minimum & ops.any(pinned & (axis != 0))
+        return ops.branch(is_due, partial(_along, fit), tally, base, axis)
+
+    def across(tally: _Tally, pair: Array) -> _Tally:
+        pair = ops.constant(pair)
+        is_due = tally.is_minimum & ops.no(ops.any(~pinned & (pair != 0)))
+        return ops.branch(is_due, partial(_across, fit), tally, base, tally.moves * pair)
+
     # Two that rise by themselves may yet form a saddle.
-    for (i, j), sign in product(combinations(range(fit.parameters.k), 2), (1, -1)):
-        is_due = tally.is_minimum & ops.entry(pinned, i) & ops.entry(pinned, j)
-        if ops.some(is_due):
-            move = tally.moves * (axes[i, ...] + sign * axes[j, ...])
-            tally = ops.branch(is_due, partial(_across, fit), tally, base, move)
+    pairs = [a + sign * b for a, b in combinations(axes, 2) for sign in (1, -1)]
+    tally = ops.fold(across, ops.fold(along, tally, axes), np.reshape(pairs, (-1, k)))
 
     rest = ops.branch(tally.is_minimum, lambda _, *at: judge(fit, *at), verdict, base, true)
     found = ops.select(
@@ -158,24 +171,28 @@ def _confirmed(fit: SeparableProblem, tally: _Tally, base: Point, x: Array) -> _
 
 def _first_rise(fit: SeparableProblem, base: Point, step: Array) -> _Probe:
     """Return a point of a line where the rss has just changed, in lengths of `step`."""
-    ops = fit.ops
+    ops, aim = fit.ops, (_LOWEST * _HIGHEST) ** 0.5
 
     def goes_on(state: tuple[_Probe, Point, Array]) -> Flag:
         distance, _, rise, is_at_bound, tries_left = state[0]
         is_short = (
             (rise > -1) & (rise < _LOWEST) & (distance < _FARTHEST) & ops.no(is_at_bound)
         )
-        return (is_short | (rise > _HIGHEST)) & (tries_left > 0)
+        return (is_short | (rise > _HIGHEST) | (tries_left > _MOST_TRIES)) & (
+            tries_left > 0
+        )
 
     def again(state: tuple[_Probe, Point, Array]) -> tuple[_Probe, Point, Array]:
         last, base, step = state
         # This power closes in on both a parabola and a quartic.
-        factor = ((_LOWEST * _HIGHEST) ** 0.5 / (abs(last.rise) + ops.tiny)) ** (1 / 3)
+        factor = (aim / (abs(last.rise) + ops.tiny)) ** (1 / 3)
         distance = last.distance * ops.minimum(ops.maximum(factor, 0.01), 10.0)
         found = _probe(fit, base, step, distance)
         return found._replace(tries_left=last.tries_left - 1), base, step
 
-    first = _probe(fit, base, step, ops.full(base.norm, _FIRST))
+    # From this one, the first move leads to the distance `_FIRST`.
+    full = partial(ops.full, base.norm)
+    first = _Probe(full(_FIRST), base.x, full(aim), full(False), full(_MOST_TRIES + 1))
     return ops.iterate(goes_on, again, (first, base, step))[0]
 
 
@@ -191,9 +208,11 @@ def _along(fit: SeparableProblem, tally: _Tally, base: Point, axis: Array) -> _T
     is_noise = ops.norm(ops.matvec(K, axis)) <= MARGIN * ops.norm(ops.matvec(error, axis))
     path = ops.matvec(compensated_steps(ops, base.quadratic, K), axis)
     step = ops.select(is_noise, axis, path) * length
-    for sign in 1, -1:
-        one_way = partial(_one_way, fit)
-        tally = ops.branch(tally.is_minimum, one_way, tally, base, sign * step)
+
+    def one_way(tally: _Tally, step: Array) -> _Tally:
+        return ops.branch(tally.is_minimum, partial(_one_way, fit), tally, base, step)
+
+    tally = ops.fold(one_way, tally, xp.stack([step, -step]))
     return tally._replace(is_minimum=tally.is_minimum & (ops.dot(axis, tally.moves) != 0))
 
 

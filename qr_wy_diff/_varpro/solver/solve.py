@@ -52,6 +52,11 @@ def solve(fit: SeparableProblem, first: Projection) -> Outcome:
     outcome = search(fit, start.projection, start.nfev)
     if not fit.limits_coef:
         return outcome
+    if ops.is_traced:  # It has no retries, so a term may have been lost for want of them.
+        state = outcome.state
+        has_lost = (state.status == _LOST_TERM) & ops.any(outcome.parameters)
+        status = ops.select(has_lost, FitStatus.UNDETERMINED.value, state.status)
+        return outcome._replace(state=state._replace(status=status))
     restarts: list[Callable[..., _Restart]] = [partial(_hold, s) for s in _HELD_SIZES]
     for restart in *restarts, _scan:
         state = outcome.state

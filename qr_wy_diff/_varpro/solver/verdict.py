@@ -39,6 +39,8 @@ _FLAT = 0.05
 _AGREEMENT = 0.25
 #: An error of this many times the size of a parameter is as good as infinite.
 _VAST = 1e3
+#: A step of this many times its size is no last correction.
+_RUNS_OFF = 10
 
 _CONVERGED, _UNDETERMINED = FitStatus.CONVERGED.value, FitStatus.UNDETERMINED.value
 _ROUNDING = FitStatus.ROUNDING.value
@@ -77,7 +79,10 @@ def judge(fit: SeparableProblem, point: Point, has_converged: Flag) -> Verdict:
     status = ops.full(decrement, _CONVERGED)
     if ops.some(ops.no(is_minimum)):
         is_stalled = ops.no(is_minimum) & (decrement > least_visible_change(fit, point))
-        status = ops.select(is_stalled, FitStatus.STALLED.value, status)
+        # Rounding may also have stopped a parameter that is running off to a plateau.
+        runs_off = ops.any(abs(point.step) > _RUNS_OFF * _sizes(fit, point))
+        runs_off = runs_off & ops.no(is_minimum | is_exact(fit, point))
+        status = ops.select(is_stalled | runs_off, FitStatus.STALLED.value, status)
     status = ops.select(ops.any(parameters), _UNDETERMINED, status)
     status = ops.select(_has_no_signal(fit, point), FitStatus.NO_SIGNAL.value, status)
 
@@ -103,9 +108,14 @@ def with_vast_error(fit: SeparableProblem, point: Point, errors: Quadratic) -> A
 
     Rounding alone decides whether the Jacobian still shows it.
     """
-    ops, xp = fit.ops, fit.ops.xp
-    size = xp.maximum(xp.abs(point.x), xp.abs(ops.of_fits(fit.x0, point.fits)))
-    return (point.sigma * ops.norms(errors.axes) > _VAST * size) & (size > 0)
+    return point.sigma * fit.ops.norms(errors.axes) > _VAST * _sizes(fit, point)
+
+
+def _sizes(fit: SeparableProblem, point: Point) -> Array:
+    """Return the size of each parameter, or infinity if it has always been zero."""
+    xp = fit.ops.xp
+    sizes = xp.maximum(xp.abs(point.x), xp.abs(fit.ops.of_fits(fit.x0, point.fits)))
+    return xp.where(sizes > 0, sizes, xp.full_like(sizes, math.inf))
 
 
 def _has_no_signal(fit: SeparableProblem, point: Point) -> Flag:
