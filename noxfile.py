@@ -193,3 +193,10 @@ def bench_varpro(session):
     """Measure the fitter on NIST's problems, on many curves, in batches and on Dask."""
     install(session, "-e", ".[dask]", "pytest")
     benchmark(session, "fitting")
+
+
+@nox.session
+def bench_layer(session):
+    """Measure a fit as a layer, against optimistix. Arguments name its parts."""
+    install(session, "-e", ".", *group("test", "backends"), "optimistix")
+    benchmark(session, "fit_layers", *session.posargs)

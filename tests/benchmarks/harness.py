@@ -57,6 +57,10 @@ class Contender:
         self._process.start()
         self._limit = limit
 
+    def wait(self):
+        """Return once an answer is ready, or the time is up."""
+        self._pipe.poll(self._limit)
+
     def receive(self):
         answer = self._pipe.recv() if self._pipe.poll(self._limit) else Failed("no answer")
         if isinstance(answer, Failed):
