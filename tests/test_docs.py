@@ -22,6 +22,7 @@ NEEDS = {
     "backends": ["mlx"],
     "autodiff": ["jax", "torch"],
     "singular": ["jax", "torch"],
+    "layers": ["jax", "torch"],
     "lstsq": ["torch"],
     "recipes": ["jax", "torch"],
 }

@@ -5,10 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
+from scipy.optimize import minimize
 
+import qr_wy_diff as qd
 from qr_wy_diff import FitStatus
 
 from ..support.fits import assert_converged
+from ..support.libraries import InJax, InTorch
 from ..support.spectra import SPECTRUM, robust_by_scipy
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -61,3 +65,41 @@ def test_the_table_and_the_docstring_have_every_status():
     for status in FitStatus:
         assert f"`{status.name}`" in page
         assert f"{status.name}\n" in FitStatus.__doc__
+
+
+@pytest.mark.slow
+def test_the_learned_times_determine_the_rates_as_well_as_theory_allows():
+    jax = InJax().jax
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        learned = np.asarray(run_script("fit_times.py")["times"][-1])
+    finally:
+        InJax()
+    rates = np.random.default_rng(0).uniform([0.3, 2.5], [1, 6], (200, 2))
+
+    def cramer_rao(t):
+        columns = np.exp(-rates[:, None, :] * abs(t[:, None]))
+        J = np.concatenate([-abs(t[:, None]) * columns, columns], axis=2)
+        return (np.sqrt(np.linalg.inv(J.mT @ J)[:, [0, 1], [0, 1]]) / rates).mean()
+
+    even = np.linspace(0, 6, 12)
+    assert cramer_rao(learned) < 0.6 * cramer_rao(even)
+    assert cramer_rao(learned) < 1.05 * minimize(cramer_rao, learned).fun
+
+
+def test_the_global_fit_is_that_of_all_the_parameters_at_once():
+    InTorch()
+    names = run_script("fit_global.py")
+    y, t = names["simulate"](8), names["t"].numpy()
+    fit = names["global_fit"](y)
+
+    def basis(x):
+        curves = (1 - np.exp(-t / x[0])) * np.exp(-x[1:, None] * t)
+        return np.column_stack([block_diag(*curves).T, np.ones(y.numel())])
+
+    options = {"sigma": 0.05, "absolute_sigma": True}
+    whole = qd.varpro(basis, y.numpy().ravel(), [0.5] + [0.7] * 8, **options)
+    errors = np.array([whole.stderr_x[0], whole.stderr_coef[-1]])
+    assert_converged(fit)
+    assert (abs(fit.x.numpy() - [whole.x[0], whole.coef[-1]]) < 0.01 * errors).all()
+    np.testing.assert_allclose(fit.stderr_x, errors, 0.02)
