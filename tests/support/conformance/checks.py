@@ -5,6 +5,8 @@ import os
 import numpy as np
 import scipy.linalg
 
+from qr_wy_diff._backends.numpy import NUMPY
+
 from ..common import adjoint, eps, pairing, random, select
 from ..libraries import NumPy, Torch
 from .drivers import driver, is_refused
@@ -32,14 +34,15 @@ def factor_errors(a, Q, R):
 def by_geqrt(a):
     """Return the thin factors from LAPACK's other QR, in its usual blocks of 32."""
     geqrt, gemqrt = scipy.linalg.get_lapack_funcs(("geqrt", "gemqrt"), (a,))
-    (h, T, _), k = geqrt(32, a), min(a.shape)
+    (h, T, _), k = geqrt(min(32, *a.shape), a), min(a.shape)
     return gemqrt(h[:, :k], T, np.eye(len(a), k, dtype=a.dtype))[0], np.triu(h[:k])
 
 
 def lapack_level(xp, a, columns):
     """Return the errors allowed, from the worst of the library's own LAPACK routines."""
     peers = [scipy.linalg.qr(a * columns, mode="economic")]
-    if type(xp) is NumPy and min(a.shape) >= 256:
+    is_long = len(a) > 2**14 and NUMPY.plan(a).route.name == "geqrt"
+    if type(xp) is NumPy and (min(a.shape) >= 256 or is_long):
         peers.append(by_geqrt(a * columns))
     if isinstance(xp, Torch):
         peers.append(xp.call(lambda x: tuple(xp.xp.linalg.qr(x)), a * columns))
