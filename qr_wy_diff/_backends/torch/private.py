@@ -3,6 +3,7 @@
 Eager use needs none of them. What cannot do without one raises when it is first tried.
 """
 
+import sys
 from collections.abc import Callable
 from pkgutil import resolve_name
 from typing import Any, NoReturn
@@ -75,6 +76,11 @@ def is_untransformed(*, allow_function_modes: bool = False) -> bool:
         or _tracing()
         or getattr(forward_ad, "_current_level", 0) >= 0
     )
+
+
+def uncompiled(function: Any) -> Any:
+    """Return a function that ``torch.compile`` leaves alone, if that is loaded."""
+    return torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
 
 
 _REGISTER = "torch.utils._pytree:_register_namedtuple"

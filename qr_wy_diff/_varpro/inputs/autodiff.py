@@ -79,9 +79,14 @@ def outside_torch_compile(
 
     @wraps(function)
     def call(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        if "torch._dynamo" in sys.modules:
-            return sys.modules["torch"].compiler.disable(function)(*args, **options)  # type: ignore[no-any-return]
-        return function(*args, **options)
+        # A result's methods may take no tensor, but follow a call that did.
+        tensor = getattr(sys.modules.get("torch"), "Tensor", ())
+        has_tensor = any(isinstance(x, tensor) for x in (*args, *options.values()))
+        if not (has_tensor or "qr_wy_diff._backends.torch" in sys.modules):
+            return function(*args, **options)
+        from ..._backends.torch.private import uncompiled
+
+        return uncompiled(function)(*args, **options)  # type: ignore[no-any-return]
 
     return call
 

@@ -146,7 +146,7 @@ def predict_one(
     return value, error
 
 
-class _Fitted(NamedTuple):
+class _Minimum(NamedTuple):
     """What a prediction needs of a batch. Each has its leading axes."""
 
     x: Array
@@ -159,7 +159,7 @@ class _Fitted(NamedTuple):
 
 
 class _Prediction(Blockwise):
-    def __init__(self, basis: Any, offset: Any, fitted: _Fitted) -> None:
+    def __init__(self, basis: Any, offset: Any, fitted: _Minimum) -> None:
         ops, (*lead, k) = lockstep_for(fitted.x), fitted.x.shape
         super().__init__(ops, lead)
         self._fitted, xp = fitted, ops.xp
@@ -229,12 +229,12 @@ class _Prediction(Blockwise):
 def predict_batch(
     basis: Any, args: Any, offset: Any, *results: Array
 ) -> tuple[Array, Array]:
-    """Return the curves of a batch and their errors, from the arrays of `_Fitted`."""
+    """Return the curves of a batch and their errors, from the arrays of `_Minimum`."""
     operands = Operands({"x": results[0]} | name_args(args))
     library, lead = operands.library, tuple(results[0].shape[:-1])
     with library.context(), np.errstate(all="ignore"):
         arrays = {name: from_host(library.local, operands[name]) for name in operands}
-        fitted = _Fitted(*results, args=read_args(arrays, lead))  # type: ignore[misc]
+        fitted = _Minimum(*results, args=read_args(arrays, lead))  # type: ignore[misc]
         if library_name(fitted.x) not in FRAMEWORKS or 0 in lead:
             found = run(partial(_Prediction, basis, offset), fitted, lead, library)
             return found["value"], found["stderr"]

@@ -49,6 +49,12 @@ def attempts(name):
         "eager": lambda: torch.autograd.grad(loss(qr)(x), x)[0].allclose(expected),
         "func": lambda: torch.func.jacfwd(loss(qr))(a).allclose(expected),
     }
+    if "DisableFuncTorch" in name:
+        rate = lambda y: qr_wy_diff.varpro(
+            lambda x: [torch.exp(-x[0] * t)], y, [1.0], differentiable=True
+        ).x[0]
+        t = torch.arange(5.0, dtype=a.dtype)
+        calls["fit"] = lambda: torch.func.grad(rate)(0.5**t).any()
     if "pytree" in name:
         calls["export"] = lambda: torch.export.export(Module(), (a,))
     return {key: outcome(call) for key, call in calls.items()}
@@ -66,10 +72,10 @@ def test_a_missing_name_stops_only_what_needs_it():
     lines = subprocess.check_output([sys.executable, "-c", PROGRAM, *NAMES], text=True)
     outcomes = dict(map(json.loads, lines.splitlines()))
     assert [*outcomes] == NAMES
-    assert (len(NAMES), len(WATCHERS)) == (10, 4)
+    assert (len(NAMES), len(WATCHERS)) == (11, 4)
     for name, found in outcomes.items():
         assert found.pop("eager") is True, name
-        if name in WATCHERS or "export" in found:
+        if name in WATCHERS or len(found) > 1:
             assert found.pop("func") is True, name
         for message in found.values():
             assert f"{torch.__version__} lacks {name.replace(':', '.')}," in message
