@@ -17,7 +17,7 @@ from .inputs.autodiff import NeedsJax, has_no_value, outside_torch_compile
 from .inputs.batch import Inputs, is_jax, read_inputs
 from .inputs.options import read_functions, read_scale, read_starts
 from .inputs.traced_bounds import for_search
-from .layer.results import derivatives_of_batch, has_derivatives
+from .layer.results import changes_of_batch, has_derivatives, with_changes
 from .lazy_blocks import run
 from .losses import LossName
 from .result.batch import VarProBatch
@@ -200,9 +200,10 @@ def varpro_batch(
             batch, count = Batch(settings, inputs), math.prod(inputs.y.shape[:-1])
             found = _with_progress(batch, count) if progress else batch.run()
             if differentiable and has_derivatives(inputs.y):
-                found |= derivatives_of_batch(
+                changes = changes_of_batch(
                     found, batch.model, batch.size, inputs, batch.loss, bounds, coef_bounds
                 )
+                found |= with_changes(found, changes, inputs.y)
             return _result(found)
 
     try:

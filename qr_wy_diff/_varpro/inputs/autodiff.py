@@ -91,6 +91,17 @@ def outside_torch_compile(
     return call
 
 
+def in_framework(x: Any) -> bool:
+    """Return whether `x` is of JAX or PyTorch, in which a fit has derivatives."""
+    return library_name(x) in ("jax", "torch")
+
+
+def on_host(x: Array) -> Array:
+    """Return the value of any array as NumPy's, without its derivative."""
+    library = library_for(x)
+    return library.to_host(library.constant(x))
+
+
 def is_tracer(x: Any) -> bool:
     """Return whether JAX is differentiating, compiling or mapping `x`."""
     return "jax" in sys.modules and isinstance(x, sys.modules["jax"].core.Tracer)

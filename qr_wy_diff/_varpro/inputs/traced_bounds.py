@@ -9,7 +9,7 @@ import numpy as np
 from ..._backends import library_for, library_name
 from ..._core.protocol.library import Library
 from ..._core.types import Array
-from .autodiff import has_no_value
+from .autodiff import has_no_value, in_framework, on_host
 from .intake import without_labels
 from .options import Box, sides_of, with_infinity
 
@@ -18,14 +18,14 @@ def _arrays(value: Any) -> Iterator[Array]:
     if isinstance(value, list | tuple):
         for entry in value:
             yield from _arrays(entry)
-    elif library_name(value) in ("jax", "torch"):
+    elif in_framework(value):
         yield value
 
 
 def _mapped(function: Callable[[Array], Any], value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_mapped(function, entry) for entry in value]
-    return function(value) if library_name(value) in ("jax", "torch") else value
+    return function(value) if in_framework(value) else value
 
 
 def stacked(bounds: Any, library: Library, dtype: Any) -> Box:
@@ -52,4 +52,4 @@ def for_search(bounds: Any, differentiable: bool) -> Any:
         return stacked(bounds, library, library.xp.result_type(*arrays, float))
     if not (arrays and differentiable):
         return bounds
-    return _mapped(lambda x: library_for(x).to_host(library_for(x).constant(x)), pair)
+    return _mapped(on_host, pair)

@@ -12,8 +12,6 @@ from ..losses import Loss
 from .implicit import conjugate_axes, follow, joined
 from .objective import Measurements, SumOfLosses, model_curves
 
-#: The libraries in which a fit has derivatives.
-FRAMEWORKS = "jax", "torch"
 # The share of a standard error by which a result may move, untested.
 _SLIGHT = 0.01
 _NEEDS = (

@@ -12,7 +12,7 @@ from ..._backends import library_name
 from ..._core.types import Array
 from ..blockwise import as_rows
 from ..data.observations import Observations
-from ..inputs.autodiff import change
+from ..inputs.autodiff import change, in_framework
 from ..inputs.batch import Inputs, from_host
 from ..inputs.options import Box
 from ..inputs.traced_bounds import stacked
@@ -21,7 +21,6 @@ from ..model.block import BlockModel
 from ..model.one_fit import OneFitModel
 from ..status import FitStatus, is_success
 from .changes import (
-    FRAMEWORKS,
     Fitted,
     change_of_curves,
     changes_of_minimum,
@@ -38,7 +37,7 @@ def has_derivatives(x: Array) -> bool:
             "differentiable=True needs JAX or PyTorch, but the fit is in MLX. The "
             "derivative of the rss is that of lstsq(basis(fit.x), y).rss, for a constant x."
         )
-    return library_name(x) in FRAMEWORKS
+    return in_framework(x)
 
 
 def derivatives_of_fit(
@@ -97,7 +96,19 @@ def derivatives_of_fit(
     }
 
 
-def derivatives_of_batch(
+def with_changes(
+    found: Mapping[str, Array], changes: Mapping[str, Array], y: Array
+) -> dict[str, Array]:
+    """Return the public fields of a `VarProBatch`, in the precision of the data."""
+    bits = Operands({"y": y}).bits
+    return {
+        name: in_precision(bits, x + changes[name] if name in changes else x)
+        for name, x in found.items()
+        if not name.startswith("_")
+    }
+
+
+def changes_of_batch(
     found: Mapping[str, Array],
     model: BlockModel,
     size: int,
@@ -106,31 +117,10 @@ def derivatives_of_batch(
     bounds: Any,
     coef_bounds: Any,
 ) -> dict[str, Array]:
-    """Return the public fields of a `VarProBatch`, in the precision of the data.
-
-    `size` is the most fits in a block.
-    """
-    xp, lead = model.library.xp, tuple(inputs.y.shape[:-1])
-    fields = {name: x for name, x in found.items() if not name.startswith("_")}
-    if 0 not in lead:
-        changes = _changes_of_batch(found, model, size, inputs, loss, bounds, coef_bounds)
-        for name, x in zip(("x", "coef", "rss"), changes or (), strict=False):
-            moves = xp.reshape(model.ops.batch_first(x), found[name].shape)
-            fields[name] = found[name] + moves
-    bits = Operands({"y": inputs.y}).bits
-    return {name: in_precision(bits, x) for name, x in fields.items()}
-
-
-def _changes_of_batch(
-    found: Mapping[str, Array],
-    model: BlockModel,
-    size: int,
-    inputs: Inputs,
-    loss: Loss | None,
-    bounds: Any,
-    coef_bounds: Any,
-) -> tuple[Array, Array, Array] | None:
+    """Return the changes of the fields that vary. `size` is the most fits in a block."""
     library, xp, ops, shape = model.library, model.library.xp, model.ops, inputs.y.shape
+    if 0 in shape:
+        return {}
     rows = partial(as_rows, xp, lead=tuple(shape[:-1]))
 
     def columns(x: Array, width: int) -> Array:
@@ -178,7 +168,11 @@ def _changes_of_batch(
         )
 
     x, args = x._replace(value=start.T), [*map(ops.batch_last, args)]
-    return ops.in_blocks(size, changes, points, x, args, coef, success)  # type: ignore[no-any-return]
+    moves = ops.in_blocks(size, changes, points, x, args, coef, success)
+    return {
+        name: xp.reshape(ops.batch_first(move), found[name].shape)
+        for name, move in zip(("x", "coef", "rss"), moves or (), strict=False)
+    }
 
 
 def _without_padding(model: BlockModel, x: Array, args: Sequence[Array]) -> list[Array]:

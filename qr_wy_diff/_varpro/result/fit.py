@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._backends import library_for
 from ..._core.types import Array
-from ..inputs.autodiff import outside_torch_compile
+from ..inputs.autodiff import in_framework, on_host, outside_torch_compile
 from ..inputs.options import read_box
 from ..status import FitStatus
 from .prediction import predict_one, read_model
@@ -40,17 +40,9 @@ def _infer_status(success: bool, message: str) -> FitStatus:
     return next(fitting, FitStatus.CONVERGED if success else FitStatus.STALLED)
 
 
-def _on_host(x: Any) -> Any:
-    return (
-        x
-        if isinstance(x, int | float)
-        else library_for(x).to_host(library_for(x).constant(x))
-    )
-
-
 def _table(name: str, values: Array, errors: Array, active: Array | None) -> list[str]:
-    values, errors = map(_on_host, (values, errors))
-    sides = np.zeros(values.shape) if active is None else _on_host(active)
+    values, errors = map(on_host, (values, errors))
+    sides = np.zeros(values.shape) if active is None else on_host(active)
     if values.size > _MOST_ROWS_SHOWN:
         note = f", {np.count_nonzero(sides)} on a bound" if sides.any() else ""
         return [f"  {name}: array of shape {values.shape}{note}"]
@@ -199,9 +191,10 @@ class VarProResult:
             return (value[:, 0], stderr[:, 0]) if self.coef.ndim == 1 else (value, stderr)
 
     def __repr__(self) -> str:
+        rss = on_host(self.rss) if in_framework(self.rss) else self.rss
         lines = [
             f"VarProResult: {'success' if self.success else 'FAILURE'}. {self.message}",
-            f"  rss = {_on_host(self.rss):.6g}, nfev = {self.nfev}, njev = {self.njev}",
+            f"  rss = {rss:.6g}, nfev = {self.nfev}, njev = {self.njev}",
             *_table("x", self.x, self.stderr_x, self.active_x),
             *_table("coef", self.coef, self.stderr_coef, self.active_coef),
         ]

@@ -19,11 +19,12 @@ from ..._core.types import Array
 from ..adapters import block_model, lockstep_for
 from ..algebra import ONE_FIT, Ops
 from ..blockwise import Blockwise, Rows, as_rows
+from ..inputs.autodiff import in_framework, on_host
 from ..inputs.batch import from_host, name_args, read_args
 from ..inputs.intake import without_labels
 from ..inputs.options import Box, read_box, read_functions
 from ..inputs.parameters import Parameters
-from ..layer.changes import FRAMEWORKS, change_of_curves, in_precision, stand_ins
+from ..layer.changes import change_of_curves, in_precision, stand_ins
 from ..lazy_blocks import run
 from ..model.base import Model
 from ..model.differences import Function, Sample, axes, calibrate
@@ -129,15 +130,14 @@ def predict_one(
     }
     first = [f(local.ops.copy(x)) if callable(f) else f for f in functions.values()]
     like = _zeros_for(first, coef)
-    start = library_for(x).to_host(library_for(x).constant(x)).astype(float)
+    start = on_host(x).astype(float)
     model = OneFitModel(functions, Operands({"y": like}), start, bounds, True, n)
     at, library = Sample(model.start, model.first_values, None), model.library
     coef = local.xp.reshape(coef, (n, math.prod(coef.shape[1:])))
-    on_host = local.to_host(local.constant(coef))
     value, error = _curves(
-        ONE_FIT, model.parameters, model, lambda _: (), at, on_host, factor
+        ONE_FIT, model.parameters, model, lambda _: (), at, on_host(coef), factor
     )
-    if library_name(coef) in FRAMEWORKS:
+    if in_framework(coef):
         matrix, coef = model.matrix(x, ())[:, :, None], library.cast(coef, model.dtype)
         is_used = library.from_host(np.array([success]), library.xp.bool)
         value = (
@@ -235,7 +235,7 @@ def predict_batch(
     with library.context(), np.errstate(all="ignore"):
         arrays = {name: from_host(library.local, operands[name]) for name in operands}
         fitted = _Minimum(*results, args=read_args(arrays, lead))  # type: ignore[misc]
-        if library_name(fitted.x) not in FRAMEWORKS or 0 in lead:
+        if not in_framework(fitted.x) or 0 in lead:
             found = run(partial(_Prediction, basis, offset), fitted, lead, library)
             return found["value"], found["stderr"]
         job = _Prediction(basis, offset, fitted)
