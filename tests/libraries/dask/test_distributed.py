@@ -33,6 +33,8 @@ def client():
         "threads_per_worker": 1,
     }
     with (
+        # The cluster would close a worker for good that is slow to restart.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         distributed.LocalCluster(n_workers=2, processes=True, **options) as cluster,
         distributed.Client(cluster) as client,
     ):
