@@ -10,7 +10,7 @@ import qr_wy_diff as qd
 
 from ..support.common import DOUBLE, DTYPES, assert_close, eps, random
 from ..support.libraries import Torch
-from ..support.routes import by_route, library_of
+from ..support.routes import by_route, library_of, watching
 from ..support.spellings import (
     SHAPES,
     kernel_trace,
@@ -29,6 +29,13 @@ PAIRS = {
     },
     "geqrf": (geqrf, torch.geqrf),
 }
+
+
+@pytest.fixture(autouse=True)
+def _our_own_routes(request, monkeypatch):
+    """Keep the small matrices of these tests from PyTorch's QR, but for tests of that."""
+    if "hand" not in request.node.name:
+        monkeypatch.setattr("qr_wy_diff._api.spellings.torch._is_quicker", lambda *_: True)
 
 
 def assert_same(found, expected):
@@ -67,6 +74,54 @@ def test_reduced_columns_keep_their_signs(route, shape, dtype):
         for a in [batch] if "loop" in route else batch:
             for ours, theirs in map(PAIRS.get, ["reduced", "complete", "r"]):
                 assert_same(ours(a), theirs(a))
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "is_ours"),
+    [
+        *((shape, {}, False) for shape in [(16, 8), (8, 16), (1000, 16, 8), (4096, 32)]),
+        *((shape, {}, True) for shape in [(4096, 65), (32_768, 64), (2000, 8, 4)]),
+        *((shape, {}, False) for shape in [(4032, 65), (32_767, 64), (1999, 8, 4)]),
+        ((3, 3), {"mode": "complete"}, False),
+        ((4, 3), {"mode": "complete"}, True),
+        ((4, 3), {"check": True}, True),
+        ((4, 3), {"independent": 0}, True),
+    ],
+    ids=str,
+)
+def test_a_call_is_handed_over_where_we_add_nothing(shape, options, is_ours):
+    a = tensor(shape, "float32")
+    with watching(xp) as ran:
+        found = qr(a, **options)
+    assert bool(ran) == is_ours
+    assert_same(found, torch.linalg.qr(a, options.get("mode", "reduced")))
+
+
+def test_a_reduced_precision_of_products_stops_the_handing_over():
+    a = tensor((4, 3), "float32")
+    with torch.autocast("cpu"), watching(xp) as under_autocast:
+        qr(a)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with watching(xp) as at_medium:
+            qr(a)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert under_autocast
+    assert at_medium
+
+
+def test_r_alone_keeps_its_derivatives_when_handed_over():
+    a, square = tensor((5, 3)), lambda a: qr(a, "r").R.square().sum()
+    assert_same(qr(a, "r"), torch.linalg.qr(a, "r"))
+    torch.testing.assert_close(torch.func.jacfwd(square)(a), 2 * a)
+    assert_same(qr(a.requires_grad_(), "r"), torch.linalg.qr(a, "r"))
+    torch.testing.assert_close(*torch.autograd.grad(square(a), a), 2 * a)
+
+
+def test_a_range_finder_in_float32_when_handed_over():
+    found = torch.func.grad(partial(kernel_trace, torch, qr))(torch.tensor(1.0))
+    assert found.item() == pytest.approx(kernel_trace_derivative(), rel=1e-5)
 
 
 def test_geqrf_reflects_a_reduced_column():

@@ -1,13 +1,14 @@
 """The spellings of ``torch.linalg.qr``, ``torch.linalg.lstsq`` and ``torch.geqrf``."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import torch
 
-from ..._backends.torch import private
+from ..._backends.torch import host, private
 from ..._backends.torch.householder import torch_geqrf
-from ..._backends.torch.precision import is_autocasting
+from ..._backends.torch.precision import is_autocasting, is_reduced
 from ..._core.types import Array, PivotedQR
 from .. import reflections
 from ..explicit import factorise
@@ -16,7 +17,8 @@ from ..system import RankRule, System
 
 # Bound now, since a program may put our function in its place.
 _torch_qr, _torch_lstsq = torch.linalg.qr, torch.linalg.lstsq
-_FULL_PRECISION = torch.float32, torch.float64, torch.complex64, torch.complex128
+_SINGLE = torch.float32, torch.complex64
+_FULL_PRECISION = *_SINGLE, torch.float64, torch.complex128
 
 
 def _is_ours(a: Any, least_axes: int = 2) -> bool:
@@ -27,6 +29,32 @@ def _is_ours(a: Any, least_axes: int = 2) -> bool:
         return False
     half = a.dtype in (torch.float16, torch.bfloat16)
     return a.dtype in _FULL_PRECISION or (half and is_autocasting(a.device.type))
+
+
+def _is_quicker(matrices: int, m: int, n: int) -> bool:
+    """Return whether our routes beat PyTorch's QR on the CPU, centred data or not."""
+    entries = matrices * m * n
+    if n > 64:
+        return m >= max(8 * n, 1024) and m * n >= 2**18
+    if n >= 8:
+        return m >= 512 * n and entries >= 2**21
+    return matrices >= 2000 and m <= 8 and n <= 4
+
+
+def _adds_nothing(a: Any, mode: str) -> bool:
+    """Return whether PyTorch's own QR has the same derivatives as ours, and is as quick."""
+    if type(a) not in host.ORDINARY or not a.is_cpu or a.ndim < 2 or a.is_nested:
+        return False
+    # A traced program is not to be bound to one shape.
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    dtype, (*batch, m, n) = a.dtype, a.shape
+    if dtype not in _FULL_PRECISION or (mode == "complete" and m > n):
+        return False
+    # Its backward pass would multiply in the shorter format.
+    if dtype in _SINGLE and (is_reduced("cpu") or torch.is_autocast_enabled("cpu")):
+        return False
+    return not _is_quicker(math.prod(batch), m, n)
 
 
 def _by_columns(x: Array) -> Array:
@@ -61,6 +89,8 @@ def qr(
 ) -> Any:
     """Compute the QR factorisation as ``torch.linalg.qr`` does, with our derivatives.
 
+    Where PyTorch's own has the same derivatives and is as quick, it does the work.
+
     Parameters
     ----------
     A : Tensor, shape (..., m, n)
@@ -90,6 +120,13 @@ def qr(
     tensor([[6., 0.],
             [8., 0.]])
     """
+    has_options = positive or pivoting or allow_singular or independent is not None
+    is_plain = not has_options and rtol is None
+    if is_plain and not check and out is None and _adds_nothing(A, mode):
+        if mode != "r" or (private.is_untransformed() and not A.requires_grad):
+            return _torch_qr(A, mode=mode)
+        R = _torch_qr(A).R  # It has no derivative without Q.
+        return torch.return_types.linalg_qr((R.new_empty(0), R))
     if not (_is_ours(A) and mode in ("reduced", "complete", "r")):
         return _torch_qr(A, mode=mode, out=out)
     own = positive, pivoting, allow_singular, independent, rtol
@@ -98,7 +135,7 @@ def qr(
         raise ValueError(
             "out has no place for the P of pivoting=True. Leave out one of them."
         )
-    if out is not None and rtol is None and not options.any_chosen():
+    if out is not None and is_plain:
         return _torch_qr(A, mode=mode, out=out)
     found = factorise(A, options, check)
     if mode == "r":

@@ -39,10 +39,10 @@ def attempts(name):
     module, attribute = pkgutil.resolve_name(name.split(":")[0]), name.split(":")[1]
     kept = getattr(module, attribute)
     delattr(module, attribute)
-    from qr_wy_diff.torch import qr
+    import qr_wy_diff.torch
     setattr(module, attribute, kept)
 
-    a = torch.randn(5, 3, dtype=torch.float64)
+    a, qr = torch.randn(5, 3, dtype=torch.float64), qr_wy_diff.qr
     loss = lambda qr: lambda a: (qr(a)[0] ** 3).sum()
     x, expected = a.clone().requires_grad_(), torch.func.grad(loss(torch.linalg.qr))(a)
     calls = {
