@@ -39,7 +39,7 @@ _ROUTES = (
     ),
     numpy.THREADED._replace(
         name="NumPy's CholeskyQR in threads",
-        when=lambda s: s.device == "cpu" and numpy.THREADED.when(s),
+        when=lambda s: s.device == "cpu" and s.n <= 64 and numpy.THREADED.when(s),
         algebra=lambda library, s: numpy.in_threads(library, s, torch.get_num_threads()),
         level=block_sums, runs_on=NUMPY,
     ),
@@ -51,7 +51,8 @@ _ROUTES = (
     Route(
         "one step of CholeskyQR",
         lambda s: s.device == "cpu" and s.m >= _long_sum(s.n) and s.n >= 16,
-        CholeskyQR(TorchLapack(recheck=True)), own_algebra, block_sums, lambda s: s.m > s.n,
+        CholeskyQR(TorchLapack(recheck=True), preconditions=True),
+        own_algebra, block_sums, lambda s: s.m > s.n,
     ),
     Route(
         "geqrf, or TSQR at a small pivot",
