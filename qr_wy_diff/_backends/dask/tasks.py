@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any, cast
 
 from ..._core.protocol.algebra import Algebra
-from ..._core.protocol.columns import column_norms
 from ..._core.tolerances import FEW_ROUNDINGS, QUOTIENT_CONDITION
 from ..._core.types import Array
 from ..engine.chunks import Basis, Chain, Chunks
@@ -112,7 +111,7 @@ def align(ops: Algebra, R: Array, R_first: Array) -> Array | None:
     xp = ops.xp
     if R.shape[0] == 0:
         return None
-    norms = column_norms(ops, R_first)
+    norms = ops.column_norms(R_first)
     norms = xp.where(norms == 0, 1.0, norms)
     if not xp.any(
         xp.abs(R - R_first) / norms > FEW_ROUNDINGS * float(xp.finfo(R.dtype).eps)
@@ -149,7 +148,7 @@ def basis_tasks(
     xp, R = ops.xp, cast(Array, reduced.R)
     if R.shape[0] == R.shape[1]:
         # A R^-1 loses orthogonality in proportion to the condition number.
-        norms = column_norms(ops, R)
+        norms = ops.column_norms(R)
         unit = R / norms
         singular = xp.linalg.svdvals(ops.finite(unit))
         if singular[0] < QUOTIENT_CONDITION * singular[-1]:

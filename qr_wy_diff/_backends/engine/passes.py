@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 from ..._core.protocol.algebra import Algebra
-from ..._core.protocol.columns import column_norms
 from ..._core.types import Array
 from .chunks import Basis, Chain, Chunks, Sum
 
@@ -152,7 +151,7 @@ def _scaled_product(chunks: Chunks, x: Chain, w: Chain, value: Array) -> Product
         return Product(value, one * tiny)
     if xp.all((size > low) & (size < high)):
         return Product(value, one)
-    scale = xp.maximum(column_norms(ops, w.X), tiny)
+    scale = xp.maximum(ops.column_norms(w.X), tiny)
     return Product(chunks.products([(x, Chain(w.X / scale))])[0], scale)
 
 

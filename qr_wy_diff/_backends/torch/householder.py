@@ -3,7 +3,7 @@
 import torch
 
 from ..._core.protocol.algebra import Algebra
-from ..._core.protocol.columns import column_norms, scale_columns
+from ..._core.protocol.columns import scale_columns
 from ..._core.protocol.householder import Householder, Tsqr
 from ..._core.protocol.matrices import upper
 from ..._core.protocol.signs import Reflections, thin_factors, unpack
@@ -70,7 +70,7 @@ class TorchLapack(Householder):
         R, noise = ops.top(h, n).triu(), running_sum(m, n) * torch.finfo(a.dtype).eps
         R, local = (R, ops) if (values := host.view(R)) is None else (values, NUMPY.ops)
         with NUMPY.context():
-            unit = R / column_norms(local, R)
+            unit = R / local.column_norms(R)
             # The root leaves room for a cancellation, which multiplies the noise.
             if not (abs(local.diagonal(unit)) < noise**0.5).any():
                 return None

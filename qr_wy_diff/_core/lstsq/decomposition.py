@@ -15,7 +15,6 @@ from ..formulas.factors import factorise_thin
 from ..formulas.least_squares import InverseFactors
 from ..formulas.truncation import Spectrum
 from ..protocol.algebra import Algebra
-from ..protocol.columns import column_norms
 from ..protocol.library import Plan
 from ..protocol.matrices import Tall, lower
 from ..rules.factorisations import Thin
@@ -81,14 +80,14 @@ def at_full_rank(plan: Plan, A: Tall, rtol: float | None) -> tuple[Decomposition
         return Decomposition(rank, T, InverseFactors(Q, -T, -ops.adjoint(R))), rank >= 0
     if m >= n:
         Q, T = factorise_thin(ops, plan.route.householder.for_any_signs(), A)
-        norms, noise = column_norms(ops, T), plan.rounding(T).noise
+        norms, noise = ops.column_norms(T), plan.rounding(T).noise
         bound = _left_inverse(ops, T / norms)
         inverse = InverseFactors(Q, bound / ops.adjoint(norms))
     else:
         V, R, noise = _tall_qr(plan, ops.adjoint(A))
         Q = ops.identity(R) + ops.zeros(R.shape, R)
         T, *factors = _from_lower(ops, Q, ops.adjoint(R), V)
-        inverse, norms = InverseFactors(Q, *factors), column_norms(ops, A)
+        inverse, norms = InverseFactors(Q, *factors), ops.column_norms(A)
         largest = xp.max(norms, axis=-1, keepdims=True)
         bound = inverse.K * largest
     # The singular values of S lie between 1 / ||bound||_F and sqrt(n).
@@ -143,7 +142,7 @@ def at_any_rank(plan: Plan, A: Tall, R: Array, rtol: float | None) -> Decomposit
     """
     ops, xp, (m, n) = plan.ops, plan.ops.xp, A.shape[-2:]
     eps, tiny = plan.rounding(R).eps, float(xp.finfo(R.dtype).smallest_normal)
-    norms = column_norms(ops, R if m >= n else A)
+    norms = ops.column_norms(R if m >= n else A)
     finite, used = _everywhere(ops, xp.isfinite(norms)), norms > 0
     norms = xp.clip(xp.where(finite & used, norms, 1.0), tiny, 1 / tiny)
     Q, C, V, S = _factorise_again(plan, A, R, 1 / norms)

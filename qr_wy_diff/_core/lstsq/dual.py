@@ -18,7 +18,6 @@ then solved by least squares, for which each must be divided by sqrt(w).
 """
 
 from ..formulas.least_squares import InverseFactors
-from ..protocol.columns import column_norms
 from ..protocol.library import Library, Plan
 from ..tolerances import DROPPED_SHARE
 from ..types import Array
@@ -54,7 +53,7 @@ def _drops_a_column(plan: Plan, packed: Array) -> Array | None:
         X, root = packed[..., : -2 * m, :], xp.abs(packed[..., -2 * m : 1 - 2 * m, :1])
         Q = ops.matmul(X, packed[..., -m:, :])
         missed = ops.add_product(X, Q, -ops.inner(Q, X))
-        missed, sizes = (column_norms(ops, ops.adjoint(M)) for M in (missed, X))
+        missed, sizes = (ops.column_norms(ops.adjoint(M)) for M in (missed, X))
         limit = float(xp.finfo(X.dtype).eps) ** DROPPED_SHARE * xp.maximum(sizes, root)
         return xp.astype(is_low & xp.any(missed > limit, axis=(-2, -1)), xp.int32)
 
@@ -86,7 +85,7 @@ class Dual:
         s = left = root_w
         if w is not None:
             # A row that is light beside the ridge has the s at which it would not be.
-            norms = ops.adjoint(column_norms(ops, X))
+            norms = ops.adjoint(ops.column_norms(X))
             least = xp.where(regular, root, 0.0) / xp.where(norms > 0, norms, 1.0)
             s = xp.maximum(root_w, least)
             left = xp.where(

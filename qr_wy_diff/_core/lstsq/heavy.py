@@ -6,7 +6,6 @@ their coefficients solve the Schur complement of mu F^H y = ridge x_F. That is m
 from both sides by the inverse of its own factor R, so that nothing is squared.
 """
 
-from ..protocol.columns import column_norms
 from ..protocol.library import Library
 from ..tolerances import HEAVY_COLUMN
 from ..types import Array
@@ -26,7 +25,7 @@ def heavy_columns(
     if ridge.shape[-2] == 1 and not looks:
         return None
     a, root = library.constant(a), ops.adjoint(xp.sqrt(library.constant(ridge)))
-    sizes = column_norms(ops, a if w is None else a * xp.sqrt(library.constant(w)))
+    sizes = ops.column_norms(a if w is None else a * xp.sqrt(library.constant(w)))
     scores = xp.where(root == 0, float("inf"), sizes / xp.where(root == 0, 1.0, root))
     places = xp.argsort(-scores, axis=-1)[..., : m + 1]
     largest = ops.take_columns(scores, places[..., 0, :])

@@ -90,6 +90,21 @@ class Algebra:
         size = self.xp.abs(x)
         return self.xp.sum(size * size, axis=-2)
 
+    def scaled_norms(self, x: Array) -> tuple[Array, Array]:
+        """Return the norms of the columns of ``x / scale``, and that scale, as rows."""
+        xp = self.xp
+        size = xp.abs(x)
+        tiny = float(xp.finfo(x.dtype).smallest_normal)
+        scale = xp.max(size, axis=-2, keepdims=True)
+        scale = xp.where(scale < tiny, tiny, scale)
+        size = size / scale
+        return xp.sqrt(xp.sum(size * size, axis=-2, keepdims=True)), scale
+
+    def column_norms(self, x: Array) -> Array:
+        """Return the norms of the columns as a row, without overflow or underflow."""
+        norm, scale = self.scaled_norms(x)
+        return norm * scale
+
     def finite(self, x: Array) -> Array:
         """Return `x` with zeros in place of NaN and infinity."""
         return self.xp.where(self.xp.isfinite(x), x, self.xp.zeros_like(x))

@@ -10,26 +10,10 @@ from .algebra import Algebra
 from .signs import Reflections
 
 
-def _scaled_norms(ops: Algebra, x: Array) -> tuple[Array, Array]:
-    xp = ops.xp
-    size = xp.abs(x)
-    tiny = float(xp.finfo(x.dtype).smallest_normal)
-    scale = xp.max(size, axis=-2, keepdims=True)
-    scale = xp.where(scale < tiny, tiny, scale)
-    size = size / scale
-    return xp.sqrt(xp.sum(size * size, axis=-2, keepdims=True)), scale
-
-
 def scale_columns(ops: Algebra, x: Array) -> tuple[Array, Array, Array]:
     """Return (scaled, norm, scale), with the norms of the columns of x / scale."""
-    norm, scale = _scaled_norms(ops, x)
+    norm, scale = ops.scaled_norms(x)
     return x / scale, norm, scale
-
-
-def column_norms(ops: Algebra, x: Array) -> Array:
-    """Return the norms of the columns as a row, without overflow or underflow."""
-    norm, scale = _scaled_norms(ops, x)
-    return norm * scale
 
 
 def _reflection(ops: Algebra, x: Array, noise: Array) -> tuple[Array, Array, Array]:
@@ -110,7 +94,7 @@ def by_columns(
     xp = ops.xp
     m, n = a.shape[-2:]
     eps = float(xp.finfo(a.dtype).eps)
-    noise = PIVOT_NOISE * eps * column_norms(ops, a)
+    noise = PIVOT_NOISE * eps * ops.column_norms(a)
     start = Remainder(a, noise, xp.zeros_like(xp.abs(a[..., :1])))
     steps = repeat(partial(_eliminate, ops), start, min(m, n))
     if m <= n and not ops.is_complex(a):

@@ -17,7 +17,6 @@ from ..checks import (
 )
 from ..formulas.singular import Split, trailing_block
 from ..protocol.algebra import Algebra
-from ..protocol.columns import column_norms
 from ..protocol.library import Plan
 from ..protocol.rule import Inverse
 from ..tolerances import negligible_size
@@ -85,7 +84,7 @@ def column_units(plan: Plan, R: Array, dependence: Dependence) -> Array:
     ops, fixed = plan.ops, plan.library.constant(R)
     stated = dependence.independent is not None
     size = negligible_size(plan.rounding(R).eps, dependence.rtol, stated=stated)
-    norms = column_norms(ops, fixed)
+    norms = ops.column_norms(fixed)
     return ops.xp.where(negligible(ops, fixed, size)[..., None, :], 0.0, norms)
 
 

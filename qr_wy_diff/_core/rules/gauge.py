@@ -6,7 +6,6 @@ from typing import Any
 from ..checks.reads import act_on
 from ..formulas.singular import Split, free_entries, null_projector, trailing_block
 from ..protocol.algebra import Algebra
-from ..protocol.columns import column_norms
 from ..protocol.library import Plan
 from ..protocol.matrices import Tall
 from ..protocol.rule import Output, Rule
@@ -34,7 +33,7 @@ _HIGHER_ORDER = (
 
 def _norm(ops: Algebra, x: Array) -> Array:
     """Return the Frobenius norm, with two axes of length one."""
-    return column_norms(ops, ops.adjoint(column_norms(ops, x)))
+    return ops.column_norms(ops.adjoint(ops.column_norms(x)))
 
 
 def _roots(ops: Algebra, gram: Array) -> Array:
@@ -72,8 +71,8 @@ def warn_if_gauge_dependent(
         R_bar = free_entries(ops, split, R_bar)
         R_22, R_22_bar = xp.where(block, R, zero), xp.where(block, R_bar, zero)
         rotation = -ops.matmul(R_22_bar, ops.adjoint(R_22))
-        whole = _norm(ops, column_norms(ops, R_bar) * column_norms(ops, R))
-        touched = _norm(ops, column_norms(ops, R_22_bar) * column_norms(ops, R_22))
+        whole = _norm(ops, ops.column_norms(R_bar) * ops.column_norms(R))
+        touched = _norm(ops, ops.column_norms(R_22_bar) * ops.column_norms(R_22))
     if Q_bar is not None:
         M, gram = ops.inner(Q, Q_bar), ops.inner(Q_bar, Q_bar)
         rotation, norms = rotation + M, _roots(ops, gram)
@@ -88,7 +87,7 @@ def warn_if_gauge_dependent(
     dependent = found + _norm(ops, skew) > bound
     code = _anywhere(ops, dependent)
     if dependence.independent is None:
-        tiny = column_norms(ops, R) > column_units(plan, R, dependence)
+        tiny = ops.column_norms(R) > column_units(plan, R, dependence)
         code = code + _anywhere(ops, dependent & split.trailing & tiny)
     act_on(plan, code, lambda code: warn(_gauge_message(dependence, is_tiny=code > 1)))
 
@@ -129,7 +128,7 @@ def warn_if_rank_rises(
     units = xp.where(units > 0, units, xp.where(largest > 0, largest, 1.0))
     units = xp.astype(units, fixed.R.dtype)
     Z = xp.matrix_transpose(units) * null_projector(ops, fixed, constant(G)) / units
-    sizes, tolerance = column_norms(ops, Z), plan.rounding(fixed.R).eps ** GAUGE_DEPENDENCE
+    sizes, tolerance = ops.column_norms(Z), plan.rounding(fixed.R).eps ** GAUGE_DEPENDENCE
     has_null_space, local = xp.any(sizes > tolerance), plan.library.local
     if local.cheap_reads and not local.read(has_null_space):
         return
@@ -153,7 +152,7 @@ class Tripwire(Rule):
     def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Any:
         ops, (R,) = plan.ops, results
         pivots = ops.xp.abs(ops.diagonal(R))[..., None, :]
-        small = pivots <= plan.rounding(R).eps ** DEPENDENT_COLUMN * column_norms(ops, R)
+        small = pivots <= plan.rounding(R).eps ** DEPENDENT_COLUMN * ops.column_norms(R)
         act_on(plan, _anywhere(ops, small), lambda _: warn(_HIGHER_ORDER))
 
     def jvp(self, plan: Plan, point: Any, dA: Array) -> tuple[Array]:
