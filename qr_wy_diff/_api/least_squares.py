@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from .._backends import NUMPY
 from .._core.types import Array, LeastSquares
 from .system import System, checked_rank_rule
 
@@ -74,6 +75,9 @@ def lstsq(
     >>> qd.lstsq(a, b, sample_weight=w).x, qd.lstsq(a, b, sample_weight=w, ridge=4).x
     (array([2.]), array([1.]))
     """
+    is_plain = sample_weight is None and ridge is None and rtol is None and rcond is None
+    if is_plain and (found := NUMPY.solve_at_once(a, b)) is not None:
+        return found
     system = System(a, b, checked_rank_rule(rtol, rcond), check, sample_weight, ridge)
     if stack := system.stack or system.blocks():
         return stack.value(lstsq, rtol=rtol, rcond=rcond, check=check)

@@ -44,8 +44,8 @@ GRAM_SPREAD = 4
 #: A condition number: below it A R^-1 stands for Q, and loses that many eps of
 #: orthogonality. It is what CholeskyQR may lose.
 QUOTIENT_CONDITION = GRAM_SPREAD**2
-#: A factor: a wide matrix whose columns have norms within it of each other is factorised
-#: by rows, which multiplies the error of the smallest column by it.
+#: A factor: a wide matrix is factorised by rows if the columns that matter have norms
+#: within it of the largest, which multiplies their error by it.
 COLUMN_SPREAD = 8
 #: A factor: under a ridge, a column of a wide matrix is set apart if it is this much
 #: larger than the usual one. The error of a derivative in it would grow by the square.

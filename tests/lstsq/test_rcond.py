@@ -144,7 +144,7 @@ def test_splines_that_barely_touch_the_data_stay_small():
 def test_where_nothing_is_dropped_the_solution_is_that_of_qr():
     a, b = random((20, 4)) * [1, 1e-5, 1e5, 1], random((20,))
     for rcond in 0, 5e-11:
-        assert_close(qd.lstsq(a, b, rcond=rcond), qd.lstsq(a, b), 0)
+        assert_close(qd.lstsq(a, b, rcond=rcond), qd.lstsq_vjp(a, b)[0], 0)
 
 
 def test_an_rcond_of_zero_never_divides_by_zero():

@@ -16,7 +16,7 @@ from ..._core.tolerances import (
     repeated_sums,
     running_sum,
 )
-from ..._core.types import Array
+from ..._core.types import Array, LeastSquares
 from ..engine.reconstruction import Reconstruction
 from ..engine.symbolic import Engine
 from .algebra import NumpyAlgebra
@@ -33,6 +33,9 @@ from .threads import allowed_threads
 from .tiny_algebra import TinyAlgebra
 
 _DOUBLE = np.dtype("float64")
+_TYPES = {*map(np.dtype, "fdFD")}
+# With more right-hand sides, a product with Q is quicker than its reflections one by one.
+_FEW_COLUMNS = 4
 _BLAS, _TINY = BlasAlgebra(), TinyAlgebra()
 
 
@@ -144,6 +147,22 @@ class NumPy(Library):
     def needs_no_conversion(self, x: Any) -> bool:
         """Return whether `x` is a plain array of doubles that LAPACK can index."""
         return type(x) is np.ndarray and x.dtype is _DOUBLE and 0 < x.size < 2**31
+
+    def solve_at_once(self, a: Any, b: Any) -> LeastSquares | None:
+        """Return the result of `lstsq` with no options, if the route has a driver for it.
+
+        On a small matrix, to read the arguments in full takes longer than that.
+        """
+        if not (type(a) is type(b) is np.ndarray and a.ndim in (2, 3) and b.size):
+            return None
+        batch, (m, n), dtype = a.shape[:-2], a.shape[-2:], a.dtype
+        rows = b.shape[:-1] if batch or b.ndim > 1 else b.shape
+        if not (dtype is b.dtype and dtype in _TYPES and rows == (*batch, m)):
+            return None
+        if not 0 < n <= m or (b.ndim > 1 and b.shape[-1] > _FEW_COLUMNS):
+            return None
+        route = next(self.matching(Shape(batch, m, n, dtype.kind == "c", "cpu")))
+        return route.householder.least_squares(a, b)
 
     def default_float(self) -> Any:
         return np.float64

@@ -38,6 +38,13 @@ def _by_columns(x: Array) -> bool:
     return bool(x.ndim == 2 and x.size > _SMALL and abs(x.strides[0]) < abs(x.strides[1]))
 
 
+def upper_triangle(x: Array, k: int = 0) -> Array:
+    """Do as ``numpy.triu`` does, for one small matrix."""
+    out = x.copy(order="K")
+    out[_small_mask(*x.shape, k - 1)] = 0
+    return out
+
+
 def set_unit_lower(x: Array) -> None:
     """Overwrite the upper triangle of a square matrix with that of the identity."""
     np.copyto(x.T, 0, where=_lower_mask(x, 0))
@@ -115,11 +122,16 @@ class NumpyAlgebra(Algebra):
             return np.vecdot(x.T, x.T).real
         return np.einsum("...ij,...ij->...j", x, x.conj()).real
 
+    def column_norms(self, x: Array) -> Array:
+        squares, limits = self.column_squares(x)[..., None, :], np.finfo(x.dtype)
+        in_range = (squares > limits.smallest_normal / limits.eps) & (squares < np.inf)
+        if np.count_nonzero(in_range) == in_range.size:
+            return np.sqrt(squares)
+        return np.where(in_range, np.sqrt(squares), super().column_norms(x))
+
     def triu(self, x: Array, k: int = 0) -> Array:
         if x.ndim == 2 and x.size <= _SMALL:
-            out = x.copy(order="K")
-            out[_small_mask(*x.shape, k - 1)] = 0
-            return out
+            return upper_triangle(x, k)
         if _by_columns(x):
             return self.tril(x.mT, -k).mT
         return np.where(_lower_mask(x, k - 1), 0, x)

@@ -100,7 +100,14 @@ class BatchLastAlgebra(NumpyAlgebra):
         return base
 
     def solve_triangular(self, t: Triangular, b: Array) -> Array:
-        return self.solve_by_halves(t, np.asfortranarray(self.same_batch([t.matrix, b])[1]))
+        T, b = self.same_batch([t.matrix, b])
+        x, n = self._empty(b.shape, b), T.shape[-1]
+        for j in range(n) if t.lower else reversed(range(n)):
+            known, row = slice(j) if t.lower else slice(j + 1, n), x[..., j, :]
+            np.einsum("...i,...ij->...j", T[..., j, known], x[..., known, :], out=row)
+            np.subtract(b[..., j, :], row, out=row)
+            row /= T[..., j, j, None]
+        return x
 
     def triu(self, x: Array, k: int = 0) -> Array:
         out = self._empty(x.shape, x)

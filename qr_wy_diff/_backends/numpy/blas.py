@@ -34,6 +34,7 @@ def _routine(name: str, char: str) -> Any:
     if char in "FD":
         name = _COMPLEX_NAME.get(name, name)
     name = _PREFIX[char] + name
+    name = {"cnrm2": "scnrm2", "znrm2": "dznrm2"}.get(name, name)
     return getattr(blas, name, None) or getattr(lapack, name)
 
 

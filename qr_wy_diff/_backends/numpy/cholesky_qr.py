@@ -9,9 +9,12 @@ of about eps^(-1/2) at the most. The step scales the columns and rotates them on
 eigenvectors of the Gram matrix. It is unitary but for the scaling, so unlike a product
 with R^-1 it changes no column of A by more than rounding. A column of U that adds no more
 than rounding to what the others give is dropped, so the rank of A does not matter.
+
+A sample of the rows gives the first step where it can, which saves a pass.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
@@ -19,6 +22,7 @@ from scipy.linalg import eigh
 from ..._core.protocol.algebra import Algebra
 from ..._core.protocol.cholesky import must_be_definite
 from ..._core.protocol.matrices import upper
+from ..._core.tolerances import GRAM_SPREAD
 from ..._core.types import Array
 from ..engine.chunks import Basis, Chain, Pairs, Sum
 from . import blas
@@ -26,6 +30,10 @@ from .blas_algebra import BlasAlgebra
 from .sweeps import WIDE_SLAB_ROWS, Sweeps
 
 _MOST_STEPS = 8
+# A sample has this many rows for each column, and at most one row in as many.
+_SAMPLE = 16
+# With fewer entries, a pass takes little longer than the test of a sample.
+_WORTH_A_SAMPLE = 2**19
 
 
 def _cholesky(gram: Array, scipy: bool) -> Array | None:
@@ -48,10 +56,14 @@ def _is_well_conditioned(ops: Algebra, gram: Array, scipy: bool) -> bool:
     return all(_cholesky(x, scipy) is not None for x in must_be_definite(ops, gram))
 
 
+def _in_range(squares: Array) -> bool:
+    limit = 2.0 ** (np.finfo(squares.dtype).maxexp // 4)
+    return bool(((squares < limit) & (squares > 1 / limit)).all())
+
+
 def _scales(a: Array, squares: Array) -> Array | None:
     """Return powers of two near the sizes of the columns, if their squares are extreme."""
-    limit = 2.0 ** (np.finfo(a.dtype).maxexp // 4)
-    if ((squares < limit) & (squares > 1 / limit)).all():
+    if _in_range(squares):
         return None
     parts = (a.real, a.imag) if a.dtype.kind == "c" else (a,)
     size = np.max([bound for x in parts for bound in (x.max(-2), -x.min(-2))], axis=0)
@@ -83,6 +95,51 @@ def _essential(
     return kept, fold
 
 
+def _rotation(ops: Algebra, unit: Array, norms: Array, scipy: bool) -> tuple[Array, Array]:
+    """Return the inverse of the step that scales and rotates the columns, and that step."""
+    V = _eigenvectors(unit, scipy)
+    # One Newton step, since any departure from unitary is an error in A.
+    V = 1.5 * V - 0.5 * ops.matmul(V, ops.inner(V, V))
+    return ops.adjoint(V) * norms, V / norms.mT
+
+
+class _Guess(NamedTuple):
+    """A first step from a sample of the rows, its inverse, and their column norms."""
+
+    back: Array
+    step: Array
+    norms: Array
+
+
+def _guess(sweeps: Sweeps, a: Array, scipy: bool) -> _Guess | None:
+    """Return a first step, if a sample of the rows shows that one is needed."""
+    ops, (m, n) = sweeps.ops, a.shape[-2:]
+    stride = m // max(_SAMPLE * n, 256)
+    if a.ndim > 2 or stride < _SAMPLE or a.size < _WORTH_A_SAMPLE:
+        return None
+    rows = Chain(np.ascontiguousarray(a[:: stride | 1]))
+    (gram,) = sweeps.products([(rows, rows)])
+    squares = ops.diagonal(gram).real
+    if not _in_range(squares):
+        return None
+    norms = np.sqrt(squares)[None, :]
+    unit = gram / norms / norms.T
+    if _is_well_conditioned(ops, unit, scipy):
+        return None
+    return _Guess(*_rotation(ops, unit, norms, scipy), norms)
+
+
+def _norms_if_typical(ops: Algebra, guess: _Guess, gram: Array) -> Array | None:
+    """Return the column norms of A from the Gram matrix of U, if the sample had them right.
+
+    A column that was larger outside the sample has swamped the digits of the others.
+    """
+    squares = ops.real_dots(guess.back, ops.matmul(gram, guess.back))
+    ratios = squares / guess.norms**2
+    is_typical = _in_range(squares) and ratios.max() < GRAM_SPREAD * ratios.min()
+    return np.sqrt(squares) if is_typical else None
+
+
 def _repeat_cholesky(
     sweeps: Sweeps, a: Array, others: Sequence[Chain], pairs: Pairs
 ) -> tuple[Basis, Array, list[Array]] | None:
@@ -101,11 +158,18 @@ def _repeat_cholesky(
     def rest() -> list[Array]:
         return found + sweeps.products([(U, x) for x in later]) + paired
 
+    if guess := _guess(sweeps, a, scipy):
+        U = Chain(a, (guess.step,))
     gram, *found = sweep(pairs)
     found, paired = found[: len(others)], found[len(others) :]
-    # A is U @ back, times these scales.
-    back, scales = None, _scales(a, ops.diagonal(gram).real)
-    if scales is not None:
+    # A is U @ back, times these scales. The sizes are the norms of that product's columns.
+    back = scales = sizes = None
+    if guess and (sizes := _norms_if_typical(ops, guess, gram)) is not None:
+        back = guess.back
+    elif guess:
+        U = Chain(a)
+        gram, *found = sweep()
+    if back is None and (scales := _scales(a, ops.diagonal(gram).real)) is not None:
         if not single:
             return None
         if np.isnan(scales).any():
@@ -113,8 +177,9 @@ def _repeat_cholesky(
             return Basis(U, broken), broken, rest()
         U = Chain(a, (np.diag(1 / scales).astype(a.dtype),))
         gram, *found = sweep()
-    sizes = np.sqrt(ops.diagonal(gram).real)[..., None, :]
-    sizes[sizes == 0] = 1
+    if sizes is None:
+        sizes = np.sqrt(ops.diagonal(gram).real)[..., None, :]
+        sizes[sizes == 0] = 1
 
     for _ in range(_MOST_STEPS):
         norms = np.sqrt(ops.diagonal(gram).real)
@@ -137,10 +202,7 @@ def _repeat_cholesky(
             forward = R * norms
             step = ops.invert(upper(forward)).matrix if final else upper(forward)
         else:
-            V = _eigenvectors(unit, scipy)
-            # One Newton step, since any departure from unitary is an error in A.
-            V = 1.5 * V - 0.5 * ops.matmul(V, ops.inner(V, V))
-            forward, step = ops.adjoint(V) * norms, V / norms.mT
+            forward, step = _rotation(ops, unit, norms, scipy)
         if fold is not None:
             pick = np.eye(len(gram), dtype=a.dtype)[:, kept]
             forward, step = ops.matmul(forward, fold), ops.matmul(pick, step)

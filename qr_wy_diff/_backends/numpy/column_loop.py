@@ -8,6 +8,7 @@ from ..._core.protocol.householder import Householder
 from ..._core.protocol.pivoting import column_order
 from ..._core.protocol.signs import Reflections, flip_rows, skipped_signs, skips_last
 from ..._core.types import QR, Array
+from . import drivers
 
 
 def _reflect(y: Array, tau: Array, block: Array) -> None:
@@ -25,6 +26,8 @@ class BatchLastLoop(Householder):
     A matrix in which a sum of squares is zero or near the ends of the range is done again
     by `by_columns`, which does scale them.
     """
+
+    least_squares = staticmethod(drivers.gram_schmidt)
 
     def reflections(self, ops: Algebra, a: Array) -> Reflections:
         (*batch, m, n), k = a.shape, min(a.shape[-2:])

@@ -11,7 +11,7 @@ from ..._core.protocol.algebra import Algebra
 from ..._core.protocol.householder import Householder
 from ..._core.protocol.signs import Reflections, restore_skipped, skipped, unpack
 from ..._core.types import QR, Array
-from . import blas
+from . import blas, drivers
 from .algebra import set_unit_lower
 
 # LAPACK's block size, where the whole of T is not wanted.
@@ -80,6 +80,8 @@ class Geqrt(Stacked):
 
 class Orgqr(Geqrt):
     """The same, but with the thin factors from ``geqrf`` and ``orgqr``."""
+
+    least_squares = staticmethod(drivers.gels)
 
     def thin_qr(self, ops: Algebra, a: Array, lapack_signs: bool) -> QR:
         k = min(a.shape)

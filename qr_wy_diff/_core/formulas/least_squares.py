@@ -30,7 +30,7 @@ cotangent that is zero.
 from typing import NamedTuple
 
 from ..protocol.algebra import Algebra
-from ..protocol.matrices import Tall, upper
+from ..protocol.matrices import Tall, Triangular
 from ..types import Array
 
 
@@ -167,15 +167,18 @@ def _growth_vjp(ops: Algebra, point: LstsqPoint, G_bar: Array, with_w: bool) -> 
     return Tangents(scaled(point.w, unit) * (G_bar * scale), None, w_bar)
 
 
-def solve(ops: Algebra, inverse: InverseFactors, T: Array, B: Tall) -> tuple[Array, Tall]:
-    """Return x and r, where A D = Q P T V^H with an upper triangular T.
+def solve(
+    ops: Algebra, inverse: InverseFactors, T: Triangular, B: Tall
+) -> tuple[Array, Tall]:
+    """Return x and r, where A D = Q P T V^H.
 
     A product with K = T^-1 P^H would not be backward stable, as substitution is.
     """
     Q, _, V, P, _ = inverse
     c = _adjoint_times(ops, P, ops.inner_by_blocks(Q, B))
-    T, c = ops.same_batch([T, c])
-    x = scaled(inverse.units(ops), _times(ops, V, ops.substitute(upper(T), c)))
+    matrix, c = ops.same_batch([T.matrix, c])
+    z = ops.substitute(Triangular(matrix, T.lower), c)
+    x = scaled(inverse.units(ops), _times(ops, V, z))
     return x, ops.add_product(B, Q, -_times(ops, P, c))
 
 

@@ -16,7 +16,7 @@ from ..formulas.least_squares import InverseFactors
 from ..formulas.truncation import Spectrum
 from ..protocol.algebra import Algebra
 from ..protocol.library import Plan
-from ..protocol.matrices import Tall, lower
+from ..protocol.matrices import Tall, Triangular, lower, upper
 from ..rules.factorisations import Thin
 from ..tolerances import COLUMN_SPREAD, FEW_ROUNDINGS, HARMLESS_MISFIT, rank_cut
 from ..types import Array
@@ -24,22 +24,28 @@ from .least_norm import graded_factors
 
 
 class Decomposition(NamedTuple):
-    """A D = Q P T V^H with an upper triangular T, where `inverse` holds the rest."""
+    """A D = Q P T V^H, where `inverse` holds the rest."""
 
     #: An int32 for each matrix, of shape (..., 1, 1). It is -1 if A is not finite.
     rank: Array
-    T: Array
+    T: Triangular
     inverse: InverseFactors
     #: Only `truncated` gives one.
     spectrum: Spectrum | None = None
 
 
-def _left_inverse(ops: Algebra, T: Array) -> Array:
+def _left_inverse(ops: Algebra, T: Triangular) -> Array:
     """Return the K with a small K T - I, for which K c is as accurate as a solve.
 
     The columns of T must be of like size, or the ratio of two might underflow.
     """
-    return ops.adjoint(ops.invert(lower(ops.adjoint(T))).matrix)
+    return ops.adjoint(ops.invert(Triangular(ops.adjoint(T.matrix), not T.lower)).matrix)
+
+
+def _scaled_inverse(ops: Algebra, T: Triangular) -> Array:
+    """Do as `_left_inverse` does, for columns of any sizes."""
+    sizes = ops.column_sizes(T.matrix)
+    return _left_inverse(ops, Triangular(T.matrix / sizes, T.lower)) / ops.adjoint(sizes)
 
 
 def _everywhere(ops: Algebra, found: Array) -> Array:
@@ -65,9 +71,20 @@ def _from_lower(ops: Algebra, P: Array, L: Array, V: Array) -> tuple[Array, ...]
     xp = ops.xp
     # The products are copies, where a reversed view would not suit every library.
     T, V, P = xp.flip(L, axis=(-2, -1)), xp.flip(V, axis=-1) * 1, xp.flip(P, axis=-1) * 1
-    sizes = ops.column_sizes(T)
-    K = _left_inverse(ops, T / sizes) / ops.adjoint(sizes)
-    return T, ops.matmul(K, ops.adjoint(P)), V, P
+    return T, ops.matmul(_scaled_inverse(ops, upper(T)), ops.adjoint(P)), V, P
+
+
+def _suits_rows(ops: Algebra, squares: Array, largest: Array, size: Array, m: int) -> Array:
+    """Return where a wide matrix, with these squares of its columns, may go by rows.
+
+    The error of each column is then that of the `largest`. So the small ones must have
+    little share in the row space, for a pseudo-inverse whose squared norm is `size`. Nor
+    may a tiny one be among the first m, where the reflections would add to its coefficient.
+    """
+    xp, least = ops.xp, largest / COLUMN_SPREAD**2
+    small = xp.sum(xp.where(squares > least, 0.0, squares), axis=-1, keepdims=True)
+    leads = _everywhere(ops, squares[..., :m] * COLUMN_SPREAD**2 > least)
+    return (small * size < 0.5) & leads
 
 
 def at_full_rank(plan: Plan, A: Tall, rtol: float | None) -> tuple[Decomposition, Array]:
@@ -76,27 +93,31 @@ def at_full_rank(plan: Plan, A: Tall, rtol: float | None) -> tuple[Decomposition
     rank = xp.full((*batch, 1, 1), min(m, n), dtype=xp.int32, device=ops.device)
     if 0 in A.shape:
         Q, R = factorise_thin(ops, plan.route.householder, A)
-        T = R[..., : min(m, n)]
-        return Decomposition(rank, T, InverseFactors(Q, -T, -ops.adjoint(R))), rank >= 0
+        R_nn = R[..., : min(m, n)]
+        inverse = InverseFactors(Q, -R_nn, -ops.adjoint(R))
+        return Decomposition(rank, upper(R_nn), inverse), rank >= 0
+
+    def squared_norm(x: Array) -> Array:
+        return xp.sum(ops.column_squares(x), axis=-1)[..., None, None]
+
+    def is_clear(size: Array, noise: float) -> Array:
+        """The squared singular values of S lie between 1 / `size` and n."""
+        return size * (n * (rank_cut(plan.rounding(R).eps, rtol) + noise) ** 2) < 1
+
     if m >= n:
-        Q, T = factorise_thin(ops, plan.route.householder.for_any_signs(), A)
-        norms, noise = ops.column_norms(T), plan.rounding(T).noise
-        bound = _left_inverse(ops, T / norms)
-        inverse = InverseFactors(Q, bound / ops.adjoint(norms))
-    else:
-        V, R, noise = _tall_qr(plan, ops.adjoint(A))
-        Q = ops.identity(R) + ops.zeros(R.shape, R)
-        T, *factors = _from_lower(ops, Q, ops.adjoint(R), V)
-        inverse, norms = InverseFactors(Q, *factors), ops.column_norms(A)
-        largest = xp.max(norms, axis=-1, keepdims=True)
-        bound = inverse.K * largest
-    # The singular values of S lie between 1 / ||bound||_F and sqrt(n).
-    squares = xp.sum(ops.column_squares(bound), axis=-1)[..., None, None]
-    clear = squares * (n * (rank_cut(plan.rounding(T).eps, rtol) + noise) ** 2) < 1
-    if m < n:
-        # By rows, the error of each column is that of the largest.
-        clear = clear & _everywhere(ops, norms * COLUMN_SPREAD > largest)
-    return Decomposition(rank, T, inverse), clear
+        Q, R = factorise_thin(ops, plan.route.householder.for_any_signs(), A)
+        norms = ops.column_norms(R)
+        K = _left_inverse(ops, upper(R / norms))
+        found = Decomposition(rank, upper(R), InverseFactors(Q, K / ops.adjoint(norms)))
+        return found, is_clear(squared_norm(K), plan.rounding(R).noise)
+    V, R, noise = _tall_qr(plan, ops.adjoint(A))
+    T, Q = lower(ops.adjoint(R)), ops.identity(R) + ops.zeros(R.shape, R)
+    K = _scaled_inverse(ops, T)
+    # Squares that leave the range make the rank unclear.
+    squares, size = ops.column_squares(A)[..., None, :], squared_norm(K)
+    largest = xp.max(squares, axis=-1, keepdims=True)
+    clear = is_clear(size * largest, noise) & _suits_rows(ops, squares, largest, size, m)
+    return Decomposition(rank, T, InverseFactors(Q, K, V)), clear
 
 
 def _right_vectors(ops: Algebra, x: Array) -> Array:
@@ -158,7 +179,7 @@ def at_any_rank(plan: Plan, A: Tall, R: Array, rtol: float | None) -> Decomposit
     P, T = ops.qr(ops.matmul(C, Z))
     P, T = P * mask, T * mask + padding
     V = ops.matmul(V, Z) * mask * xp.astype(ops.adjoint(used), R.dtype)
-    scaled = T, ops.matmul(_left_inverse(ops, T), ops.adjoint(P)), V, P
+    scaled = T, ops.matmul(_left_inverse(ops, upper(T)), ops.adjoint(P)), V, P
 
     least = xp.min(xp.where(kept, sigma, 1.0), axis=-1, keepdims=True)
     Z, V, L, errors = graded_factors(plan, ops.inner(P, S), norms, least)
@@ -172,16 +193,16 @@ def at_any_rank(plan: Plan, A: Tall, R: Array, rtol: float | None) -> Decomposit
     mark = ops.one_or_nan(finite, R)
     K, P = K * mark, P * mark
     inverse = InverseFactors(Q, K, V, P, xp.where(fits, 0.0, 1 / norms))
-    return Decomposition(rank, T, inverse)
+    return Decomposition(rank, upper(T), inverse)
 
 
 def is_above_rcond(ops: Algebra, full: Decomposition, rcond: float) -> Array:
     """Return where no singular value can be below `rcond` times the largest."""
     xp = ops.xp
-    size = xp.max(ops.column_sizes(full.T), axis=-1, keepdims=True)
+    size = xp.max(ops.column_sizes(full.T.matrix), axis=-1, keepdims=True)
     most, inverse_least = (
         xp.sum(ops.column_squares(x), axis=-1)[..., None, None]
-        for x in (full.T / size, full.inverse.K * size)
+        for x in (full.T.matrix / size, full.inverse.K * size)
     )
     return xp.sqrt(most * inverse_least) * rcond < 1
 
@@ -191,11 +212,11 @@ def truncated(ops: Algebra, full: Decomposition, rcond: float) -> Decomposition:
 
     `full` is that of `at_full_rank`, and it stays where none is dropped.
     """
-    xp, T, (Q, K, V, P, _) = ops.xp, full.T, full.inverse
+    xp, T, (Q, K, V, _, _) = ops.xp, full.T.matrix, full.inverse
     identity, finite = ops.identity(T), _everywhere(ops, xp.isfinite(T))
-    V, P = (identity, identity) if V is None else (V, P)
+    V, P = identity if V is None else V, identity
     U, sigma, Z_H = ops.svd(ops.finite(T))
-    U, sigma, Z = ops.matmul(P, U), sigma[..., None, :], ops.matmul(V, ops.adjoint(Z_H))
+    sigma, Z = sigma[..., None, :], ops.matmul(V, ops.adjoint(Z_H))
     # At a pivot of zero the last singular value is rounding, however small `rcond` is.
     is_last = ops.indices(T.shape[-1], T) == T.shape[-1] - 1
     regular = _everywhere(ops, ops.diagonal(T)[..., None, :] != 0)
@@ -207,4 +228,5 @@ def truncated(ops: Algebra, full: Decomposition, rcond: float) -> Decomposition:
     whole = _everywhere(ops, kept)
     T, K, V, P = (xp.where(whole, *pair) for pair in zip((T, K, V, P), cut, strict=True))
     rank = _rank(ops, kept, finite)
-    return Decomposition(rank, T, InverseFactors(Q, K, V, P), Spectrum(U, sigma, Z))
+    inverse, spectrum = InverseFactors(Q, K, V, P), Spectrum(U, sigma, Z)
+    return Decomposition(rank, Triangular(T, full.T.lower), inverse, spectrum)

@@ -90,7 +90,9 @@ class Lstsq(Solver):
 
         def amend(quick: tuple[Array, ...]) -> tuple[Array, ...]:
             if rcond is None:
-                found = self._results(plan, at_any_rank(plan, A, full.T, self.rtol), B)
+                found = self._results(
+                    plan, at_any_rank(plan, A, full.T.matrix, self.rtol), B
+                )
             else:
                 found = self._results(plan, truncated(ops, full, rcond), B)
             if ops.in_passes or rcond is not None:

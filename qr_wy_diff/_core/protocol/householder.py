@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 from ..tolerances import block_rows
-from ..types import QR, Array
+from ..types import QR, Array, LeastSquares
 from .algebra import Algebra
 from .columns import by_columns
 from .matrices import Tall
@@ -31,6 +31,10 @@ class Householder(ABC):
     def for_any_signs(self) -> "Householder":
         """Return the method for thin factors whose signs do not matter."""
         return self
+
+    def least_squares(self, a: Array, b: Array) -> LeastSquares | None:
+        """Return the result of `lstsq` with no options, if there is a driver that can."""
+        return None
 
     def tau_and_r(self, ops: Algebra, a: Array) -> tuple[Array, Array]:
         """Return these two alone. Where a column is reduced, they may be LAPACK's own."""

@@ -36,9 +36,10 @@ def slabs(monkeypatch):
     reader, seen, hooks = Sweep._reader, [], []
 
     def spy(self, rows):
-        seen.append(threading.current_thread())
-        for hook in hooks:
-            hook()
+        if len(self._slabs) > 1:  # A sample of the rows is one slab, and no pass.
+            seen.append(threading.current_thread())
+            for hook in hooks:
+                hook()
         return reader(self, rows)
 
     monkeypatch.setattr(Sweep, "_reader", spy)

@@ -1,5 +1,6 @@
 """What every route owes `lstsq` for every hard matrix."""
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -131,12 +132,12 @@ def _few_rows(a, b, da, db):
     return np.hsplit(np.linalg.qr(whole, mode="r"), widths)
 
 
-def check_system(xp, hard, problem, value, tangent, *pulled):
+def check_system(xp, hard, problem, value, tangent=(), *pulled):
     """Check one problem, in the units in which the columns of a and b have norm one."""
     (m, n), unit_eps = hard.a.shape, eps(hard.a.dtype)
     x, rss, rank = value
-    assert {y.dtype for y in (x, tangent[0], *pulled[0], *pulled[1])} == {hard.a.dtype}
-    assert rss.dtype == tangent[1].dtype == hard.a.real.dtype
+    assert {y.dtype for y in (x, *tangent[:1], *chain(*pulled))} == {hard.a.dtype}
+    assert {y.dtype for y in (rss, *tangent[1:])} == {hard.a.real.dtype}
     (a, columns), (b, sides) = unit_columns(problem.a), unit_columns(problem.b)
     units = columns[:, None] / sides
     s = np.linalg.svd(a, compute_uv=False)
@@ -157,7 +158,7 @@ def check_system(xp, hard, problem, value, tangent, *pulled):
 
     # The rest needs a rank that is beyond doubt, and a problem that mpmath can solve.
     exact_rank = least == most and (hard.dependent or rank == min(m, n))
-    if not exact_rank or n > 8 or (m > 100 and unit_eps < 1e-10):
+    if not (exact_rank and tangent) or n > 8 or (m > 100 and unit_eps < 1e-10):
         return
     exact = reference(*_few_rows(*problem[:4]), int(rank))
     cond = 1 / s[rank - 1] if rank else 1
@@ -190,12 +191,16 @@ def check_lstsq(xp, shape, dtype):
         arrays = [np.broadcast_to(x, (*batch, *x.shape)).copy() for x in beside]
         for array, x in zip(arrays, system(hard), strict=True):
             array[middle] = x
-        results = run(*arrays)
+        # With no derivative, NumPy may take a driver.
+        alone = [qd.lstsq(*arrays[:2])] if isinstance(xp.put(good.a), np.ndarray) else []
+        results = [*run(*arrays), *alone]
         neighbour = [(good, (0,) * len(batch))] if batch else []
         for one, index in (hard, middle), *neighbour:
             own = [tuple(x[index] for x in part) for part in (arrays, *results)]
             try:
-                check_system(xp, one, System(*own[0]), *own[1:])
+                check_system(xp, one, System(*own[0]), *own[1:5])
+                for value in own[5:]:
+                    check_system(xp, one, System(*own[0]), value)
             except AssertionError as error:
                 failures[name if index == middle else f"beside {name}"] = error
     assert not failures, "".join(f"\n{name}: {error}" for name, error in failures.items())
