@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._backends import NUMPY
 from ..._core.types import Array
 from ..algebra import Number, Ops
 from ..model.base import Entry
@@ -20,11 +21,14 @@ from ..model.differences import (
     calibrate,
     inwards,
 )
+from ..model.groups import LEAST_SAVING, Groups, as_block, find_groups
 from ..model.verification import DerivativeToVerify
 from .problem import Accuracy, SeparableProblem
 
 # A relative change of up to so many times eps may be rounding.
 _ROUNDINGS = 30
+# The columns that a step moves are taken to be those that so many times that step does.
+_FARTHER = 30
 
 
 class Layout(NamedTuple):
@@ -111,9 +115,12 @@ def differentiate(
     found: list[_Difference] = []
     if names := [name for name in model.varying if name not in analytic]:
         function, span = fit.function(names), model.span(names)
-        for i, line in enumerate(axes(function, at._replace(value=at.value[:, span, ...]))):
-            known = None if last is None else last.calibrations[i]
-            found.append(part := _difference(fit, function, line, is_forward, known))
+        lines = axes(function, at._replace(value=at.value[:, span, ...]))
+        earlier = [None] * k if last is None else last.calibrations
+        shared = _in_groups(fit, function, lines, accuracy, earlier)
+        for i, (line, known) in enumerate(zip(lines, earlier, strict=True)):
+            part = shared.get(i) or _difference(fit, function, line, is_forward, known)
+            found.append(part)
             entries += [(i, span.start + j, x) for j, x in part.columns.items()]
             if not is_forward:
                 noise[span, ...] = ops.xp.maximum(noise[span, ...], part.noise)
@@ -160,22 +167,101 @@ def _difference(
             moved = function.values(point, at.fits)
             slopes = _slopes(ops, at.value, moved, offset, known.columns)
             return _Difference(slopes, known.forward_error, None, known)
-    if known is not None and known.step is not None:
-        return _calibrated(fit, function, line, known.step)
-    # A parameter may pass through zero, so its start counts towards its scale.
-    x, x0 = (ops.entry(v, line.pivot) for v in (at.x, ops.of_fits(fit.x0, at.fits)))
-    size = ops.maximum(abs(x), abs(x0))
-    size = ops.select(size > 0, size, 1.0)
     if not is_forward or known is not None:
-        return _calibrated(fit, function, line, eps ** (1 / 3) * size)
-    offset, point = inwards(function, line, math.sqrt(eps) * size)
+        step = _first_step(fit, function, line, known)
+        return _calibrated(fit, function, calibrate(function, line, step))
+    offset, point = inwards(function, line, math.sqrt(eps) * _size(fit, line))
     moved = function.values(point, at.fits)
     slopes = _slopes(
         ops, at.value, moved, offset, fit.model.columns_with_any(moved != at.value)
     )
     # NaN in one fit of a block is not to change the columns, and so the rounding, of all.
     slopes = {j: slope for j, slope in slopes.items() if ops.some(abs(slope) > 0)}
-    return _Difference(slopes, 0 * x, None, None, offset)
+    return _Difference(slopes, 0 * offset, None, None, offset)
+
+
+def _size(fit: SeparableProblem, line: Line) -> Number:
+    """Return the scale of a parameter. It may pass through zero, so its start counts."""
+    ops, at = fit.ops, line.at
+    x, x0 = (ops.entry(v, line.pivot) for v in (at.x, ops.of_fits(fit.x0, at.fits)))
+    size = ops.maximum(abs(x), abs(x0))
+    return ops.select(size > 0, size, 1.0)
+
+
+def _first_step(
+    fit: SeparableProblem, function: Function, line: Line, known: Calibration | None
+) -> Number:
+    if known is not None and known.step is not None:
+        return known.step
+    return function.eps ** (1 / 3) * _size(fit, line)
+
+
+def _in_groups(
+    fit: SeparableProblem,
+    function: Function,
+    lines: Sequence[Line],
+    accuracy: Accuracy,
+    earlier: Sequence[Calibration | None],
+) -> dict[int, _Difference]:
+    """Return the differences by those parameters that can share values of the model."""
+    if fit.slice_size or fit.model.library is not NUMPY or len(lines) <= LEAST_SAVING:
+        return {}
+    known = [x for x in earlier if x is not None]
+    groups = find_groups(tuple(tuple(x.columns) for x in known))
+    if accuracy == Accuracy.MEASURED or (known and groups is None):
+        return {}
+    if accuracy == Accuracy.FORWARD:
+        return {} if groups is None else _forward_in_groups(function, lines, groups, known)
+    steps = [_first_step(fit, function, *pair) for pair in zip(lines, earlier, strict=True)]
+    return _calibrated_in_groups(fit, function, lines, np.array(steps))
+
+
+def _forward_in_groups(
+    function: Function, lines: Sequence[Line], groups: Groups, known: Sequence[Calibration]
+) -> dict[int, _Difference]:
+    (block, line), members = (
+        as_block(function, lines[0].at, groups),
+        groups.members.tolist(),
+    )
+    steps = np.array([known[i].forward_step for i in members])
+    offsets, x = inwards(block, line, steps)
+    slopes = (block.values(x, line.at.fits) - line.at.value) / offsets
+    slopes = slopes.astype(line.at.value.dtype, copy=False)
+    return {
+        i: _Difference(
+            {j: slopes[:, [place], f] for place, j in enumerate(known[i].columns)},
+            known[i].forward_error,
+            None,
+            known[i],
+        )
+        for f, i in enumerate(members)
+        if abs(offsets[f]) > steps[f] / 2
+    }
+
+
+def _calibrated_in_groups(
+    fit: SeparableProblem, function: Function, lines: Sequence[Line], steps: Array
+) -> dict[int, _Difference]:
+    """The groups are found anew, since a parameter may have begun to move more columns."""
+    at = lines[0].at
+    points = (inwards(function, *pair)[1] for pair in zip(lines, steps, strict=True))
+    moves = (function.values(x, None) != at.value for x in points)
+    pattern = tuple(tuple(fit.model.columns_with_any(x)) for x in moves)
+    if (groups := find_groups(pattern)) is None:
+        return {}
+    steps, parts = steps[groups.members], {}
+    found = calibrate(*as_block(function, at, groups), steps)
+    # Over a much longer step, a parameter may have moved the columns of another.
+    if not ((found.error < UNUSABLE) & (found.step < _FARTHER * steps)).all():
+        return {}
+    found = found._replace(derivative=found.derivative.astype(at.value.dtype, copy=False))
+    for f, i in enumerate(groups.members.tolist()):
+        own = Estimate(*(x[..., f][()] for x in found))
+        places, noise = groups.columns[:, f].tolist(), np.zeros(at.value.shape[1])
+        slopes, error, noise[places], known, _ = _calibrated(fit, function, own)
+        slopes = {places[j]: slope for j, slope in slopes.items()}
+        parts[i] = _Difference(slopes, error, noise, known._replace(columns=[*slopes]))
+    return parts
 
 
 def _slopes(
@@ -187,10 +273,8 @@ def _slopes(
     return {j: change[:, j - first : j - first + 1, ...] for j in columns}
 
 
-def _calibrated(
-    fit: SeparableProblem, function: Function, line: Line, step: Number
-) -> _Difference:
-    ops, found = fit.ops, calibrate(function, line, step)
+def _calibrated(fit: SeparableProblem, function: Function, found: Estimate) -> _Difference:
+    ops = fit.ops
     # Rounding alone, over a vast step, is a tiny slope along which the search would leap.
     is_rounding = (found.error >= UNUSABLE) & (found.first < _ROUNDINGS * function.eps)
     moves = found.moves & ops.no(is_rounding)
@@ -199,7 +283,7 @@ def _calibrated(
             derivative=ops.select(is_rounding, 0 * found.derivative, found.derivative)
         )
     columns = [j for j in range(moves.shape[0]) if ops.some(moves[j, ...])]
-    error = ops.select(ops.any(moves), ops.minimum(found.error, 1.0), 0 * step)
+    error = ops.select(ops.any(moves), ops.minimum(found.error, 1.0), 0 * found.step)
     known = None if fit.slice_size else _calibration(found, columns, function.eps)
     slopes = {j: found.derivative[:, j : j + 1, ...] for j in columns}
     return _Difference(slopes, error, found.noise, known)
