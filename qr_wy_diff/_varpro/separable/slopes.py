@@ -156,9 +156,10 @@ def _calibrated_in_groups(
     for f, i in enumerate(groups.members.tolist()):
         own = Estimate(*(x[..., f][()] for x in found))
         places, noise = groups.columns[:, f].tolist(), np.zeros(at.value.shape[1])
-        slopes, error, noise[places], known, _ = _calibrated(fit, function, own)
+        slopes, error, noise[places], *_ = _calibrated(fit, function, own)
         slopes = {places[j]: slope for j, slope in slopes.items()}
-        parts[i] = Difference(slopes, error, noise, known._replace(columns=[*slopes]))
+        known = _calibration(own, [*slopes], function.eps)
+        parts[i] = Difference(slopes, error, noise, known)
     return parts
 
 
