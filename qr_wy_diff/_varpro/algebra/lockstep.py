@@ -5,7 +5,8 @@ small the matrices are. Beyond rounding, no result for one fit depends on anothe
 """
 
 from collections.abc import Callable, Sequence
-from operator import itemgetter
+from functools import partial
+from operator import itemgetter, methodcaller
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,7 @@ def map_arrays(function: Callable[..., Array], *states: Any) -> Any:
     """Return a state with ``function(*arrays)`` wherever `states` have arrays."""
     first = states[0]
     if isinstance(first, tuple):
-        parts = [map_arrays(function, *part) for part in zip(*states, strict=True)]
-        return getattr(first, "_make", tuple)(parts)
+        return tuple.__new__(type(first), map(partial(map_arrays, function), *states))
     return function(*states) if hasattr(first, "shape") else first
 
 
@@ -74,6 +74,8 @@ class Lockstep:
         return self.asarray(np.arange(count))
 
     def of_fits(self, x: Any, fits: Array) -> Any:
+        if self.library is NUMPY:  # The places are in range, and need no test.
+            return map_arrays(methodcaller("take", fits, -1, None, "clip"), x)
         return map_arrays(lambda part: self.xp.take(part, fits, axis=-1), x)
 
     def take(self, state: State, fits: Array) -> State:
@@ -126,8 +128,14 @@ class Lockstep:
             return function(state, *others)
         order = np.arange(len(is_set))
         order[fits] = len(is_set) + np.arange(len(fits))
-        changed = function(*self.take((state, *others), fits))
-        return self.take(self.concat([state, changed]), order)
+        given, order = self.take((state, *others), fits), self.asarray(order)
+
+        def merge(whole: Array, before: Array, after: Array) -> Array:
+            if after is before:
+                return whole
+            return self.of_fits(self.xp.concat([whole, after], axis=-1), order)
+
+        return map_arrays(merge, state, given[0], function(*given))  # type: ignore[no-any-return]
 
     def iterate(
         self, goes_on: Callable[[State], Flag], step: Callable[[State], State], state: State
