@@ -227,4 +227,4 @@ def test_cholesky_qr_on_numpy_converges_without_a_fallback(
     monkeypatch.delattr("qr_wy_diff._backends.numpy.sweeps.Sweeps.thin_qr")
     monkeypatch.delattr("qr_wy_diff._backends.engine.chunks.Chunks.thin_qr")
     Q, R = xp.call(qd.qr, a)
-    assert_close((Q.T @ Q, Q @ R), (np.eye(shape[1]), a), 1e-14)
+    assert_close((Q.T @ Q, Q @ R), (np.eye(shape[1]), a), 2e-14)

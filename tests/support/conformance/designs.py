@@ -112,7 +112,9 @@ def check_fit(a, b, x, rss, rank, rtol=None):
     y = scipy.linalg.lstsq(unit, b, between, lapack_driver="gelsd")[0]
     best, found = _norms(b - _longer(unit) @ y), _norms(b - _longer(a) @ _longer(x))
     # The rounding of such a solution, of long sums, and what the least norm may cost.
-    share = unit_eps * (8 + 4 * len(a) ** 0.5) + (rank < a.shape[1]) * unit_eps ** (2 / 3)
+    # That cost is estimated for each singular vector by itself, and b has a part of each.
+    cost = (rank < a.shape[1]) * rank**0.5 * unit_eps ** (2 / 3)
+    share = unit_eps * (8 + 4 * len(a) ** 0.5) + cost
     rounding = 8 * unit_eps * _norms(y) + share * _norms(b)
     assert (found <= best + rounding).all(), f"x leaves {found}, and gelsd {best}"
     assert (abs(np.sqrt(rss) - found) <= rounding).all(), f"{rss=}, but x leaves {found**2}"
