@@ -72,7 +72,7 @@ def batches():
     methods = {"varpro_batch": 30_000, "curve_fit": 300, "varpro": 300}
     header = "points", "pure noise", *methods, "curve_fit / varpro_batch"
     table("30,000 independent fits of two decays, in microseconds each", *header)
-    for m, noise_share in (16, 0), (24, 0), (32, 0), (32, 0.2):
+    for m, noise_share in (16, 0), (24, 0), (32, 0), (24, 0.2), (32, 0.2):
         contenders = {
             name: Contender(independent, name, m, noise_share) for name in methods
         }

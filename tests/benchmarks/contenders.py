@@ -3,6 +3,7 @@
 The package is imported only inside the contenders that use it.
 """
 
+import importlib
 import io
 import subprocess
 import sys
@@ -14,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-LAST_RELEASE = "6570408"
+LAST_RELEASE = "06eb927"
 
 
 @cache
@@ -45,6 +46,8 @@ class Case(NamedTuple):
     kind: str = "jvp"
     cond: float = 1.0
     dtype: str = "float64"
+    #: The mean of the entries, whose standard deviation is one.
+    mean: float = 0.0
 
     def __str__(self):
         text = " x ".join(f"{n:,}" for n in self.shape[-2:])
@@ -52,12 +55,14 @@ class Case(NamedTuple):
             text = f"{self.shape[0]:,} of {text}"
         if self.cond != 1:
             text += f", condition {self.cond:.0e}".replace("+0", "")
+        if self.mean:
+            text += f", mean {self.mean:g}"
         return text if self.dtype == "float64" else f"{text}, {self.dtype}"
 
     def data(self):
         """Return the matrix, the direction and a right-hand side."""
         rng, n = np.random.default_rng(0), self.shape[-1]
-        a, da = rng.standard_normal(self.shape), rng.standard_normal(self.shape)
+        a, da = rng.normal(self.mean, 1, self.shape), rng.standard_normal(self.shape)
         if self.cond != 1:
             V = np.linalg.qr(rng.standard_normal((n, n))).Q
             mix = np.geomspace(1, 1 / self.cond, n)[:, None] * V
@@ -165,12 +170,19 @@ def _framework(case, transforms, gradient, convert, qr):
     return reverse, convert(a), tuple(map(convert, case.cotangents())), da
 
 
+def _our_qr(framework, options, folder):
+    """Return `qr` with some options, or for "swapped" that of the swapped import."""
+    if options == "swapped":
+        return importlib.import_module(f"{package(folder).__name__}.{framework}").qr
+    return partial(package(folder).qr, **options)
+
+
 def in_jax(case, options=None, folder=None):
     """With `options`, JAX differentiates our QR in place of its own."""
     import jax
 
     jax.config.update("jax_enable_x64", case.dtype == "float64")
-    qr = jax.numpy.linalg.qr if options is None else partial(package(folder).qr, **options)
+    qr = jax.numpy.linalg.qr if options is None else _our_qr("jax", options, folder)
     derivative, *args, da = _framework(case, jax, jax.grad, jax.numpy.asarray, qr)
     jitted = jax.jit(derivative)
     return lambda: jax.block_until_ready(jitted(*args)), _summariser(case, da)
@@ -182,7 +194,7 @@ def in_torch(case, options=None, folder=None, device="cpu"):
     def gradient(loss):
         return lambda x, bars: torch.autograd.grad(loss(x.requires_grad_(), bars), x)[0]
 
-    qr = torch.linalg.qr if options is None else partial(package(folder).qr, **options)
+    qr = torch.linalg.qr if options is None else _our_qr("torch", options, folder)
     convert = partial(torch.tensor, device=device)
     derivative, *args, da = _framework(case, torch.func, gradient, convert, qr)
     summarise = _summariser(case, da)

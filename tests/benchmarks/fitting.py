@@ -4,7 +4,7 @@ import time
 import tracemalloc
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import curve_fit, least_squares
 
 import qr_wy_diff as qd
 
@@ -128,6 +128,41 @@ def small_fit(method, with_derivative):
     return lambda: least_squares(residual, [*START, 1, 1], given), lambda fit: fit.x[:2]
 
 
+def spectrum(method, count):
+    """Fit Lorentzians, with 40 points for each, from starts that are a little off."""
+    rng, t = np.random.default_rng(0), np.linspace(0, 10 * count, 40 * count)
+    centres = 10 * np.arange(count) + rng.uniform(4, 6, count)
+    truth, heights = np.r_[centres, rng.uniform(0.7, 1.3, count)], rng.uniform(1, 3, count)
+    start = np.r_[centres + rng.normal(0, 0.2, count), np.ones(count)]
+
+    def basis(x):
+        return 1 / (1 + ((t[:, None] - x[:count]) / x[count:]) ** 2)
+
+    def model(_, *p):
+        return basis(np.array(p[: 2 * count])) @ p[2 * count :]
+
+    def by_varpro():
+        fit = qd.varpro(basis, y, start)
+        return fit.x, fit.stderr_x
+
+    def by_curve_fit():
+        best, cov = curve_fit(model, t, y, np.r_[start, np.full(count, 2.0)])
+        return best[: 2 * count], np.sqrt(cov.diagonal()[: 2 * count])
+
+    y = basis(truth) @ heights + rng.normal(0, 0.02, len(t))
+    x, errors = by_curve_fit()
+    run = by_varpro if method == "varpro" else by_curve_fit
+    return run, lambda found: np.abs((np.array(found) - [x, errors]) / errors).max()
+
+
+def spectra():
+    table("Lorentzians, in ms", "lines", "varpro", "curve_fit", "speed-up")
+    for count in 1, 10, 30, 60:
+        both = {name: Contender(spectrum, name, count) for name in ("varpro", "curve_fit")}
+        ours, peer = race(both, lambda distance: distance < 0.01).values()
+        row(count, milliseconds(ours), milliseconds(peer), f"{peer / ours:.2f}")
+
+
 def own_weights(s, coef_bounds):
     rng, t = np.random.default_rng(0), np.linspace(0, 4, 256)
     sigma = rng.uniform(0.005, 0.02, (256, s))
@@ -200,6 +235,7 @@ if __name__ == "__main__":
     verdicts()
     batches()
     losses()
+    spectra()
 
     table("Two decays, 100 points, in ms", "derivative", "varpro", "least_squares", "ratio")
     for given in False, True:

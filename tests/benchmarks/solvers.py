@@ -3,18 +3,26 @@
 Each takes a `Case` and the name of a method, and has one right-hand side.
 """
 
+from importlib import import_module
+
 import numpy as np
 
 from .contenders import package
 
 
+def _problem(case):
+    """Return a, a direction for it, and b. Each matrix of a batch has its own b."""
+    a, da, b = case.data()
+    return a, da, b if a.ndim == 2 else da[::-1, :, :1].copy()
+
+
 def _loss(a, b):
-    return np.sin(np.linalg.lstsq(a, b)[0]).sum()
+    return np.sin(np.linalg.lstsq(a, b)[0] if a.ndim == 2 else np.linalg.pinv(a) @ b).sum()
 
 
 def checker(case):
     """Return a test of a summary against NumPy's solver, or its central differences."""
-    a, da, b = case.data()
+    a, da, b = _problem(case)
     if case.kind == "value":
         expected = _loss(a, b)
     else:
@@ -24,47 +32,74 @@ def checker(case):
 
 
 def _along(case):
-    _, da, b = case.data()
+    _, da, b = _problem(case)
     return lambda bars: (
         np.vdot(np.asarray(bars[0]), da) + np.vdot(np.asarray(bars[1]), b[::-1])
     )
 
 
-def in_numpy(case, method):
-    a, _, b = case.data()
-    solve = package().lstsq if method == "ours" else np.linalg.lstsq
+def _ours(method, framework, folder):
+    qd = package(folder)
+    return (qd if method == "ours" else import_module(f"{qd.__name__}.{framework}")).lstsq
+
+
+def _normal_equations(a, b):
+    return (np.linalg.solve(a.mT @ a, a.mT @ b),)
+
+
+def in_numpy(case, method, folder=None):
+    a, _, b = _problem(case)
+    peers = {"lstsq": np.linalg.lstsq, "normal equations": _normal_equations}
+    solve = peers.get(method) or package(folder).lstsq
     return lambda: solve(a, b), lambda result: np.sin(result[0]).sum()
 
 
-def in_jax(case, method):
+def _in_jax(case, method, folder):
+    """Return a loss and its arguments."""
     import jax
     import jax.numpy as jnp
 
-    import qr_wy_diff.jax
-
-    modules = {"ours": package(), "spelling": qr_wy_diff.jax, "lstsq": jnp.linalg}
-
-    def loss(a, b):
-        if method == "QR":
-            Q, R = jnp.linalg.qr(a)
-            return jnp.sin(jax.scipy.linalg.solve_triangular(R, Q.T @ b)).sum()
-        return jnp.sin(modules[method].lstsq(a, b)[0]).sum()
+    def by_qr(a, b):
+        Q, R = jnp.linalg.qr(a)
+        return (jax.scipy.linalg.solve_triangular(R, Q.T @ b),)
 
     jax.config.update("jax_enable_x64", True)
-    (a, _, b), gradient = map(jnp.asarray, case.data()), jax.jit(jax.grad(loss, (0, 1)))
+    solve = {"QR": by_qr, "lstsq": jnp.linalg.lstsq}.get(method)
+    solve = solve or _ours(method, "jax", folder)
+    a, _, b = map(jnp.asarray, _problem(case))
+    solve = jax.vmap(solve) if a.ndim > 2 and method != "ours" else solve
+    return lambda a, b: jnp.sin(solve(a, b)[0]).sum(), a, b
+
+
+def in_jax(case, method, folder=None):
+    import jax
+
+    loss, a, b = _in_jax(case, method, folder)
+    gradient = jax.jit(jax.grad(loss, (0, 1)))
     return lambda: jax.block_until_ready(gradient(a, b)), _along(case)
 
 
-def in_torch(case, method):
-    import torch
+def compiling_in_jax(case, method, folder=None):
+    """The call traces and compiles the gradient. Only the summary runs it."""
+    import jax
 
-    import qr_wy_diff.torch
+    loss, a, b = _in_jax(case, method, folder)
+
+    def compile_afresh():
+        jax.clear_caches()
+        return jax.jit(jax.grad(loss, (0, 1))).lower(a, b).compile()
+
+    return compile_afresh, lambda gradient: _along(case)(gradient(a, b))
+
+
+def in_torch(case, method, folder=None):
+    import torch
 
     def by_qr(a, b):
         Q, R = torch.linalg.qr(a)
         return (torch.linalg.solve_triangular(R, (Q.T @ b)[:, None], upper=True),)
 
-    modules = {"ours": package(), "spelling": qr_wy_diff.torch, "lstsq": torch.linalg}
-    solve = by_qr if method == "QR" else modules[method].lstsq
+    solve = {"QR": by_qr, "lstsq": torch.linalg.lstsq}.get(method)
+    solve = solve or _ours(method, "torch", folder)
     a, _, b = (torch.tensor(x, requires_grad=True) for x in case.data())
     return lambda: torch.autograd.grad(solve(a, b)[0].sin().sum(), (a, b)), _along(case)

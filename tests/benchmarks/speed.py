@@ -24,9 +24,29 @@ TALL = [(100_000, 50), (1_000_000, 16)]
 SINGLE = [(50, 5), (256, 64), (500, 50), (2000, 200), (1000, 1000), *TALL, (64, 100_000)]
 BATCHES = [(10_000, 8, 4), (256, 64, 32), (64, 1000, 32), (8, 50_000, 16)]
 COMPLETE = [(500, 50), (2000, 200), (3000, 600)]
-#: The shapes that are timed in float32 too, and at a condition number of 1e8.
+#: Other kinds of input, and the shapes that are timed with them.
+KINDS = {"dtype": "float32"}, {"cond": 1e8}, {"mean": 3}
 OTHER_INPUT = [(50, 5), (500, 50), (2000, 200), TALL[0], *BATCHES[::2]]
 PEERS = "JAX", "PyTorch"
+_SOLVED = [(100, 5), (2000, 200), *TALL]
+_VALUES = [Case("lstsq", x, "value") for x in (*_SOLVED, (200, 2000), (10, 500_000))]
+_VALUES += [
+    Case("lstsq", TALL[0], "value", **kind) for kind in ({"mean": 3}, {"cond": 1e6})
+]
+_GRADIENTS = [Case("lstsq", shape, "grad") for shape in _SOLVED]
+_BATCH, _COMPILED = (
+    Case("lstsq", (20_000, 12, 3), "value"),
+    Case("lstsq", (2000, 12, 3), "grad"),
+)
+#: The jobs of least squares, each with its contender, peers and cases.
+LSTSQ = (
+    ("x on NumPy", solvers.in_numpy, ["lstsq"], _VALUES),
+    ("x on NumPy", solvers.in_numpy, ["normal equations"], [_BATCH]),
+    ("gradient in JAX", solvers.in_jax, ["lstsq", "QR"], _GRADIENTS),
+    ("gradient in JAX", solvers.in_jax, ["lstsq"], [_COMPILED]),
+    ("compiling that", solvers.compiling_in_jax, ["lstsq"], [_COMPILED]),
+    ("gradient in PyTorch", solvers.in_torch, ["QR"], _GRADIENTS),
+)
 
 
 def against_peers(case):
@@ -87,22 +107,44 @@ def release(options):
     table("Against the last release, in ms", "job", "shape", "ours", "release", "speed-up")
     folder = last_release().name
     cases = [Case("reduced", shape) for shape in (*SINGLE, *BATCHES)]
-    for case in *cases, Case("complete", COMPLETE[0]), Case("r", TALL[1]):
+    cases += [Case("complete", COMPLETE[0]), Case("r", TALL[1])]
+    cases += [Case("reduced", x, **kind) for kind in KINDS for x in ((2000, 200), TALL[0])]
+    for case in cases:
         row(f"qr_jvp, {case.mode}", case, *duel(case, ours, [], [folder]))
+    for case in (Case("reduced", shape, "vjp") for shape in OTHER_INPUT):
+        row("qr_vjp", case, *duel(case, ours, [], [folder]))
+    cases = [
+        Case("reduced", x, "grad") for x in ((16, 8), (2000, 200), BATCHES[0], TALL[0])
+    ]
+    cases += [Case("reduced", (2000, 200), "grad", **kind) for kind in KINDS]
     for name, make in zip(PEERS, (in_jax, in_torch), strict=True):
-        for case in (
-            Case("reduced", shape, "grad") for shape in ((16, 8), BATCHES[0], TALL[0])
-        ):
+        for case in cases:
             row(f"gradient in {name}", case, *duel(case, make, [{}], [{}, folder]))
+    for job, make, _, cases in LSTSQ:
+        for case in cases:
+            both = {x: Contender(make, case, "ours", x) for x in (None, folder)}
+            row(f"lstsq, {job}", case, *cells(*race(both, solvers.checker(case)).values()))
 
 
 def frameworks(options):
     title = "The gradient of a loss in Q and R, in ms"
-    table(title, "framework", "shape", "our QR", "its own", "speed-up")
+    header = "its own", "qd.qr", "speed-up", "swapped", "speed-up"
+    table(title, "framework", "shape", *header)
     shapes = [(16, 8), (256, 64), (2000, 200), (1000, 16, 8), *BATCHES[::3], *TALL]
+    cases = [Case("reduced", shape, "grad") for shape in shapes]
+    cases += [Case("reduced", shape, "grad", mean=3) for shape in ((2000, 200), *TALL)]
     for name, make in zip(PEERS, (in_jax, in_torch), strict=True):
-        for case in (Case("reduced", shape, "grad") for shape in shapes):
-            row(name, case, *duel(case, make, [{}], []))
+        for case in cases:
+            each = {
+                i: Contender(make, case, x) for i, x in enumerate((None, {}, "swapped"))
+            }
+            peer, *own = race(each, checker(case)).values()
+            row(
+                name,
+                case,
+                milliseconds(peer),
+                *(x for t in own for x in cells(t, peer)[::2]),
+            )
 
 
 def kalman(options):
@@ -114,13 +156,13 @@ def kalman(options):
 
 
 def other_input(options):
-    title = "float32, and a condition number of 1e8, in ms"
+    title = "float32, a condition number of 1e8, and a mean of 3, in ms"
     table(title, "job", "shape", "ours", "its peer", "speed-up")
     jobs = [("qr_jvp", shape, ours, [], in_torch) for shape in OTHER_INPUT]
     for name, make in zip(PEERS, (in_jax, in_torch), strict=True):
         for shape in (16, 8), (2000, 200), TALL[0]:
             jobs.append((f"gradient in {name}", shape, make, [{}], make))
-    for kind in {"dtype": "float32"}, {"cond": 1e8}:
+    for kind in KINDS:
         for job, shape, make, args, peer in jobs:
             case = Case("reduced", shape, "jvp" if make is ours else "grad", **kind)
             contenders = {
@@ -133,15 +175,7 @@ def other_input(options):
 def lstsq(options):
     title = "Least squares, in ms"
     table(title, "job", "shape", "ours", "baseline", "speed-up")
-    shapes = [(100, 5), (2000, 200), *TALL]
-    values = [Case("lstsq", shape, "value") for shape in (*shapes, (200, 2000))]
-    values.append(Case("lstsq", TALL[0], "value", cond=1e6))
-    gradients = [Case("lstsq", shape, "grad") for shape in shapes]
-    for job, make, peers, cases in (
-        ("x on NumPy", solvers.in_numpy, ["lstsq"], values),
-        ("gradient in JAX", solvers.in_jax, ["lstsq", "QR"], gradients),
-        ("gradient in PyTorch", solvers.in_torch, ["QR"], gradients),
-    ):
+    for job, make, peers, cases in LSTSQ:
         for case in cases:
             contenders = {x: Contender(make, case, x) for x in ("ours", *peers)}
             own, *others = race(contenders, solvers.checker(case)).values()
