@@ -120,7 +120,10 @@ class Torch(Library):
     def run_check(
         self, plan: Plan, test: Callable[..., Any], x: Array, *options: Any
     ) -> Any:
-        if not private.is_untransformed() or (values := host.view(x)) is None:
+        # NumPy has less overhead. But from this size on its solve wakes OpenBLAS's threads,
+        # which then spin beside PyTorch's.
+        values = host.view(x) if private.is_untransformed() else None
+        if values is None or min(values.shape[-2:]) >= 100:
             return super().run_check(plan, test, x, *options)
         with NUMPY.context():
             found = test(Plan(NUMPY, plan.shape), values, *options)
