@@ -26,9 +26,6 @@ HARMLESS_MISFIT = 2 / 3
 #: A column that has this share in the directions that a rank leaves out is not just
 #: rounding there, even at a condition number of 1 / sqrt(eps).
 DROPPED_SHARE = 1 / 3
-#: If no eigenvalue of the scaled Gram matrix is below this, its Cholesky factor makes the
-#: columns well conditioned.
-PRECONDITIONED = 1 / 3
 #: In units of eps: a pivot below this many times its estimated error counts as zero.
 PIVOT_NOISE = 16
 #: In units of eps: a coordinate has no share in a null space if its diagonal entry of the

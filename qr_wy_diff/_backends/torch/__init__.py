@@ -51,8 +51,7 @@ _ROUTES = (
     Route(
         "one step of CholeskyQR",
         lambda s: s.device == "cpu" and s.m >= _long_sum(s.n) and s.n >= 16,
-        CholeskyQR(TorchLapack(recheck=True), preconditions=True),
-        own_algebra, block_sums, lambda s: s.m > s.n,
+        CholeskyQR(TorchLapack(recheck=True)), own_algebra, block_sums, lambda s: s.m > s.n,
     ),
     Route(
         "geqrf, or TSQR at a small pivot",
