@@ -80,8 +80,8 @@ def test_reduced_columns_keep_their_signs(route, shape, dtype):
     ("shape", "options", "is_ours"),
     [
         *((shape, {}, False) for shape in [(16, 8), (8, 16), (1000, 16, 8), (4096, 32)]),
-        *((shape, {}, True) for shape in [(4096, 65), (32_768, 64), (2000, 8, 4)]),
-        *((shape, {}, False) for shape in [(4032, 65), (32_767, 64), (1999, 8, 4)]),
+        *((shape, {}, True) for shape in [(33_280, 65), (32_768, 64), (2000, 8, 4)]),
+        *((shape, {}, False) for shape in [(33_279, 65), (32_767, 64), (1999, 8, 4)]),
         ((3, 3), {"mode": "complete"}, False),
         ((4, 3), {"mode": "complete"}, True),
         ((4, 3), {"check": True}, True),

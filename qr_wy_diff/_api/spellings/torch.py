@@ -33,11 +33,8 @@ def _is_ours(a: Any, least_axes: int = 2) -> bool:
 
 def _is_quicker(matrices: int, m: int, n: int) -> bool:
     """Return whether our routes beat PyTorch's QR on the CPU, centred data or not."""
-    entries = matrices * m * n
-    if n > 64:
-        return m >= max(8 * n, 1024) and m * n >= 2**18
     if n >= 8:
-        return m >= 512 * n and entries >= 2**21
+        return m >= 512 * n and matrices * m * n >= 2**21
     return matrices >= 2000 and m <= 8 and n <= 4
 
 

@@ -1,12 +1,14 @@
 """The public functions under PyTorch's autograd and torch.func, on any kind of tensor."""
 
 import itertools
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 import qr_wy_diff as qd
 from qr_wy_diff._backends.standard import Standard
+from qr_wy_diff._core.checks import rank
 
 from ...support.common import (
     DOUBLE,
@@ -205,3 +207,15 @@ def test_results_may_be_written_to_and_are_then_refused():
     Q.mul_(2)
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         Q.sum().backward()
+
+
+@pytest.mark.parametrize(("n", "in_numpy"), [(99, True), (100, False)])
+def test_a_large_test_of_rank_does_not_wake_the_threads_of_numpy(n, in_numpy):
+    a = tensor((2 * n, n))
+    a[:, -1] = a[:, 0] + a[:, 1]
+    with (
+        patch.object(rank, "_rank_faults", wraps=rank._rank_faults) as test,
+        pytest.raises(np.linalg.LinAlgError, match=f"olumn {n - 1} "),
+    ):
+        qd.qr(a.requires_grad_()).Q.sum().backward()
+    assert {isinstance(x.args[1], np.ndarray) for x in test.call_args_list} == {in_numpy}
