@@ -91,9 +91,9 @@ def complement_jvp(q: Any, dq_thin: Any, *, check: bool = True) -> Array:
     if operands.is_stack():
         return Stack(operands).tangent(complement_jvp, check=check)
     library, is_complex = operands.library, operands.is_complex("q", "dq_thin")
-    plan = library.plan(q[..., :n])
-    ops, xp = plan.ops, library.xp
     with library.context():
+        plan = library.plan(q[..., :n])
+        ops, xp = plan.ops, library.xp
         q, dq_thin = operands.get("q", is_complex), operands.get("dq_thin", is_complex)
         if n == m:
             return library.finish(ops.zeros((*batch, m, 0), q))

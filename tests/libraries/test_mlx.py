@@ -1,11 +1,14 @@
 """MLX's own transformations, against the explicit derivatives on NumPy."""
 
+import sys
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
 import pytest
 
 import qr_wy_diff as qd
+from qr_wy_diff._backends import library_for
 
 from ..support.common import (
     FORMS,
@@ -118,3 +121,61 @@ def test_complex_input_is_refused():
     ):
         with pytest.raises(TypeError, match="real matrices only"):
             call()
+
+
+def calls_on(a, b):
+    """Call each public function, and pull back where there is a pullback."""
+    for form in FORMS.values():
+        form.jvp(a, a)
+        value, pullback = form.vjp(a)
+        pull(pullback, parts(value))
+    wy, factored = qd.qr_wy(a), qd.qr_factored(a)
+    qd.qr_jvp(wy, a), qd.omega(factored, a), qd.qr(a, pivoting=True, allow_singular=True)
+    qd.complement_jvp(qd.qr(a, "complete").Q, qd.qr_jvp(a, a)[1].Q)
+    qd.from_geqrf(factored.Y, factored.tau)
+    qd.apply_q_jvp(a, b, a, b), qd.apply_q_vjp(wy, b)[1](b)
+    value, pullback = qd.lstsq_vjp(a, b, sample_weight=b, ridge=0.5)
+    pullback(value[:2]), qd.lstsq_jvp(a, b, a, rcond=0.5)
+
+
+def test_no_operation_is_left_to_the_default_stream(monkeypatch):
+    """On a Mac that is the GPU's, where even a slice of float64 raises."""
+    kind = type(library_for(mx.ones(1)))
+    depth, outside, enter = [0], [], kind.context
+
+    @contextmanager
+    def context(self):
+        depth[0] += 1
+        with enter(self):
+            yield
+        depth[0] -= 1
+
+    def watched(name, operation):
+        def run(*args, **options):
+            if not depth[0]:
+                outside.append(f"{name} in {sys._getframe(1).f_code.co_name}")
+            return operation(*args, **options)
+
+        return run
+
+    def basis(x):
+        return [mx.exp(-x[0] * t), 1]
+
+    t, y = xp.inputs((np.arange(6.0), 0.5 ** np.arange(6.0) + random((6,)) / 100))
+    a, b = xp.put(random((6, 3))), y * y
+    monkeypatch.setattr(kind, "context", context)
+    operators = "getitem add sub mul rmul truediv matmul neg pow eq lt gt".split()  # noqa: SIM905
+    for name in "astype", "reshape", *(f"__{x}__" for x in operators):
+        monkeypatch.setattr(mx.array, name, watched(name, getattr(mx.array, name)))
+    namespace = library_for(a).xp
+    for name, function in vars(namespace).copy().items():
+        is_operation = type(function) is type(mx.abs) and "stream" in str(function.__doc__)
+        if is_operation and name != "stream":
+            monkeypatch.setattr(namespace, name, watched(name, function))
+
+    calls_on(a, b)
+    fit = qd.varpro(basis, y, [1.0], sigma=b)
+    fit.cov, fit.stderr_fit(), fit.predict(basis), str(fit)
+    assert outside == []
+    a[0]
+    assert len(outside) == 1
