@@ -59,7 +59,7 @@ def _by_columns(x: Array) -> Array:
     if not (private.is_untransformed() and type(x) is torch.Tensor):
         return x.mT.contiguous().mT
     strides = torch.empty(x.mT.shape, device="meta").mT.stride()
-    is_view = getattr(x, "_base", x) is not None
+    is_view = private.may_be_view(x)
     if x.stride() == strides and not is_view and x.untyped_storage().resizable():
         return x
     return x.new_empty_strided(x.shape, strides).copy_(x)
@@ -299,4 +299,4 @@ def _refuse_torchscript() -> NoReturn:
 
 
 for _function in qr, geqrf, lstsq:
-    _function.__prepare_scriptable__ = _refuse_torchscript  # type: ignore[union-attr]
+    private.on_scripting(_function, _refuse_torchscript)

@@ -2,7 +2,10 @@
 
 import torch
 
+from .private import constant_when_compiled
 
+
+@constant_when_compiled
 def _has_autocast(device_type: str) -> bool:
     return bool(torch.amp.is_autocast_available(device_type))
 
@@ -12,6 +15,7 @@ def is_autocasting(device_type: str) -> bool:
     return _has_autocast(device_type) and bool(torch.is_autocast_enabled(device_type))
 
 
+@constant_when_compiled
 def is_reduced(device_type: str) -> bool:
     """Return whether float32 products on this kind of device lose precision."""
     if device_type not in ("cpu", "cuda"):
@@ -21,8 +25,3 @@ def is_reduced(device_type: str) -> bool:
     if setting is None:
         return bool(torch.get_float32_matmul_precision() != "highest")
     return setting not in ("none", "ieee")
-
-
-# What torch.compiler.assume_constant_result does, less the seconds to import the compiler.
-for _function in _has_autocast, is_reduced:
-    _function._dynamo_marked_constant = True  # type: ignore[attr-defined]

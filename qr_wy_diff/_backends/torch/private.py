@@ -6,12 +6,13 @@ Eager use needs none of them. What cannot do without one raises when it is first
 import sys
 from collections.abc import Callable
 from pkgutil import resolve_name
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import torch
 from torch.autograd import forward_ad
 
 _TESTED = "2.8 to 2.16"
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def _find(name: str, default: Any = None) -> Any:
@@ -81,6 +82,22 @@ def is_untransformed(*, allow_function_modes: bool = False) -> bool:
 def uncompiled(function: Any) -> Any:
     """Return a function that ``torch.compile`` leaves alone, if that is loaded."""
     return torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+
+
+def constant_when_compiled(function: _Function) -> _Function:
+    """Do as ``assume_constant_result`` does, less the seconds to import the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def on_scripting(function: Any, refuse: Callable[[], NoReturn]) -> None:
+    """Have ``torch.jit.script`` call `refuse` when it meets the function."""
+    function.__prepare_scriptable__ = refuse
+
+
+def may_be_view(x: Any) -> bool:
+    """Return whether autograd may take a tensor for a view of another."""
+    return getattr(x, "_base", x) is not None
 
 
 _REGISTER = "torch.utils._pytree:_register_namedtuple"

@@ -1,5 +1,6 @@
 """A release of PyTorch that has dropped one of the private names that we use."""
 
+import ast
 import json
 import re
 import subprocess
@@ -81,7 +82,22 @@ def test_a_missing_name_stops_only_what_needs_it():
             assert f"{torch.__version__} lacks {name.replace(':', '.')}," in message
 
 
+#: Python's own.
+DUNDERS = {"__name__", "__match_args__"}
+
+
+def attributes(path):
+    """Yield the attributes that a file gets or sets, on anything but ``self``."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
+            yield node.attr
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("attr"):
+            yield ast.unparse(node.args[1]).strip("'")
+
+
 def test_no_other_file_names_a_private_part():
     for path in Path(qd.__file__).parent.rglob("*.py"):
         found = re.findall(r"\btorch(?:\.\w+)*(?:\.| import )_[^_]\w*", path.read_text())
-        assert path == SOURCE or not found, path
+        if re.search("^import torch", path.read_text(), re.MULTILINE):
+            found += [x for x in attributes(path) if re.match("_(?!replace|_init__)", x)]
+        assert path == SOURCE or not {*found} - DUNDERS, path
