@@ -1,10 +1,11 @@
 """CuPy, by its public API: cuSOLVER for the reflections, cuBLAS for solves and products.
 
-Only `Library.read` and `to_host` synchronise. cuSOLVER's ``orgqr`` is never called, since
-it is reported to overflow its workspace beyond 16,000,000 rows.
+Only `Library.read`, `to_host` and the SVD synchronise. cuSOLVER's ``orgqr`` is never
+called, since it is reported to overflow its workspace beyond 16,000,000 rows.
 """
 
 import math
+import os
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -15,11 +16,12 @@ from .._core.formulas.factors import factorise_thin
 from .._core.protocol.algebra import Algebra
 from .._core.protocol.householder import ColumnLoop, Householder
 from .._core.protocol.library import Library
-from .._core.protocol.matrices import Tall, Triangular
+from .._core.protocol.matrices import Tall, Triangular, dense
 from .._core.protocol.routes import Route, always, own_algebra
 from .._core.protocol.signs import Reflections, unpack
 from .._core.tolerances import partial_sums
 from .._core.types import Array
+from . import cuda
 
 # With more columns, linalg.solve factorises the transpose of each matrix, and so pivots.
 _BATCHED_SOLVE = 256
@@ -27,6 +29,7 @@ _BATCHED_SOLVE = 256
 
 class _CuSolver(Householder):
     def reflections(self, ops: Algebra, a: Array) -> Reflections:
+        cuda.require_size(a)
         h, tau = cupy.linalg.qr(a, mode="raw")
         return unpack(ops, xp.matrix_transpose(h), tau)
 
@@ -47,6 +50,18 @@ class _CuPyAlgebra(Algebra):
             if order.ndim == 1
             else super().take_columns(x, order)
         )
+
+    def is_reduced(self, x: Array) -> bool:
+        return x.dtype.char in "fF" and int(os.environ.get("CUPY_TF32", "0")) > 0
+
+    def matmul(
+        self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
+    ) -> Tall:
+        return self.in_full_precision(xp.matmul, dense(x), dense(c))
+
+    def real_dots(self, x: Tall, w: Tall) -> Array:
+        # vecdot is a product of matrices.
+        return self.in_full_precision(super().real_dots, x, w)
 
     def qr(self, a: Array) -> Any:
         return factorise_thin(self, _CuSolver(), a)
@@ -90,7 +105,7 @@ class CuPy(Library):
         ),
         Route("geqrf", always, _CuSolver(), own_algebra, partial_sums),
     )
-    max_entries = 2**31 - 1
+    max_entries = cuda.MAX_ENTRIES
 
     def __init__(self, x: Array) -> None:
         # The creation functions ignore device=, so the context selects the GPU instead.

@@ -12,6 +12,11 @@ from .model.block import BlockModel
 def lockstep_for(x: Array) -> Lockstep:
     """Return the algebra for fits of the data `x`. JAX's has its precision."""
     library = library_for(x)
+    if library.device_kind == "mps":
+        raise TypeError(
+            "y is on MPS, which has no float64, but a batch is fitted in double precision. "
+            "Move the tensors to the CPU."
+        )
     if library_name(x) != "jax":
         return Lockstep(library)
     from .in_jax.algebra import Traced

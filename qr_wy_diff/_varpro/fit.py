@@ -9,6 +9,7 @@ import numpy as np
 
 from .._api.arguments import check_choice
 from .._api.operands import Operands
+from .._backends import library_for
 from .._core.types import Array
 from .algebra import ONE_FIT
 from .data.curves import map_curves
@@ -72,7 +73,7 @@ def _read_data(
 
 
 def _subtract(coef: Array, values: Array, y: Array, curves: slice) -> Array:
-    return y - values @ coef[:, curves]
+    return y - library_for(y).matmul(values, coef[:, curves])
 
 
 def _result(

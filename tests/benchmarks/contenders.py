@@ -188,22 +188,12 @@ def in_jax(case, options=None, folder=None):
     return lambda: jax.block_until_ready(jitted(*args)), _summariser(case, da)
 
 
-def in_torch(case, options=None, folder=None, device="cpu"):
+def in_torch(case, options=None, folder=None):
     import torch
 
     def gradient(loss):
         return lambda x, bars: torch.autograd.grad(loss(x.requires_grad_(), bars), x)[0]
 
     qr = torch.linalg.qr if options is None else _our_qr("torch", options, folder)
-    convert = partial(torch.tensor, device=device)
-    derivative, *args, da = _framework(case, torch.func, gradient, convert, qr)
-    summarise = _summariser(case, da)
-    if device == "cpu":
-        return lambda: derivative(*args), summarise
-
-    def run():
-        result = derivative(*args)
-        torch.cuda.synchronize()
-        return result
-
-    return run, lambda result: summarise((None, [x.cpu() for x in result[1]]))
+    derivative, *args, da = _framework(case, torch.func, gradient, torch.tensor, qr)
+    return lambda: derivative(*args), _summariser(case, da)

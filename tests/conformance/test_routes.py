@@ -13,17 +13,16 @@ import pytest
 
 import qr_wy_diff as qd
 
-from ..support import libraries
 from ..support.conformance.checks import RUN_ALL, check_job
 from ..support.conformance.designs import check_designs
 from ..support.conformance.drivers import Job
 from ..support.conformance.least_squares import check_lstsq
 from ..support.conformance.weights import check_weights
-from ..support.gpus import CHOSEN, ON_GPU
+from ..support.devices import as_on_the_device_of
+from ..support.libraries import LIBRARIES
 from ..support.reference import cached_reference
 from ..support.routes import by_route, library_of, watching
 
-LIBRARIES = {CHOSEN: ON_GPU[CHOSEN]} if CHOSEN else libraries.LIBRARIES
 OPTIONS = [
     (),
     ("positive", "pivoting"),
@@ -68,8 +67,7 @@ def all_routes():
         except pytest.skip.Exception:
             continue
         for route in library_of(xp).routes:
-            on_device = route.name in getattr(xp, "routes", [route.name])
-            if on_device and (own := shapes(xp, route)):
+            if own := shapes(xp, route):
                 yield name, route.name, own, xp.dtypes
 
 
@@ -90,10 +88,15 @@ def lstsq_cases():
 CASES = list(cases())
 
 
+@pytest.fixture
+def xp(library, route):
+    with as_on_the_device_of(library, route):
+        yield LIBRARIES[library]()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("library", "route", "shape", "dtype", "job"), CASES, ids=str)
-def test_route(library, route, shape, dtype, job):
-    xp = LIBRARIES[library]()
+def test_route(xp, route, shape, dtype, job):
     xp.chunk_shape = 9, -1
     with by_route(xp, route, force=True):
         check_job(xp, job, shape, dtype, cached_reference)
@@ -101,8 +104,7 @@ def test_route(library, route, shape, dtype, job):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("library", "route", "shape", "dtype"), [*lstsq_cases()], ids=str)
-def test_lstsq(library, route, shape, dtype):
-    xp = LIBRARIES[library]()
+def test_lstsq(xp, route, shape, dtype):
     xp.chunk_shape = 9, -1
     # At a low rank, small matrices are factorised too, by the routes that take them.
     with watching(xp, route) as ran:
@@ -115,7 +117,7 @@ def weight_cases():
     for library, route, own, dtypes in all_routes():
         whole = [*itertools.product(own, dtypes)]
         # JAX takes seconds to compile each, so CI leaves out its routes for a GPU.
-        count = 0 if library == "jax" and route.startswith("batched") and not CHOSEN else 1
+        count = int(library != "jax" or route not in ("geqrf and orgqr", "batched geqrf"))
         for case in (
             whole if RUN_ALL else random.Random(route + library).sample(whole, count)
         ):
@@ -124,8 +126,7 @@ def weight_cases():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("library", "route", "shape", "dtype"), [*weight_cases()], ids=str)
-def test_weights(library, route, shape, dtype):
-    xp = LIBRARIES[library]()
+def test_weights(xp, route, shape, dtype):
     xp.chunk_shape = 9, -1
     with watching(xp, route) as ran:
         check_weights(xp, shape, dtype)
@@ -158,8 +159,7 @@ def design_cases():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("library", "route", "dtype"), [*design_cases()], ids=str)
-def test_designs(library, route, dtype):
-    xp = LIBRARIES[library]()
+def test_designs(xp, route, dtype):
     xp.chunk_shape = 2500, -1
     own = library_of(xp)
 
@@ -173,7 +173,6 @@ def test_designs(library, route, dtype):
     assert route in ran or shape == HEIGHTS[-1]
 
 
-@pytest.mark.skipif(bool(CHOSEN), reason="a GPU does not take the routes of a CPU")
 def test_every_route_has_cases():
     found = {name: library_of(LIBRARIES[name]()) for name, *_ in CASES}
     met = {(type(found[name]), route) for name, route, *_ in CASES}

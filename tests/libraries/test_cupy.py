@@ -66,9 +66,15 @@ def test_synchronisations_with_options(mode, dependent, option):
             partial(f, mode=mode, check=check, **{option: 1}) for f in FORMS[mode][1:]
         )
         bars, pullback = parts(jvp(a, da)[1]), vjp(a)[1]
-        assert counts_during(partial(jvp, a, da))["sync"] == check
+        # One more read spares a tall Q its SVD.
+        more = option != "pivoting" and mode != "r"
+        counts = counts_during(partial(jvp, a, da))
+        assert counts["sync"] == check + more
+        assert counts["cupy.linalg.svd"] == (
+            more and (dependent or option == "independent")
+        )
         assert counts_during(partial(vjp, a))["sync"] == check
-        assert counts_during(partial(pull, pullback, bars))["sync"] <= check
+        assert counts_during(partial(pull, pullback, bars))["sync"] <= check + more
 
 
 def test_the_one_read_serves_an_error_and_a_warning():
@@ -81,7 +87,7 @@ def test_the_one_read_serves_an_error_and_a_warning():
 
 @pytest.mark.parametrize("shape", [(7, 3), (3, 5), (50, 4, 2)], ids=str)
 def test_synchronisations_of_lstsq(shape):
-    """With the check, the one read shows a full rank, which needs no SVD."""
+    """The one read shows a full rank, which needs no SVD."""
     a = CuPy().put(random(shape))
 
     def reverse(check):
@@ -89,12 +95,12 @@ def test_synchronisations_of_lstsq(shape):
         pullback(value[:2])
 
     for call in reverse, lambda check: qd.lstsq_jvp(a, a, a, a, check=check):
-        counts = counts_during(lambda: call(False))  # noqa: B023
-        assert (counts["sync"], counts["cupy.linalg.svd"]) == (0, 2)
-        counts = counts_during(lambda: call(True))  # noqa: B023
-        assert (counts["sync"], counts["cupy.linalg.svd"]) == (1, 0)
+        for check in False, True:
+            counts = counts_during(partial(call, check))
+            assert (counts["sync"], counts["cupy.linalg.svd"]) == (1, 0)
     ones = CuPy().put(np.ones(shape))
-    assert counts_during(lambda: qd.lstsq(ones, a))["sync"] == 2
+    assert counts_during(lambda: qd.lstsq(ones, a))["sync"] == 3
+    assert counts_during(lambda: qd.lstsq(ones, a, check=False))["sync"] == 1
 
 
 def test_pivoting_takes_a_fixed_number_of_kernels_for_each_column():

@@ -78,6 +78,9 @@ def _kernel(name, function):
         if not defers and any(hasattr(x, "__dask_graph__") for x in args):
             raise TypeError(f"{name} takes a cupy.ndarray, not a Dask array")
         _record(name, keywords)
+        if "matmul" in name:
+            is_single = np.result_type(*_unwrap(args)).char in "fF"
+            counts.update({"products": 1, "float32 products": is_single})
         with np.errstate(all="ignore"):
             keywords = {key: _unwrap(value) for key, value in keywords.items()}
             return _wrap(function(*_unwrap(args), **keywords))

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import array_api_compat.dask.array as xp
 import dask.array as da
 import numpy as np
 
@@ -18,7 +17,7 @@ from ..engine.chunks import Chunks
 from ..engine.reconstruction import Reconstruction
 from ..numpy.cholesky_qr import IteratedCholeskyQR
 from ..numpy.sweeps import Sweeps, block_height
-from .algebra import DaskEngine
+from .algebra import DaskEngine, LazyAlgebra
 from .blockwise import lazy, rechunk, warn_if_large
 from .graphs import Rows
 from .stacks import map_stack
@@ -99,7 +98,7 @@ class Dask(Library):
                 "Convert them to plain NumPy or CuPy arrays with map_blocks."
             )
         local = of_chunk(x._meta)
-        super().__init__(Algebra(xp), local.device_kind)
+        super().__init__(LazyAlgebra(local.ops), local.device_kind)
         self.local, self.of_chunk = local, of_chunk
 
     map_stack = staticmethod(map_stack)

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import array_api_compat.dask.array as xp
 import dask.array as da
 import numpy as np
 
+from ..._core.protocol.algebra import Algebra
 from ..._core.protocol.matrices import Square, Tall
 from ..._core.types import Array
 from ..engine.symbolic import Engine
@@ -16,6 +18,17 @@ from .graphs import Rows
 
 # The side of a chunk of a square matrix.
 _SQUARE_CHUNK = 4096
+
+
+class LazyAlgebra(Algebra):
+    """Dask's own operations, on chunks whose algebra is `local`."""
+
+    def __init__(self, local: Algebra) -> None:
+        super().__init__(xp)
+        self._local = local
+
+    def is_reduced(self, x: Array) -> bool:
+        return self._local.is_reduced(x)
 
 
 class DaskEngine(Engine):
@@ -64,8 +77,9 @@ class DaskEngine(Engine):
 
     def apply_complement(self, wide: Array, x: Tall, *, adjoint: bool = False) -> Tall:
         X, k = self._for_square([x], x.shape[:-2]), self.runner.k
+        matmul = partial(LazyAlgebra(self.local).in_full_precision, da.matmul)
         if not adjoint:
-            return self.load(wide @ X[..., k:, :])
-        product = self.adjoint(wide) @ X
+            return self.load(matmul(wide, X[..., k:, :]))
+        product = matmul(self.adjoint(wide), X)
         filler = lazy(self.zeros((*product.shape[:-2], k, X.shape[-1]), X))
         return self.load(da.concatenate([filler, product], axis=-2))

@@ -23,8 +23,8 @@ def fingerprint(library: Library, chunk: Array) -> Array:
     probes = library.from_host(rng.random((_PROBES, _PERIOD)) - 0.5, chunk.dtype)
     factors = library.from_host(rng.random((count, 1, 1)) + 0.5, chunk.dtype)
     slabs = xp.reshape(chunk[..., rest:, :], (*batch, count, _PERIOD, n))
-    first = probes[:, :rest] @ chunk[..., :rest, :]
-    return first + xp.sum(factors * (probes @ slabs), axis=-3)
+    first = library.matmul(probes[:, :rest], chunk[..., :rest, :])
+    return first + xp.sum(factors * library.matmul(probes, slabs), axis=-3)
 
 
 def require_unchanged(library: Library, chunk: Array, before: Array) -> None:

@@ -19,7 +19,9 @@ from ..._core.protocol.routes import Route, Shape, always
 from ..._core.protocol.rule import AnyRule, Output, Rule
 from ..._core.tolerances import partial_sums
 from ..._core.types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
+from .. import cuda
 from . import primitives
+from .accelerator_algebra import AcceleratorAlgebra
 from .algebra import JaxAlgebra
 from .cpu_algebras import DeadlockSafeLapack, Elementwise
 from .householder import (
@@ -60,12 +62,10 @@ _ROUTES = (
         "geqrf, a few at a time", lambda s: s.device == "cpu",
         JaxLapack(), DeadlockSafeLapack, partial_sums,
     ),
-    # cuSOLVER's orgqr is reported to overflow its workspace at four times as many rows.
     Route(
-        "batched geqrf and orgqr", lambda s: isinstance(s.m, int) and s.m < 2**22,
-        JaxGeqrf(), JaxAlgebra, partial_sums,
+        "geqrf and orgqr", cuda.suits_orgqr, JaxGeqrf(), AcceleratorAlgebra, partial_sums,
     ),
-    Route("batched geqrf", always, JaxGeqrfAlone(), JaxAlgebra, partial_sums),
+    Route("batched geqrf", always, JaxGeqrfAlone(), AcceleratorAlgebra, partial_sums),
 )
 # fmt: on
 
@@ -160,10 +160,8 @@ class Jax(Library):
         return jax.lax.cond(clear.all(), zeros, compute)
 
     def amend_unless_all(
-        self, clear: Array, amend: Callable[[Any], Any], results: Any, may_wait: bool
+        self, clear: Array, amend: Callable[[Any], Any], results: Any
     ) -> Any:
-        if not (self.cheap_reads or may_wait):
-            return amend(results)
         # A loop of one round at the most works in place, where a cond would copy Q.
         start = ~clear.all(), results
         return jax.lax.while_loop(lambda x: x[0], lambda x: (False, amend(x[1])), start)[1]

@@ -12,6 +12,7 @@ from ..._core.protocol.columns import Eliminated, Remainder, Step, by_columns
 from ..._core.protocol.householder import Householder
 from ..._core.protocol.signs import Reflections, thin_factors, unpack
 from ..._core.types import QR, Array
+from .. import cuda
 from .algebra import pad_like
 
 # Bound now, since a program may put our function in its place.
@@ -36,10 +37,14 @@ class JaxGeqrf(Householder):
 
 
 class JaxGeqrfAlone(JaxGeqrf):
-    """The same, with the thin Q from Y and T."""
+    """The same for any other matrix off the CPU, with the thin Q from Y and T."""
 
-    trusts_orgqr = False
     thin_qr = Householder.thin_qr
+
+    def reflections(self, ops: Any, a: Array) -> Reflections:
+        if ops.on_gpu:
+            cuda.require_size(a)
+        return super().reflections(ops, a)
 
 
 class JaxLapack(JaxGeqrf):

@@ -164,7 +164,8 @@ def _batch(args: Any, axes: Any, *, library: Any, rule: AnyRule) -> Any:
 _primitive.def_impl(_run)
 _primitive.def_abstract_eval(_types)
 mlir.register_lowering(_primitive, partial(_lower, "accelerator"))
-mlir.register_lowering(_primitive, partial(_lower, "cpu"), platform="cpu")
+for _platform in "cpu", "gpu":
+    mlir.register_lowering(_primitive, partial(_lower, _platform), platform=_platform)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch

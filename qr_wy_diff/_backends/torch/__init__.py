@@ -8,16 +8,17 @@ import array_api_compat.torch as xp
 import torch
 
 from ..._core.protocol.cholesky import CholeskyQR
+from ..._core.protocol.householder import ColumnLoop, Tsqr
 from ..._core.protocol.library import Library, Plan
 from ..._core.protocol.routes import Route, always, own_algebra
 from ..._core.protocol.rule import AnyRule
 from ..._core.tolerances import Rounding, block_rows, block_sums, partial_sums, running_sum
 from ..._core.types import Array
-from .. import numpy
+from .. import cuda, numpy
 from ..numpy import NUMPY
-from ..standard import Standard
 from . import host, operators, private
 from .algebra import TorchAlgebra
+from .devices import CudaAlgebra, OtherDeviceAlgebra
 from .householder import TorchGeqrf, TorchGeqrfAlone, TorchLapack
 from .precision import is_autocasting
 
@@ -59,9 +60,8 @@ _ROUTES = (
         TorchLapack(recheck=True), own_algebra, block_sums, lambda s: s.m > s.n,
     ),
     Route("geqrf", lambda s: s.device == "cpu", TorchLapack(), own_algebra, running_sum),
-    # cuSOLVER's orgqr is reported to overflow its workspace at four times as many rows.
     Route(
-        "geqrf and orgqr on CUDA", lambda s: s.device == "cuda" and s.m < 2**22,
+        "geqrf and orgqr on CUDA", lambda s: s.device == "cuda" and cuda.suits_orgqr(s),
         TorchGeqrf(), own_algebra, partial_sums,
     ),
     Route(
@@ -69,9 +69,14 @@ _ROUTES = (
         TorchGeqrfAlone(), own_algebra, partial_sums,
     ),
     # Other devices, such as MPS, have no geqrf.
-    *Standard.routes,
+    Route(
+        "TSQR on the column loop", lambda s: s.m - s.n > block_rows(s.n),
+        Tsqr(ColumnLoop()), own_algebra, block_sums,
+    ),
+    Route("column loop", always, ColumnLoop(), own_algebra, running_sum),
 )
 # fmt: on
+_ALGEBRAS = {"cpu": TorchAlgebra, "cuda": CudaAlgebra}
 #: For the test of rank in an exported program, which comparing m would bind to one route.
 _ANY_ROUTE = {
     "cpu": Route(
@@ -100,8 +105,9 @@ class Torch(Library):
     routes = _ROUTES
     has_autodiff = True
 
-    def __init__(self, x: Array) -> None:
-        super().__init__(TorchAlgebra(xp, x.device), kind := x.device.type)
+    def __init__(self, x: Array, kind: str | None = None) -> None:
+        kind = kind or x.device.type
+        super().__init__(_ALGEBRAS.get(kind, OtherDeviceAlgebra)(xp, x.device, kind), kind)
         self.cheap_reads = kind == "cpu" and not torch.compiler.is_compiling()
         self._autocast = is_autocasting(kind)
 

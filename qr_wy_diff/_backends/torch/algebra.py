@@ -1,6 +1,7 @@
 """The algebra of PyTorch. Nothing writes in place, so that all can be transformed."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
@@ -11,7 +12,11 @@ from .precision import is_reduced
 
 
 class TorchAlgebra(Algebra):
-    """Tensors on one device."""
+    """Tensors on one device, of a `kind` such as "cpu"."""
+
+    def __init__(self, xp: Any, device: Any, kind: str) -> None:
+        super().__init__(xp, device)
+        self._kind = kind
 
     def copy(self, x: Array) -> Array:
         return x.clone()
@@ -62,24 +67,19 @@ class TorchAlgebra(Algebra):
         x, index = self.same_batch([x, order.unsqueeze(-2)])
         return x.gather(-1, index.expand(*x.shape[:-1], -1))
 
-    def _is_reduced(self, x: Array) -> bool:
-        return x.dtype in (torch.float32, torch.complex64) and is_reduced(self.device.type)
+    def is_reduced(self, x: Array) -> bool:
+        return x.dtype in (torch.float32, torch.complex64) and is_reduced(self._kind)
 
     def matmul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
-        x, c = dense(x), dense(c)
-        if self._is_reduced(x):
-            # The setting is the whole program's, so it stays. It spares double precision.
-            double = torch.complex128 if x.is_complex() else torch.float64
-            return (x.to(double) @ c.to(double)).to(x.dtype)
-        return x @ c
+        return self.in_full_precision(torch.matmul, dense(x), dense(c))
 
     def add_product(
         self, base: Tall | None, x: Tall, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
         c = dense(c)
-        if base is None or not base.ndim == x.ndim == c.ndim == 2 or self._is_reduced(x):
+        if base is None or not base.ndim == x.ndim == c.ndim == 2 or self.is_reduced(x):
             return super().add_product(base, x, c)
         return torch.addmm(base, x, c)
 

@@ -9,6 +9,7 @@ from ..._core.protocol.matrices import upper
 from ..._core.protocol.signs import Reflections, thin_factors, unpack
 from ..._core.tolerances import running_sum
 from ..._core.types import QR, Array
+from .. import cuda
 from ..numpy import NUMPY
 from ..numpy.lapack import Stacked
 from . import host
@@ -34,10 +35,13 @@ class TorchGeqrf(Householder):
 
 
 class TorchGeqrfAlone(TorchGeqrf):
-    """The same, with the thin Q from Y and T."""
+    """The same for any other matrix, with the thin Q from Y and T."""
 
-    trusts_orgqr = False
     thin_qr = Householder.thin_qr
+
+    def reflections(self, ops: Algebra, a: Array) -> Reflections:
+        cuda.require_size(a)
+        return super().reflections(ops, a)
 
 
 def _column_order(ops: Algebra, a: Array) -> Array:

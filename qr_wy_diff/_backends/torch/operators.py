@@ -163,7 +163,11 @@ _TENSORS = {
 }
 _library = torch.library.Library("qr_wy_diff", "DEF")
 for _name, _tensors in _TENSORS.items():
-    _library.define(f"{_name}({_tensors}, str name, float[] options) -> Tensor[]")
+    # Some rules read a value or take an SVD, which a CUDA graph cannot record.
+    _library.define(
+        f"{_name}({_tensors}, str name, float[] options) -> Tensor[]",
+        tags=(torch.Tag.cudagraph_unsafe,),
+    )
     torch.library.register_fake(f"qr_wy_diff::{_name}", _describe, lib=_library)
     torch.library.register_vmap(f"qr_wy_diff::{_name}", _batch, lib=_library)
 _OPERATORS = [getattr(torch.ops.qr_wy_diff, name).default for name in _TENSORS]

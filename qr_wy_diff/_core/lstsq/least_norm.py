@@ -7,7 +7,6 @@ leaves of a dependent column is set to zero before the sizes of the columns are 
 
 import math
 
-from ..formulas.factors import factorise_thin
 from ..protocol.library import Plan
 from ..rules.factorisations import Pivots
 from ..tolerances import PIVOT_NOISE
@@ -40,8 +39,7 @@ def graded_factors(plan: Plan, H: Array, norms: Array, least: Array) -> tuple[Ar
         H = ops.take_columns(R, ops.inverse_order(order))
     Z, R, order, more = _cleared_qr(plan, H, norms, level)
     X = ops.adjoint(R * ops.take_columns(norms, order))
-    householder = library.plan(X).route.householder
-    V, L = ops.qr(X) if householder.trusts_orgqr else factorise_thin(ops, householder, X)
+    V, L = ops.qr(X)
     V = ops.adjoint(ops.take_columns(ops.adjoint(V), ops.inverse_order(order)))
     return Z if first is None else ops.matmul(first, Z), V, L, errors + more
 

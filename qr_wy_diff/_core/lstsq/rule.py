@@ -101,7 +101,8 @@ class Lstsq(Solver):
             pairs = zip(_filled(plan, quick), found, strict=True)
             return tuple(xp.where(clear, *pair) for pair in pairs)
 
-        return tuple(plan.library.local.amend_unless_all(clear, amend, quick, self.check))
+        # Even with no check: the SVD that this spares would make the host wait longer.
+        return tuple(plan.library.local.amend_unless_all(clear, amend, quick))
 
     def _results(self, plan: Plan, found: Decomposition, B: Tall) -> tuple[Array, ...]:
         ops, (rank, T, inverse, spectrum), m = plan.ops, found, B.shape[-2]

@@ -237,6 +237,27 @@ class Algebra:
 
     # Products
 
+    def is_reduced(self, x: Array) -> bool:
+        """Return whether the library is set to multiply `x` in a format such as TF32."""
+        return False
+
+    def in_full_precision(self, operation: Callable[..., Array], *arrays: Array) -> Array:
+        """Return ``operation(*arrays)``, whose products no such setting may shorten.
+
+        The setting is the whole program's, so it stays. It spares double precision.
+        """
+        for x in arrays:
+            if not self.is_reduced(x):
+                return operation(*arrays)
+        xp = self.xp
+        found = operation(
+            *[
+                xp.astype(x, xp.complex128 if self.is_complex(x) else xp.float64)
+                for x in arrays
+            ]
+        )
+        return xp.astype(found, xp.complex64 if self.is_complex(found) else xp.float32)
+
     def matmul(
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:

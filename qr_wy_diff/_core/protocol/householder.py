@@ -14,9 +14,6 @@ from .signs import Reflections
 class Householder(ABC):
     """A way to factorise a matrix that is not empty, with the `ops` of its route."""
 
-    #: Whether the library's own thin QR, which calls ``orgqr``, is safe on this route.
-    trusts_orgqr = True
-
     @abstractmethod
     def reflections(self, ops: Algebra, a: Tall) -> Reflections:
         """Return Y, tau and R, with the signs that `signs` describes."""
@@ -57,7 +54,7 @@ class Tsqr(Householder):
     """TSQR with Householder reconstruction, whose rounding does not grow with m.
 
     An orthogonal change of the rows below the n-th leaves T and R as they are and acts on
-    the same rows of Y. So the library's thin QR reduces those rows, in `blocks` blocks or
+    the same rows of Y. So the algebra's thin QR reduces those rows, in `blocks` blocks or
     more, and `last` finds the reflections of the short matrix that is left.
     """
 
@@ -71,7 +68,7 @@ class Tsqr(Householder):
         count = max(-((n - m) // block_rows(n)), self._blocks)
         height = -((n - m) // count)
         lower = ops.stack_rows(a[..., n:, :], ops.zeros((count * height - m + n, n), a))
-        U, R = xp.linalg.qr(xp.reshape(lower, (*batch, count, height, n)))
+        U, R = ops.qr(xp.reshape(lower, (*batch, count, height, n)))
         short = ops.stack_rows(a[..., :n, :], xp.reshape(R, (*batch, -1, n)))
         rest = self if short.shape[-2] - n > block_rows(n) else self._last
         found = rest.reflections(ops, short)

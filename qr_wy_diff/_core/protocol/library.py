@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from copy import copy
@@ -115,6 +116,10 @@ class Library:
         """Return whether the library's autodiff may ask for a derivative in `x`."""
         return self.has_autodiff
 
+    def matmul(self, a: Array, b: Array) -> Array:
+        """Return ``a @ b`` for arrays of the library, in the precision of their type."""
+        return self.ops.in_full_precision(operator.matmul, a, b)
+
     def stack_scaled(self, top: Array | None, x: Array, factors: Array | None) -> Array:
         """Return a small matrix above `x` times a column, where None is neither.
 
@@ -158,10 +163,10 @@ class Library:
         return None if looks and self.all_true(clear) else compute()
 
     def amend_unless_all(
-        self, clear: Array, amend: Callable[[Any], Any], results: Any, may_wait: bool
+        self, clear: Array, amend: Callable[[Any], Any], results: Any
     ) -> Any:
-        """Return ``amend(results)``. As above, `results` may stand in if all is `clear`."""
-        return self.unless_all(clear, lambda: amend(results), may_wait) or results
+        """Return `results` if all is `clear`, for which the host waits, or amend them."""
+        return self.unless_all(clear, lambda: amend(results), may_wait=True) or results
 
 
 class Plan:

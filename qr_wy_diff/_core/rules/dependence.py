@@ -106,7 +106,9 @@ class PseudoInverse(Inverse):
                 ops.matmul(U * xp.astype(weights, A.dtype)[..., None, :], V_H)
             )
 
-        G = plan.library.unless_all(ops.column_squares(A) * A.shape[-1] <= 1, invert)
+        # The SVD would make the host wait too, and for longer.
+        is_small = ops.column_squares(A) * A.shape[-1] <= 1
+        G = plan.library.unless_all(is_small, invert, may_wait=True)
         return (zero if G is None else G,)
 
 

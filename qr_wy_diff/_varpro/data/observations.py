@@ -210,8 +210,9 @@ class Observations:
         if self.whitener is None:
             return x if self.weights is None else x * self.weights
         if self.shared:
-            return library.finish(self.whitener @ library.compute(x))
-        return library.finish(self.whitener @ library.compute(x.T)[:, :, None])[:, :, 0].T
+            return library.finish(library.local.matmul(self.whitener, library.compute(x)))
+        each = library.local.matmul(self.whitener, library.compute(x.T)[:, :, None])
+        return library.finish(each)[:, :, 0].T
 
     def args(self, fits: None) -> tuple[()]:
         return ()

@@ -54,7 +54,8 @@ def apart(
     """Do the same for curves that each have `weights` or `whiteners`, in lockstep."""
     (m, s), width, parts = z.shape, D.shape[1], []
     if whiteners is not None:
-        blocks = [whiteners @ library.compute(D), library.compute(z).T[:, :, None]]
+        whitened = library.local.matmul(whiteners, library.compute(D))
+        blocks = [whitened, library.compute(z).T[:, :, None]]
         parts.append(_on_host(library, library.local.xp.concat(blocks, axis=2), top))
     # Each batch of a lazy array would cost a pass of its own.
     size = max(_BATCH // (m * (width + 1)), 1) if library.local is library else s
@@ -109,10 +110,10 @@ def _project(D: Array, z: Array, with_remainder: bool) -> tuple[Array, float]:
     Q, R = plan.finish(*problem.thin())
     Q_H, parts, squares = ops.adjoint(Q), [library.to_host(R)], 0.0
     for curves in _slices(s, _BLOCK // m):
-        P = Q_H @ z[:, curves]
+        P = library.matmul(Q_H, z[:, curves])
         parts.append(library.to_host(P))
         if with_remainder:
-            squares += squared_norm(Q @ P - z[:, curves])
+            squares += squared_norm(library.matmul(Q, P) - z[:, curves])
     return np.hstack(parts), math.sqrt(squares)
 
 

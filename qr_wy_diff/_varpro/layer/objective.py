@@ -23,7 +23,7 @@ def model_curves(library: Library, matrix: Array, coef: Array) -> Array:
     """Return m x s x f curves. A column that has no coefficient is the offset."""
     xp, n = library.xp, coef.shape[0]
     if matrix.shape[-1] == 1 < coef.shape[1]:
-        terms = (matrix[:, :n, 0] @ coef[:, :, 0])[:, :, None]
+        terms = library.matmul(matrix[:, :n, 0], coef[:, :, 0])[:, :, None]
     else:
         terms = xp.sum(matrix[:, :n, None, :] * coef, axis=1)
     return terms if matrix.shape[1] == n else terms + matrix[:, n:, :]
@@ -74,14 +74,16 @@ class SumOfLosses:
         kept = kept[:1] if self.library.all_true(kept == kept[:1]) else kept
         identity = self.library.ops.identity(covariance)
         whole = xp.where(kept[:, :, None] & kept[:, None, :], covariance, identity)
-        return xp.linalg.inv(xp.linalg.cholesky(whole))
+        return self.library.ops.in_full_precision(
+            lambda x: xp.linalg.inv(xp.linalg.cholesky(x)), whole
+        )
 
     def _weighted(self, curves: Array) -> Array:
         xp = self.library.xp
         curves = xp.where(self._kept, curves, 0)
         if self._whitener is None:
             return curves if self._weights is None else curves * self._weights
-        rows = xp.moveaxis(curves, -2, -3).mT @ self._whitener.mT
+        rows = self.library.matmul(xp.moveaxis(curves, -2, -3).mT, self._whitener.mT)
         return xp.moveaxis(rows.mT, -3, -2)
 
     def real(self, x: Array) -> Array:

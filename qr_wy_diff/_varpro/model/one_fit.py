@@ -138,7 +138,7 @@ class OneFitModel(Model):
         return library.constant(whole)
 
     def times(self, D: Array, G: Array) -> Array:
-        return D @ self.library.from_host(G, self.dtype)
+        return self.library.matmul(D, self.library.from_host(G, self.dtype))
 
     def _tangent(self, name: str, x: Array, direction: Array) -> Array:
         def function(point: Array) -> Array:

@@ -34,7 +34,7 @@ class _Covariance(Blockwise):
         factor = rows(self._factor)
         factor = ops.keep(~xp.isinf(factor), factor)
         unknown = xp.isinf(xp.concat([*map(rows, self._errors)], axis=1))
-        cov = factor @ ops.library.ops.adjoint(factor)
+        cov = ops.library.matmul(factor, ops.library.ops.adjoint(factor))
         both = unknown[:, :, None] & unknown[:, None, :]
         return {"cov": ops.batch_last(xp.where(both, xp.full_like(cov, math.inf), cov))}
 

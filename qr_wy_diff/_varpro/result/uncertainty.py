@@ -74,7 +74,9 @@ class Uncertainty(NamedTuple):
             """Add one independent error, given by each curve's weights for the columns."""
             width = weights.shape[1]
             weights = np.broadcast_to(weights, (len(amounts), width)).T.copy()
-            error = matrix[:, :width] @ library.from_host(weights, matrix.dtype)
+            error = library.matmul(
+                matrix[:, :width], library.from_host(weights, matrix.dtype)
+            )
             return xp.hypot(total, xp.abs(error))
 
         total = xp.zeros_like(xp.abs(like))
