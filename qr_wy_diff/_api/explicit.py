@@ -211,8 +211,8 @@ def qr_jvp(
     mode, positive, pivoting, allow_singular, independent, rtol
         As in `qr`.
     check : bool, optional
-        Test that the derivative exists. False skips the tests, and with them every
-        device synchronisation; the result for bad input is then meaningless.
+        Test that the derivative exists. False skips the tests, and with them their wait
+        for a device; the result for bad input is then meaningless.
 
     Returns
     -------

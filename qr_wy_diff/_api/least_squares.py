@@ -47,7 +47,8 @@ def lstsq(
         noise. The derivative is that of the truncated solution.
     check : bool, optional
         Whether to refuse input that is not finite, and a negative weight or ridge. Where
-        that is off, or values cannot be read, such input gives NaN.
+        that is off, or values cannot be read, such input gives NaN. On a GPU the host waits
+        either way, to learn whether the rank is clearly full.
 
     Returns
     -------

@@ -1,7 +1,7 @@
 """The tests that read values: finite input, full rank and valid factors.
 
 Each test gives an integer per matrix, zero where all is well. `report` reads all of them
-as a single number, so a call synchronises with its device once at the most.
+as a single number, so that together they synchronise with the device once at the most.
 """
 
 from .factors import factor_faults
