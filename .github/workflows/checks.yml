@@ -18,7 +18,7 @@ jobs:
   nox:
     name: ${{ matrix.sessions }} on ${{ matrix.os }}, Python ${{ matrix.python }}
     runs-on: ${{ matrix.os }}
-    timeout-minutes: 60
+    timeout-minutes: 90
     strategy:
       fail-fast: false
       matrix:
@@ -37,4 +37,7 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: python -m pip install nox
+      # Each worker of the tests grows to 3 GB, and this runner has 7 GB for its three cores.
+      - if: runner.os == 'macOS'
+        run: echo PYTEST_XDIST_AUTO_NUM_WORKERS=1 >> "$GITHUB_ENV"
       - run: python -m nox -s ${{ matrix.sessions }}
