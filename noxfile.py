@@ -147,24 +147,14 @@ def build(session):
 @nox.session
 @nox.parametrize("library", ["cupy", "jax", "torch"])
 def gpu(session, library):
-    """Run the benchmark and the conformance suite on a GPU. "-- cuda13" is for CUDA 13."""
+    """Install a library for CUDA, and run tests.gpu on it. "-- cuda13" is for CUDA 13."""
     if not shutil.which("nvidia-smi"):
         session.error("there is no NVIDIA driver, so nothing was checked")
     # Each has an environment of its own, since their CUDA libraries may conflict.
     cuda = (session.posargs or ["cuda12"])[0]
     own = {"cupy": [f".[dask,{cuda}]"], "jax": [".", f"jax[{cuda}]"], "torch": [".[torch]"]}
-    install(session, "-e", *own[library], *group("test"))
-    session.env |= {"QR_WY_DIFF_GPU": library, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-    found = session.run("python", "-m", "tests.support.gpus", library, silent=True)
-    if "True" not in (found or "").split():
-        session.skip(f"{library} found no GPU")
-    benchmark(session, "gpu", library)
-    everything = {"QR_WY_DIFF_ALL_ROUTES": "1"}
-    session.run("pytest", "-q", "tests/conformance/test_routes.py", env=everything)
-    if library == "cupy":
-        session.run(
-            "pytest", "-q", "-k", "cupy", "--ignore", "tests/conformance/test_routes.py"
-        )
+    install(session, "-e", *own[library], "mpmath", "pytest")
+    session.run("python", "-m", "tests.gpu", library, f"--report=gpu-report-{library}.md")
 
 
 @nox.session

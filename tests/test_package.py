@@ -70,7 +70,7 @@ def test_a_library_is_imported_in_its_own_folder_alone(library):
 def test_tests_share_code_through_support_alone():
     tests = Path(__file__).parent
     for path in tests.rglob("*.py"):
-        if path.relative_to(tests).parts[0] not in ("benchmarks", "support"):
+        if path.relative_to(tests).parts[0] not in ("benchmarks", "gpu", "support"):
             ours = [x for x in imports(path) if x.startswith((".", "tests"))]
             assert all(x.lstrip(".").startswith("support") for x in ours), path
 

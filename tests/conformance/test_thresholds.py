@@ -4,13 +4,12 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
-import scipy.linalg
 
 import qr_wy_diff as qd
 from qr_wy_diff._core.protocol.householder import Tsqr
 
-from ..support.common import DTYPES, adjoint, assert_close, conditioned, eps, random
-from ..support.conformance.checks import RUN_ALL, check_job, factor_errors
+from ..support.common import DTYPES, assert_close, conditioned, eps, random
+from ..support.conformance.checks import RUN_ALL, check_job, factor_errors, in_double
 from ..support.conformance.drivers import Job
 from ..support.conformance.least_squares import check_lstsq
 from ..support.libraries import LIBRARIES, Jax
@@ -87,23 +86,6 @@ CASES = [
     for route, shapes in routes.items()
     for shape in shapes
 ]
-
-
-def in_double(a, da, signs):
-    """Stand in for the 70-digit reference, with LAPACK and the textbook's derivative."""
-    a, da = (x.astype(np.promote_types(x.dtype, float)) for x in (a, da))
-    Q, R = np.linalg.qr(a)
-    flips = np.where((R.diagonal().real < 0) == signs, 1, -1)
-    Q, R = Q * flips, R * flips[:, None]
-    k = len(R)
-    B = scipy.linalg.solve_triangular(R[:, :k], da[:, :k].T, trans="T").T
-    E = adjoint(Q) @ B
-    rotation = (
-        np.tril(E, -1) - adjoint(np.tril(E, -1)) + np.diag(E.diagonal() - E.diagonal().real)
-    )
-    rest = adjoint(Q) @ da[:, k:] - rotation @ R[:, k:]
-    dR = np.hstack([(E - rotation) @ R[:, :k], rest])
-    return {"Q": Q, "R": R}, {"Q": B + Q @ (rotation - E), "R": dR}, 1
 
 
 def library_for(name, shape):

@@ -1,7 +1,6 @@
 """The code that we have for GPUs, run on the CPU, and what it asks of PyTorch."""
 
 from contextlib import ExitStack, contextmanager, nullcontext
-from functools import partialmethod
 from typing import NamedTuple
 from unittest.mock import patch
 
@@ -33,13 +32,13 @@ def torch_as_on(kind):
 
     from qr_wy_diff._backends.torch import Torch, host
 
-    drivers = []
+    drivers, start = [], Torch.__init__
     with ExitStack() as stack:
         # A decision that is kept holds the algebra of its call.
         decisions.KEPT.clear()
         stack.callback(decisions.KEPT.clear)
         stack.enter_context(
-            patch.object(Torch, "__init__", partialmethod(Torch.__init__, kind=kind))
+            patch.object(Torch, "__init__", lambda self, x: start(self, x, kind))
         )
         stack.enter_context(patch.object(host, "view", lambda x: None))
         if kind == "cuda":

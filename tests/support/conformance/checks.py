@@ -50,6 +50,23 @@ def lapack_level(xp, a, columns):
     return 4 * errors + ALLOWANCE * eps(a.dtype)
 
 
+def in_double(a, da, signs):
+    """Stand in for the 70-digit reference, with LAPACK and the textbook's derivative."""
+    a, da = (x.astype(np.promote_types(x.dtype, float)) for x in (a, da))
+    Q, R = np.linalg.qr(a)
+    flips = np.where((R.diagonal().real < 0) == signs, 1, -1)
+    Q, R = Q * flips, R * flips[:, None]
+    k = len(R)
+    B = scipy.linalg.solve_triangular(R[:, :k], da[:, :k].T, trans="T").T
+    E = adjoint(Q) @ B
+    rotation = (
+        np.tril(E, -1) - adjoint(np.tril(E, -1)) + np.diag(E.diagonal() - E.diagonal().real)
+    )
+    rest = adjoint(Q) @ da[:, k:] - rotation @ R[:, k:]
+    dR = np.hstack([(E - rotation) @ R[:, :k], rest])
+    return {"Q": Q, "R": R}, {"Q": B + Q @ (rotation - E), "R": dR}, 1
+
+
 def explicit_factors(form, value):
     """Return the Q and the R for which any form stands."""
     if form in ("reduced", "complete"):
@@ -210,8 +227,8 @@ def check_matrix(xp, job, hard, da, bars, outcome, index, reference):
         check_adjoint(moved, tangent, bars, a_bars, bound)
 
 
-def check_job(xp, job, shape, dtype, reference):
-    """Run the job on each hard matrix: alone, or else between good ones in a batch."""
+def check_job(xp, job, shape, dtype, reference, names=None):
+    """Run the job on each hard matrix, or those named: alone, or between good ones."""
     (*batch, m, n), run, failures = shape, driver(xp, job), {}
     matrices = hard_matrices((m, n), dtype)
     good, middle = matrices["well conditioned"], tuple(x // 2 for x in batch)
@@ -230,7 +247,7 @@ def check_job(xp, job, shape, dtype, reference):
         own = [*bars[:-1], bars[-1] / unit]
         return hard.a * columns, direction(hard) * columns * hard.tangent, *own
 
-    for name in matrices:
+    for name in names or matrices:
         arrays = [np.broadcast_to(x, (*batch, *x.shape)).copy() for x in scaled(good)]
         for array, x in zip(arrays, scaled(matrices[name]), strict=True):
             array[middle] = x
