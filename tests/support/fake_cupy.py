@@ -120,6 +120,8 @@ class ndarray:
         raise AttributeError(name)
 
     def __getitem__(self, index):
+        # The length of what a mask selects has to reach the host.
+        counts["sync"] += isinstance(index, ndarray) and index._data.dtype == bool
         return _wrap(self._data[_unwrap(index)], self._device)
 
     def __setitem__(self, index, value):

@@ -165,7 +165,9 @@ def at_any_rank(plan: Plan, A: Tall, R: Array, rtol: float | None) -> Decomposit
     eps, tiny = plan.rounding(R).eps, float(xp.finfo(R.dtype).smallest_normal)
     norms = ops.column_norms(R if m >= n else A)
     finite, used = _everywhere(ops, xp.isfinite(norms)), norms > 0
-    norms = xp.clip(xp.where(finite & used, norms, 1.0), tiny, 1 / tiny)
+    norms = xp.where(finite & used, norms, 1.0)
+    # On CuPy, clip would index by masks, which makes the host wait.
+    norms = xp.where(norms < tiny, tiny, xp.where(norms > 1 / tiny, 1 / tiny, norms))
     Q, C, V, S = _factorise_again(plan, A, R, 1 / norms)
     C, V, S = (xp.where(finite, x, xp.zeros_like(x)) for x in (C, V, S))
 
