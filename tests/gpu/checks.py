@@ -10,7 +10,7 @@ from qr_wy_diff._backends import library_for
 
 from ..support import batches
 from ..support.common import assert_close, eps, error, pairing, parts, random
-from ..support.conformance.checks import check_job, in_double
+from ..support.conformance.checks import check_job, factor_errors, in_double
 from ..support.conformance.designs import check_designs
 from ..support.conformance.drivers import Job, driver
 from ..support.conformance.least_squares import check_lstsq
@@ -92,8 +92,8 @@ def batch_with_low_ranks(xp):
 
 def too_tall_for_orgqr(xp):
     a = random((xp.size(17_000_000, 500), 2), "float32") + np.float32(1)
-    Q, R = (x.astype(float) for x in xp.call(xp.compile(qd.qr), a))
-    assert_close((Q.T @ Q, Q @ R), (np.eye(2), a), 1e-4)
+    errors = factor_errors(a, *xp.call(xp.compile(qd.qr), a))
+    assert (errors < 1e-3).all(), f"the orthogonality and the residual are {errors}"
 
 
 def fits(xp):

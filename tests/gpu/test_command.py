@@ -42,7 +42,7 @@ SHARES = {
         "tall",
     ],
     "jax": ["TF32, the complete Q", "qr, 10,000"],
-    "torch": ["large batch", "no wait", "TF32, a low rank", "lstsq, 10,000"],
+    "torch": ["large batch", "no wait", "TF32, a low rank", "lstsq, 10,000 of"],
 }
 
 

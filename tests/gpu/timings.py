@@ -7,6 +7,7 @@ import numpy as np
 
 import qr_wy_diff as qd
 
+from ..benchmarks.harness import milliseconds
 from ..support import batches
 from ..support.common import random
 
@@ -23,12 +24,12 @@ def best_seconds(xp, call):
 
 def compare(xp, what, ours, peer, theirs):
     own = best_seconds(xp, ours)
-    text = f"{what} takes {1e3 * own:.3g} ms"
+    text = f"{what} takes {milliseconds(own)} ms"
     try:
         other = best_seconds(xp, theirs)
     except Exception as error:
         return f"{text}, and {peer} raises {type(error).__name__}"
-    return f"{text}, and {peer} {1e3 * other:.3g} ms: a speed-up of {other / own:.2f}"
+    return f"{text}, and {peer} {milliseconds(other)} ms: a speed-up of {other / own:.2f}"
 
 
 def against_own(xp, functions, *shapes):
@@ -76,6 +77,8 @@ def tasks(library):
         "time of qr, 2,048 x 2,048": partial(qr, (2048, 2048), (8, 8)),
         "time of qr, 10,000 of 16 x 8": partial(qr, (10_000, 16, 8), (40, 8, 4)),
         "time of lstsq, 1,000,000 x 16": partial(lstsq, (1_000_000, 16), (200, 4)),
+        # PyTorch's own gradient needs an m x m matrix, so it cannot do the one above.
+        "time of lstsq, 10,000 x 200": partial(lstsq, (10_000, 200), (40, 8)),
         "time of lstsq, 10,000 of 12 x 3": partial(lstsq, (10_000, 12, 3), (40, 12, 3)),
         "time of 50,000 fits": fits,
     }
