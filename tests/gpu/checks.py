@@ -123,7 +123,8 @@ def _rounded(x):
     return np.float32(x).astype(float)
 
 
-def tf32_is_on(xp):
+def plain_product_with_tf32(xp):
+    """Show whether the setting has any effect on this device."""
     a = random((256, 256), "float32")
     with xp.tf32():
         product = xp.call(lambda x: x @ x, a)
@@ -149,22 +150,24 @@ def _step_that_keeps_the_kind(x):
 
 
 def layer_with_tf32(name, xp):
-    """Compare a loss, and its gradient with central differences on NumPy."""
+    """Compare the results with NumPy's, and a gradient with central differences there."""
     exact, points = LAYERS[name](np, _rounded)
-    bars = [random(x.shape, seed=3) for x in parts(exact(*points))]
+    expected = parts(exact(*points))
+    bars = [random(x.shape, seed=3) for x in expected]
     function, args = LAYERS[name](xp.xp, _single(xp))
-    weights, allowed = [*map(_single(xp), bars)], 3e-3 if "layer" in name else 1e-4
+    weights, is_fit = [*map(_single(xp), bars)], "layer" in name
 
     def loss(*args):
-        return sum(
-            (x * w).sum() for x, w in zip(parts(function(*args)), weights, strict=True)
-        )
+        pairs = zip(parts(function(*args)), weights, strict=True)
+        return sum((x * w).sum() for x, w in pairs)
 
     # A single fit is eager in any library.
     compile_ = (lambda f: f) if name == "a fit as a layer" else xp.compile
     with xp.tf32():
+        if not (is_fit and xp.has_autodiff):
+            found = xp.outputs(parts(compile_(function)(*args)))
+            assert_close(found, expected, 3e-3 if is_fit else 3e-5)
         if not xp.has_autodiff:
-            assert_close(xp.outputs(parts(function(*args))), parts(exact(*points)), allowed)
             return
         gradients = xp.outputs(tuple(compile_(xp.gradient(loss))(args)[1]))
     for i, (x, gradient) in enumerate(zip(points, gradients, strict=True)):
@@ -175,7 +178,8 @@ def layer_with_tf32(name, xp):
         )
         gap = pairing(gradient, step) - (ahead - behind) / 2e-4
         size = np.linalg.norm(gradient * step)
-        assert abs(gap) <= 10 * allowed * size, f"gradient {i} is off by {gap / size:.1e}"
+        allowed = size * (3e-2 if is_fit else 1e-4)
+        assert abs(gap) <= allowed, f"gradient {i} is off by {gap:.1e} in {size:.1e}"
 
 
 def cuda_graphs(xp):
@@ -247,7 +251,7 @@ def tasks(library):
         "CUDA graphs": on_torch and cuda_graphs,
         "Dask over CuPy": lazy and dask_over_cupy,
         "many right-hand sides": many_right_hand_sides,
-        "TF32 is on": tf32_is_on,
+        "TF32, for comparison": plain_product_with_tf32,
         **{f"TF32, {x}": partial(layer_with_tf32, x) for x in LAYERS if "layer" not in x},
         **{f"TF32, {name}": partial(fit_with_tf32, name) for name in eager},
         "blocked QR, float64": partial(blocked_qr, (400, 160), "float64"),

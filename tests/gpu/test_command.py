@@ -37,7 +37,7 @@ SHARES = {
         "fits",
         "Dask",
         "sides",
-        "TF32 is",
+        "TF32, for",
         "gap",
         "tall",
     ],

@@ -100,7 +100,7 @@ LAYERS = {
     "a batch of WY forms": _factors(qd.qr_wy, (12, 32, 16)),
     "weights and a ridge": _lstsq((64, 16), ridge=0.1),
     "a low rank": _lstsq((64, 16), [*range(16), 0]),
-    "a wide ridge": _lstsq((16, 64), ridge=0.1),
+    "a wide ridge": _lstsq((16, 64), ridge=10.0),
     "a fit as a layer": _fit_layer,
     "a batch as a layer": _batch_layer,
 }
