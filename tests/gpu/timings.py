@@ -52,7 +52,7 @@ def qr(shape, small, xp):
 
 
 def lstsq(shape, small, xp):
-    shape, own = xp.size(shape, small), xp.xp.linalg.lstsq
+    shape, own = xp.size(shape, small), partial(xp.xp.linalg.lstsq, rcond=None)
     if len(shape) > 2 and hasattr(xp, "jax"):
         own = xp.jax.vmap(own)
     elif len(shape) > 2 and not xp.has_autodiff:  # CuPy's takes no batch.
