@@ -37,7 +37,7 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: python -m pip install nox
-      # Each worker of the tests grows to 3 GB, and this runner has 7 GB for its three cores.
+      # Each worker of the tests grows past 3 GB, and this runner has 7 GB in all.
       - if: runner.os == 'macOS'
         run: echo PYTEST_XDIST_AUTO_NUM_WORKERS=1 >> "$GITHUB_ENV"
       - run: python -m nox -s ${{ matrix.sessions }}
