@@ -37,7 +37,13 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: python -m pip install nox
-      # Each worker of the tests grows past 3 GB, and this runner has 7 GB in all.
-      - if: runner.os == 'macOS'
-        run: echo PYTEST_XDIST_AUTO_NUM_WORKERS=1 >> "$GITHUB_ENV"
-      - run: python -m nox -s ${{ matrix.sessions }}
+      - if: runner.os != 'macOS' || matrix.sessions != 'tests'
+        run: python -m nox -s ${{ matrix.sessions }}
+      # This runner has 7 GB, so the parts run one after another, each in one process.
+      # On Linux the largest takes 4.7 GB.
+      - if: runner.os == 'macOS' && matrix.sessions == 'tests'
+        run: |
+          for part in conformance libraries lstsq varpro; do
+            python -m nox -s tests -- "tests/$part"
+          done
+          python -m nox -s tests -- --ignore=tests/{conformance,libraries,lstsq,varpro}
