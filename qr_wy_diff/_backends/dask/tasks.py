@@ -118,7 +118,7 @@ def align(ops: Algebra, R: Array, R_first: Array) -> Array | None:
     ):
         return None
     P, _, V_H = xp.linalg.svd(R_first / norms, full_matrices=False)
-    Q, graded = xp.linalg.qr(ops.matmul(R / norms, ops.adjoint(V_H)))
+    Q, graded = ops.qr(ops.matmul(R / norms, ops.adjoint(V_H)))
     signs = 1 - 2 * xp.astype(xp.real(ops.diagonal(graded)) < 0, R.dtype)
     return ops.matmul(Q * signs, ops.adjoint(P))
 
