@@ -16,7 +16,7 @@ from .._core.formulas.factors import factorise_thin
 from .._core.protocol.algebra import Algebra
 from .._core.protocol.householder import ColumnLoop, Householder
 from .._core.protocol.library import Library
-from .._core.protocol.matrices import Tall, Triangular, dense
+from .._core.protocol.matrices import Tall, Triangular
 from .._core.protocol.routes import Route, always, own_algebra
 from .._core.protocol.signs import Reflections, unpack
 from .._core.tolerances import partial_sums
@@ -53,11 +53,6 @@ class _CuPyAlgebra(Algebra):
 
     def is_reduced(self, x: Array) -> bool:
         return x.dtype.char in "fF" and int(os.environ.get("CUPY_TF32", "0")) > 0
-
-    def matmul(
-        self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
-    ) -> Tall:
-        return self.in_full_precision(xp.matmul, dense(x), dense(c))
 
     def real_dots(self, x: Tall, w: Tall) -> Array:
         # vecdot is a product of matrices.

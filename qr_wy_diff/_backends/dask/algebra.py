@@ -77,7 +77,7 @@ class DaskEngine(Engine):
 
     def apply_complement(self, wide: Array, x: Tall, *, adjoint: bool = False) -> Tall:
         X, k = self._for_square([x], x.shape[:-2]), self.runner.k
-        matmul = partial(LazyAlgebra(self.local).in_full_precision, da.matmul)
+        matmul = LazyAlgebra(self.local).matmul
         if not adjoint:
             return self.load(matmul(wide, X[..., k:, :]))
         product = matmul(self.adjoint(wide), X)

@@ -70,11 +70,6 @@ class TorchAlgebra(Algebra):
     def is_reduced(self, x: Array) -> bool:
         return x.dtype in (torch.float32, torch.complex64) and is_reduced(self._kind)
 
-    def matmul(
-        self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
-    ) -> Tall:
-        return self.in_full_precision(torch.matmul, dense(x), dense(c))
-
     def add_product(
         self, base: Tall | None, x: Tall, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:

@@ -1,6 +1,7 @@
 """All that a derivative formula sees, with defaults from the Array API standard."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -262,7 +263,7 @@ class Algebra:
         self, x: Tall | Triangular, c: Array | Triangular, *, reuse: bool = False
     ) -> Tall:
         """Return ``x @ c``."""
-        return dense(x) @ dense(c)
+        return self.in_full_precision(operator.matmul, dense(x), dense(c))
 
     def add_product(
         self, base: Tall | None, x: Tall, c: Array | Triangular, *, reuse: bool = False
