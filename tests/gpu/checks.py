@@ -15,7 +15,7 @@ from ..support.conformance.designs import check_designs
 from ..support.conformance.drivers import Job, driver
 from ..support.conformance.least_squares import check_lstsq
 from ..support.conformance.weights import check_weights
-from ..support.jobs import FITS, LAYERS, START, T, curves, decays
+from ..support.jobs import FITS, LAYERS, START, T, curves, decays, in_float32
 from ..support.libraries import Dask, NumPy
 from ..support.reference import cached_reference
 from .environment import is_installed
@@ -115,10 +115,6 @@ def fits(xp):
     assert_close(xp.get(found.rss), expected.rss, 1e-5)
 
 
-def _single(xp):
-    return lambda x: xp.put(np.float32(x))
-
-
 def _rounded(x):
     return np.float32(x).astype(float)
 
@@ -129,12 +125,13 @@ def plain_product_with_tf32(xp):
     with xp.tf32():
         product = xp.call(lambda x: x @ x, a)
     lost = error(product, a.astype(float) @ a) / eps("float32")
+    assert lost < 1e5, "the library's own product is wrong"
     return f"a plain product is off by {lost:.0f} eps, and TF32 would give thousands"
 
 
 def fit_with_tf32(name, xp):
     with xp.tf32():
-        found = xp.outputs(FITS[name](xp.xp, _single(xp)))
+        found = xp.outputs(FITS[name](xp.xp, in_float32(xp)))
     expected = FITS[name](np, _rounded)
     # Rounding to float32 moves a fit by a small share of its errors, and TF32 by more.
     assert (abs(found[0] - expected[0]) < 0.05 * expected[2]).all(), "x has moved"
@@ -154,8 +151,8 @@ def layer_with_tf32(name, xp):
     exact, points = LAYERS[name](np, _rounded)
     expected = parts(exact(*points))
     bars = [random(x.shape, seed=3) for x in expected]
-    function, args = LAYERS[name](xp.xp, _single(xp))
-    weights, is_fit = [*map(_single(xp), bars)], "layer" in name
+    function, args = LAYERS[name](xp.xp, in_float32(xp))
+    weights, is_fit = [*map(in_float32(xp), bars)], "layer" in name
 
     def loss(*args):
         pairs = zip(parts(function(*args)), weights, strict=True)

@@ -279,3 +279,15 @@ def test_a_batch_of_fits_on_mps_is_refused():
     y = InTorch().xp.ones(3, 5)
     with torch_as_on("mps"), pytest.raises(TypeError, match=r"y is on MPS, .* to the CPU"):
         qd.varpro_batch(lambda x: [x[0] * y[0]], y, [1.0])
+
+
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+def test_pytorch_compiles_the_code_for_a_device(kind):
+    def layer(a):
+        return qd.qr(a, "complete").Q, qd.lstsq(a, a[..., :1] ** 2).x
+
+    a = random((9, 4, 2))
+    compiled = InTorch().xp.compile(layer, backend="aot_eager", fullgraph=True)
+    with torch_as_on(kind):
+        found = gradients(compiled, a)
+    assert_close(found, gradients(layer, a), 1e-10)

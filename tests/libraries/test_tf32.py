@@ -2,7 +2,6 @@
 
 import re
 
-import numpy as np
 import pytest
 
 import qr_wy_diff as qd
@@ -10,17 +9,13 @@ import qr_wy_diff as qd
 from ..support import fake_cupy
 from ..support.common import FORMS, assert_close, parts, random
 from ..support.devices import torch_as_on, torch_operations, torch_with_tf32
-from ..support.jobs import FITS, LAYERS, T
+from ..support.jobs import FITS, LAYERS, T, in_float32
 from ..support.libraries import CuPy, Dask, InJax, InTorch, has_gpu
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Profiler clears events")
 
 #: The operations of PyTorch that work on the handle of cuBLAS, which has the setting.
 BY_CUBLAS = re.compile(r"(add|badd)?b?m[mv]|v?dot|linalg_(solve_tri|lu_|inv|cholesky).*")
-
-
-def single(xp):
-    return lambda x: xp.put(np.float32(x))
 
 
 def cubes(results):
@@ -34,8 +29,8 @@ def test_pytorch(name):
 
     def job():
         if name in FITS:
-            return fw.outputs(FITS[name](torch, single(fw)))
-        function, args = LAYERS[name](torch, single(fw))
+            return fw.outputs(FITS[name](torch, in_float32(fw)))
+        function, args = LAYERS[name](torch, in_float32(fw))
         loss = cubes(function(*(x.requires_grad_() for x in args)))
         return fw.outputs(torch.autograd.grad(loss, args))
 
@@ -52,7 +47,7 @@ def test_pytorch(name):
 @pytest.mark.parametrize("name", [x for x in LAYERS if x != "a fit as a layer"])
 def test_jax(name):
     fw = InJax()
-    function, args = LAYERS[name](fw.xp, single(fw))
+    function, args = LAYERS[name](fw.xp, in_float32(fw))
     gradient = fw.jax.grad(lambda args: cubes(function(*args)))
     with fw.jax.default_matmul_precision("tensorfloat32"):
         program = fw.compile(gradient).trace(args).lower(lowering_platforms=("cuda",))
@@ -71,7 +66,7 @@ def test_a_single_fit_in_jax(monkeypatch):
         precisions.add(parameters["precision"])
         return bind(*args, **parameters)
 
-    function, args = LAYERS["a fit as a layer"](fw.xp, single(fw))
+    function, args = LAYERS["a fit as a layer"](fw.xp, in_float32(fw))
     fw.jax.clear_caches()
     monkeypatch.setattr(product, "bind", spy)
     with fw.jax.default_matmul_precision("tensorfloat32"):
@@ -90,7 +85,7 @@ def test_cupy(name, lazy, monkeypatch):
     arrays.chunk_shape = 20, -1
 
     def put(x):
-        return single(xp if x is T else arrays)(x)
+        return in_float32(xp if x is T else arrays)(x)
 
     def job():
         if name in FITS:

@@ -26,6 +26,11 @@ def decays(xp, t):
     return lambda x: [xp.exp(-x[0] * t), xp.exp(-x[1] * t), 1]
 
 
+def in_float32(xp):
+    """Return the function that puts an array into a library of the tests."""
+    return lambda x: xp.put(np.float32(x))
+
+
 def _with_gap(y):
     y = y.copy()
     y[3, 0] = np.nan
