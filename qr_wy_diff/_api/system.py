@@ -6,16 +6,18 @@ from typing import Any, NamedTuple, cast
 
 from .._backends import NUMPY
 from .._core.checks import Fault, flag, report
-from .._core.lstsq.solves import Augmented, Direct, Equations, Solve, SolveOptions
+from .._core.lstsq.augmented import Augmented
+from .._core.lstsq.solves import Direct, Equations, Solve, SolveOptions
 from .._core.lstsq.wide import Wide
 from .._core.protocol.library import Plan
 from .._core.types import Array, LeastSquares
 from .arguments import broadcast_batches, check_axes, check_matrix, check_relative_size
 from .blocks import BlockwiseBatch, block_shape
+from .column_stacks import ColumnStack
 from .cotangents import name_cotangents, unbroadcast
 from .operands import Operands
 from .right_hand_sides import Batch, RightHandSides
-from .stacks import ColumnStack, Stack
+from .stacks import Stack
 from .weights import WEIGHTS, check_weight_axes, given_weights
 
 

@@ -19,7 +19,7 @@ from .._core.protocol.library import Library
 from .._core.protocol.matrices import Tall, Triangular
 from .._core.protocol.routes import Route, always, own_algebra
 from .._core.protocol.signs import Reflections, unpack
-from .._core.tolerances import partial_sums
+from .._core.rounding import partial_sums
 from .._core.types import Array
 from . import cuda
 

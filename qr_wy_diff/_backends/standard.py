@@ -8,7 +8,7 @@ from .._core.protocol.algebra import Algebra
 from .._core.protocol.householder import ColumnLoop, Tsqr
 from .._core.protocol.library import Library
 from .._core.protocol.routes import Route, always, own_algebra
-from .._core.tolerances import block_rows, block_sums
+from .._core.rounding import block_rows, block_sums
 from .._core.types import Array
 
 _VERSION = "2024.12"

@@ -13,10 +13,10 @@ from .._core.protocol.library import Library
 from .._core.types import Array
 from .._core.warnings import warn
 from .blocks import Batch, Settings
-from .inputs.autodiff import NeedsJax, has_no_value, outside_torch_compile
 from .inputs.batch import Inputs, is_jax, read_inputs
 from .inputs.options import read_functions, read_scale, read_starts
 from .inputs.traced_bounds import for_search
+from .inputs.tracing import NeedsJax, has_no_value, outside_torch_compile
 from .layer.results import changes_of_batch, has_derivatives, with_changes
 from .lazy_blocks import run
 from .losses import LossName

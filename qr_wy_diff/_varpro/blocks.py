@@ -12,13 +12,8 @@ from .algebra import Number
 from .blockwise import Blockwise, Rows
 from .data.block import BlockData
 from .inputs.batch import Inputs
-from .inputs.options import (
-    Box,
-    read_coef_bounds,
-    read_loss,
-    read_tolerances,
-    refuse_complex_bounds,
-)
+from .inputs.bounds import Box, read_coef_bounds, refuse_complex_bounds
+from .inputs.options import read_loss, read_tolerances
 from .inputs.parameters import Parameters
 from .result.errors import joint_factor
 from .result.estimates import estimate

@@ -14,12 +14,9 @@ from .._core.types import Array
 from .algebra import ONE_FIT
 from .data.curves import map_curves
 from .data.observations import Observations
-from .inputs.autodiff import outside_torch_compile
+from .inputs.bounds import Box, read_bounds, read_coef_bounds
 from .inputs.intake import split_mask, without_labels
 from .inputs.options import (
-    Box,
-    read_bounds,
-    read_coef_bounds,
     read_functions,
     read_loss,
     read_scale,
@@ -28,6 +25,7 @@ from .inputs.options import (
     read_tolerances,
 )
 from .inputs.traced_bounds import for_search
+from .inputs.tracing import outside_torch_compile
 from .layer.results import derivatives_of_fit, has_derivatives
 from .losses import Loss, LossName, Poisson
 from .model.one_fit import ModelFunction, OneFitModel

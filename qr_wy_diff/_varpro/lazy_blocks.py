@@ -9,7 +9,7 @@ import numpy as np
 from .._backends import library_for, library_name
 from .._core.protocol.library import Library
 from .._core.types import Array
-from .algebra.lockstep import map_arrays
+from .algebra.states import map_arrays
 from .blockwise import Blockwise
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..._core.protocol.algebra import Algebra
 from ..._core.protocol.library import Library, Plan
 from ..._core.protocol.routes import Route, Shape, always
-from ..._core.tolerances import partial_sums
+from ..._core.rounding import partial_sums
 from ..._core.types import Array
 from ..engine.chunks import Chunks
 from ..engine.reconstruction import Reconstruction

@@ -17,7 +17,7 @@ from jax.extend.source_info_util import register_exclusion
 from ..._core.protocol.library import Library, Plan
 from ..._core.protocol.routes import Route, Shape, always
 from ..._core.protocol.rule import AnyRule, Output, Rule
-from ..._core.tolerances import partial_sums
+from ..._core.rounding import partial_sums
 from ..._core.types import QR, Array, CompactWY, Factored, LeastSquares, PivotedQR
 from .. import cuda
 from . import primitives

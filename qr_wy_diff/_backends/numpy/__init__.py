@@ -9,13 +9,8 @@ from ..._core.protocol.cholesky import CholeskyQR
 from ..._core.protocol.householder import Householder
 from ..._core.protocol.library import Library
 from ..._core.protocol.routes import Route, Shape, always, own_algebra
-from ..._core.tolerances import (
-    CANCELLATION,
-    Rounding,
-    partial_sums,
-    repeated_sums,
-    running_sum,
-)
+from ..._core.rounding import Rounding, partial_sums, repeated_sums, running_sum
+from ..._core.tolerances import CANCELLATION
 from ..._core.types import Array, LeastSquares
 from ..engine.reconstruction import Reconstruction
 from ..engine.symbolic import Engine

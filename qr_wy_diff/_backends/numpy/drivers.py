@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from ..._core.tolerances import epsilon, partial_sums, rank_cut, running_sum
+from ..._core.rounding import partial_sums, running_sum
+from ..._core.tolerances import epsilon, rank_cut
 from ..._core.types import Array, LeastSquares
 from . import blas
 from .algebra import upper_triangle

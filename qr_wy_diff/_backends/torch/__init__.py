@@ -12,7 +12,7 @@ from ..._core.protocol.householder import ColumnLoop, Tsqr
 from ..._core.protocol.library import Library, Plan
 from ..._core.protocol.routes import Route, always, own_algebra
 from ..._core.protocol.rule import AnyRule
-from ..._core.tolerances import Rounding, block_rows, block_sums, partial_sums, running_sum
+from ..._core.rounding import Rounding, block_rows, block_sums, partial_sums, running_sum
 from ..._core.types import Array
 from .. import cuda, numpy
 from ..numpy import NUMPY

@@ -7,7 +7,7 @@ from ..._core.protocol.columns import scale_columns
 from ..._core.protocol.householder import Householder, Tsqr
 from ..._core.protocol.matrices import upper
 from ..._core.protocol.signs import Reflections, thin_factors, unpack
-from ..._core.tolerances import running_sum
+from ..._core.rounding import running_sum
 from ..._core.types import QR, Array
 from .. import cuda
 from ..numpy import NUMPY

@@ -5,7 +5,8 @@ import math
 from ..protocol.algebra import Algebra
 from ..protocol.library import Plan
 from ..protocol.matrices import upper
-from ..tolerances import CANCELLATION, Rounding, negligible_size
+from ..rounding import Rounding
+from ..tolerances import CANCELLATION, negligible_size
 from ..types import Array
 from .faults import NOT_INDEPENDENT, Fault, anywhere, first_fault, flag, report
 

@@ -2,9 +2,10 @@
 
 from ..protocol.library import Library
 from ..types import Array
+from .augmented import Penalised, without_gaps
 from .dual import Dual, growth
 from .heavy import SchurComplement, heavy_columns
-from .solves import Direct, Equations, Penalised, SolveOptions, without_gaps
+from .solves import Direct, Equations, SolveOptions
 
 
 def _split_ridge(

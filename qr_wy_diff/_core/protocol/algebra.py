@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..tolerances import block_rows
+from ..rounding import block_rows
 from ..types import Array
 from .matrices import Square, Tall, Triangular, dense
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from ..tolerances import block_rows
+from ..rounding import block_rows
 from ..types import QR, Array, LeastSquares
 from .algebra import Algebra
 from .columns import by_columns

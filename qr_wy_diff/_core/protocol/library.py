@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..tolerances import Rounding, epsilon
+from ..rounding import Rounding
+from ..tolerances import epsilon
 from ..types import Array
 from .algebra import Algebra
 from .matrices import Square, Tall

@@ -5,7 +5,6 @@ small the matrices are. Beyond rounding, no result for one fit depends on anothe
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from operator import itemgetter, methodcaller
 from typing import Any
 
@@ -17,14 +16,7 @@ from ..._core.tolerances import epsilon
 from ..._core.types import Array
 from . import factorisations
 from .protocol import TINY, Flag, Number, State
-
-
-def map_arrays(function: Callable[..., Array], *states: Any) -> Any:
-    """Return a state with ``function(*arrays)`` wherever `states` have arrays."""
-    first = states[0]
-    if isinstance(first, tuple):
-        return tuple.__new__(type(first), map(partial(map_arrays, function), *states))
-    return function(*states) if hasattr(first, "shape") else first
+from .states import map_arrays
 
 
 class Lockstep:

@@ -17,8 +17,9 @@ import numpy as np
 
 from ..._core.protocol.library import Library
 from ..._core.types import Array
-from ..algebra.lockstep import Lockstep, map_arrays
+from ..algebra.lockstep import Lockstep
 from ..algebra.protocol import Flag, Number, State
+from ..algebra.states import map_arrays
 from . import kernels
 
 

@@ -11,9 +11,10 @@ from ..._backends import library_for, library_name
 from ..._core.protocol.library import Library
 from ..._core.types import Array
 from ..algebra import Lockstep
-from .autodiff import has_no_value, is_tracer, refuse_tracing
+from .bounds import Box, read_bounds, read_box, sides_of, with_infinity
 from .intake import broadcasts, split_mask, without_labels
-from .options import Box, read_bounds, read_box, read_start, sides_of, with_infinity
+from .options import read_start
+from .tracing import has_no_value, is_tracer, refuse_tracing
 
 
 class Inputs(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 from ..._api.conversion import has_masks
 from ..._api.operands import Operands
 from ..._core.types import Array
+from .tracing import refuse_tracing
 
 
 def _joined(value: Any) -> Any:
@@ -42,6 +43,21 @@ def split_mask(value: Any) -> tuple[Any, Array | None]:
     if not isinstance(value := _joined(value), np.ma.MaskedArray):
         return without_labels(value), None
     return value.data, None if value.mask is np.ma.nomask else value.mask
+
+
+def host_vector(name: str, value: Any) -> Array:
+    """Return a small real argument as a NumPy array with at least one axis."""
+    entries = value if type(value) in (list, tuple) else [value]
+    if all(type(entry) in (int, float) for entry in entries):
+        return np.array(entries, float)
+    operands = Operands({name: value})
+    refuse_tracing(operands)
+    if operands.is_complex(name):
+        raise TypeError(f"{name} is complex. Use two real parameters for a complex one.")
+    library = operands.library
+    with library.context():
+        host = library.to_host(library.constant(operands.get(name, False)))
+    return np.array(host, dtype=float, ndmin=1)
 
 
 def read_key(key: Any, k: int, n: int) -> tuple[int, int]:

@@ -11,7 +11,7 @@ import numpy as np
 from ..._core.tolerances import epsilon
 from ..._core.types import Array
 from ..algebra import Ops
-from .options import Box
+from .bounds import Box
 
 
 class Parameters:

@@ -9,9 +9,10 @@ import numpy as np
 from ..._backends import library_for, library_name
 from ..._core.protocol.library import Library
 from ..._core.types import Array
-from .autodiff import has_no_value, in_framework, on_host
+from .autodiff import in_framework, on_host
+from .bounds import Box, sides_of, with_infinity
 from .intake import without_labels
-from .options import Box, sides_of, with_infinity
+from .tracing import has_no_value
 
 
 def _arrays(value: Any) -> Iterator[Array]:

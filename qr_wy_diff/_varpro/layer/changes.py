@@ -7,7 +7,7 @@ from ..._backends import library_for
 from ..._core.protocol.library import Library
 from ..._core.types import Array
 from ..inputs.autodiff import change
-from ..inputs.options import Box
+from ..inputs.bounds import Box
 from ..losses import Loss
 from .implicit import conjugate_axes, follow, joined
 from .objective import Measurements, SumOfLosses, model_curves

@@ -14,7 +14,7 @@ from ..blockwise import as_rows
 from ..data.observations import Observations
 from ..inputs.autodiff import change, in_framework
 from ..inputs.batch import Inputs, from_host
-from ..inputs.options import Box
+from ..inputs.bounds import Box
 from ..inputs.traced_bounds import stacked
 from ..losses import Loss
 from ..model.block import BlockModel

@@ -14,9 +14,9 @@ from ..._core.tolerances import epsilon
 from ..._core.types import Array
 from ..algebra import Lockstep
 from ..blockwise import EXAMPLES
-from ..inputs.autodiff import NeedsJax, is_tracer, refuse_tracing
 from ..inputs.intake import broadcasts, without_labels
 from ..inputs.parameters import Parameters
+from ..inputs.tracing import NeedsJax, is_tracer, refuse_tracing
 from .base import Model
 
 # The fits of one call may differ by this share from the same fits in another.

@@ -19,7 +19,7 @@ import numpy as np
 
 from ..._core.types import Array
 from ..algebra import Number, Ops
-from ..inputs.options import Box
+from ..inputs.bounds import Box
 from ..inputs.parameters import Parameters
 
 _MOST_TRIES = 16

@@ -13,7 +13,7 @@ import numpy as np
 from ..._backends import NUMPY
 from ..._core.types import Array
 from ..algebra import Lockstep
-from ..inputs.options import Box
+from ..inputs.bounds import Box
 from ..inputs.parameters import Parameters
 from .differences import Function, Line, Sample
 

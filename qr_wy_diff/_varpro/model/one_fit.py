@@ -11,10 +11,11 @@ from ..._backends import NUMPY, home
 from ..._core.tolerances import epsilon
 from ..._core.types import Array
 from ..algebra import ONE_FIT
-from ..inputs.autodiff import pushforward, refuse_tracing
+from ..inputs.autodiff import pushforward
+from ..inputs.bounds import Box
 from ..inputs.intake import count_columns, data_shape, pieces, without_labels
-from ..inputs.options import Box
 from ..inputs.parameters import Parameters
+from ..inputs.tracing import refuse_tracing
 from .base import Entry, Model
 
 ModelFunction = Callable[[Array], Any]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._backends import library_for, library_name
 from ..._core.types import Array
-from ..inputs.autodiff import has_no_value, outside_torch_compile
+from ..inputs.tracing import has_no_value, outside_torch_compile
 from ..status import FitStatus
 from .covariance import covariance_of_batch
 from .prediction import predict_batch

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..._backends import library_for
 from ..._core.types import Array
-from ..inputs.autodiff import in_framework, on_host, outside_torch_compile
-from ..inputs.options import read_box
+from ..inputs.autodiff import in_framework, on_host
+from ..inputs.bounds import read_box
+from ..inputs.tracing import outside_torch_compile
 from ..status import FitStatus
 from .prediction import predict_one, read_model
 from .uncertainty import Uncertainty

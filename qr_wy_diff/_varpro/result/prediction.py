@@ -21,8 +21,9 @@ from ..algebra import ONE_FIT, Ops
 from ..blockwise import Blockwise, Rows, as_rows
 from ..inputs.autodiff import in_framework, on_host
 from ..inputs.batch import from_host, name_args, read_args
+from ..inputs.bounds import Box, read_box
 from ..inputs.intake import without_labels
-from ..inputs.options import Box, read_box, read_functions
+from ..inputs.options import read_functions
 from ..inputs.parameters import Parameters
 from ..layer.changes import change_of_curves, in_precision, stand_ins
 from ..lazy_blocks import run

@@ -9,7 +9,7 @@ from ..._backends import library_for
 from ..._core.types import Array
 from ..data.curves import map_curves
 from ..data.observations import Observations
-from ..inputs.options import Box
+from ..inputs.bounds import Box
 from ..model.base import Model
 from .errors import ErrorFactors
 

@@ -14,7 +14,7 @@ from ..._core.tolerances import FEW_ROUNDINGS
 from ..._core.types import Array
 from ..algebra import VANISHED, Flag, Number, Ops, bounded_least_squares
 from ..data.base import ReducedRows
-from ..inputs.options import Box
+from ..inputs.bounds import Box
 from ..model.base import Model
 from ..status import USABLE, FitStatus
 from .problem import SeparableProblem

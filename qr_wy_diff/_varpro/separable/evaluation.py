@@ -10,7 +10,7 @@ from functools import partial
 
 from ..._core.types import Array
 from ..algebra import Flag, Number
-from ..inputs.options import Box
+from ..inputs.bounds import Box
 from ..model.differences import Sample
 from ..status import USABLE, FitStatus
 from .coefficients import Projection, solve_at

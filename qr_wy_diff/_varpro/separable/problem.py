@@ -8,7 +8,8 @@ from typing import Literal, TypeAlias
 from ..._core.types import Array
 from ..algebra import Number, Ops
 from ..data.base import Data
-from ..inputs.options import Box, Tolerances
+from ..inputs.bounds import Box
+from ..inputs.options import Tolerances
 from ..inputs.parameters import Parameters
 from ..losses import Loss
 from ..model.base import Model

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 from ..._core.types import Array
 from ..algebra import Number
-from ..algebra.lockstep import map_arrays
+from ..algebra.states import map_arrays
 from ..data.base import Reweighting
-from ..inputs.options import Box
+from ..inputs.bounds import Box
 from ..losses import Poisson, Slopes
 from ..status import USABLE, FitStatus
 from .coefficients import LossValue, Projection, solve_at, with_offset

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..._core.types import Array
 from ..algebra import Flag, Number
-from ..inputs.options import Box
+from ..inputs.bounds import Box
 from ..separable.coefficients import Projection, amplitudes
 from ..separable.evaluation import linearise
 from ..separable.jacobians import Linearisation, kaufman

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..._core.types import Array
 from ..algebra import Flag, Number, Ops, bounded_least_squares
-from ..inputs.options import Box
+from ..inputs.bounds import Box
 
 # A parameter with a larger share in a direction that is left out is undetermined.
 _SHARE = 1e-4

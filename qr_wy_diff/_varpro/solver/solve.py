@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._core.types import Array
 from ..algebra import Number
-from ..inputs.options import Box
+from ..inputs.bounds import Box
 from ..model.differences import typical_sizes
 from ..separable.coefficients import Projection
 from ..separable.evaluation import project, sample

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from ..._core.types import Array
 from ..algebra import Flag, Number, Ops
-from ..inputs.options import Box
+from ..inputs.bounds import Box
 from ..separable.coefficients import Projection
 from ..separable.jacobians import Linearisation, exact, golub_pereyra
 from ..separable.problem import SeparableProblem
