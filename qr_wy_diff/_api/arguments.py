@@ -26,7 +26,7 @@ def broadcast_batches(batches: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
         if not batch:
             continue
         rank = max(len(common), len(batch))
-        left, right = ((1,) * (rank - len(x)) + x for x in (common, batch))
+        left, right = padded(common, rank), padded(batch, rank)
         if any(not (i == j or i == 1 or j == 1) for i, j in zip(left, right, strict=True)):
             listed = ", ".join(f"{name} has {shape}" for name, shape in batches.items())
             raise ValueError(
@@ -35,6 +35,11 @@ def broadcast_batches(batches: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
             )
         common = tuple(j if i == 1 else i for i, j in zip(left, right, strict=True))
     return common
+
+
+def padded(batch: tuple[int, ...], rank: int) -> tuple[int, ...]:
+    """Return the batch axes with as many of length one in front as make `rank` axes."""
+    return (1,) * (rank - len(batch)) + batch
 
 
 def check_axes(name: str, x: Array, expected: tuple[int, ...], of: str) -> tuple[int, ...]:

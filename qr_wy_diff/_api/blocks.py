@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from .._core.types import Array
+from .arguments import padded
 from .operands import Operands
 from .right_hand_sides import Batch
-from .stacks import Stack, leaves, padded
+from .stacks import Stack, leaves
 
 #: The entries of a and b in one block. A batch of up to two blocks is left whole.
 _BLOCK_ENTRIES = 2**18

@@ -16,9 +16,9 @@ class ColumnStack:
 
     def __init__(self, operands: Operands) -> None:
         self._operands, self._xp = operands, operands.library.xp
-        self._stack = Stack(Operands(self._spread(operands)))
+        self._stack = Stack(Operands(self._columns_as_batch(operands)))
 
-    def _spread(self, operands: Operands) -> dict[str, Array]:
+    def _columns_as_batch(self, operands: Operands) -> dict[str, Array]:
         def broadcast(name: str, x: Array) -> Array:
             if name in ("a", "da"):
                 return x[..., None, :, :]
@@ -53,7 +53,7 @@ class ColumnStack:
             given = self._operands.later(name_cotangents(cotangents, cores))
             for name in given:
                 check_axes(name, given[name], cores[name], name[:-4])
-            a_bar, b_bar = pull(tuple(map(self._spread(given).get, cores)))
+            a_bar, b_bar = pull(tuple(map(self._columns_as_batch(given).get, cores)))
             return a_bar[..., 0, :, :], self._xp.matrix_transpose(b_bar[..., 0])
 
         return value, pullback

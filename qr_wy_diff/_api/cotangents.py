@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 from .._core.types import Array
+from .arguments import padded
 
 
 def name_cotangents(values: Any, names: Collection[str]) -> dict[str, Any]:
@@ -30,9 +31,9 @@ def unbroadcast(
     The argument has the axes `batch` and `ndim` more. Batch axes that only the caller's
     cotangent had are kept.
     """
-    padded = (1,) * (len(common) - len(batch)) + batch
+    own = padded(batch, len(common))
     extra = x.ndim - ndim - len(common)
-    summed = tuple(extra + i for i, length in enumerate(padded) if length != common[i])
+    summed = tuple(extra + i for i, length in enumerate(own) if length != common[i])
     if summed:
         x = xp.sum(x, axis=summed, keepdims=True)
     added = range(extra, extra + len(common) - len(batch))

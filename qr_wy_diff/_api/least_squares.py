@@ -76,8 +76,8 @@ def lstsq(
     >>> qd.lstsq(a, b, sample_weight=w).x, qd.lstsq(a, b, sample_weight=w, ridge=4).x
     (array([2.]), array([1.]))
     """
-    is_plain = sample_weight is None and ridge is None and rtol is None and rcond is None
-    if is_plain and (found := NUMPY.solve_at_once(a, b)) is not None:
+    is_default = sample_weight is None and ridge is None and rtol is None and rcond is None
+    if is_default and (found := NUMPY.solve_at_once(a, b)) is not None:
         return found
     system = System(a, b, checked_rank_rule(rtol, rcond), check, sample_weight, ridge)
     if stack := system.stack or system.blocks():

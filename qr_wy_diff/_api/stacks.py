@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 from .._core.checks import BLOCK_ORIGINS
 from .._core.types import Array, CompactWY, Factored, LeastSquares
-from .arguments import broadcast_batches, check_axes
+from .arguments import broadcast_batches, check_axes, padded
 from .cotangents import name_cotangents, require_r_bar_alone, unbroadcast
 from .operands import Operands
 from .right_hand_sides import Batch
@@ -33,11 +33,6 @@ def _rebuild(like: Any, found: Iterator[Array]) -> Any:
     if not isinstance(like, tuple):
         return next(found)
     return getattr(like, "_make", tuple)(_rebuild(part, found) for part in like)
-
-
-def padded(batch: Batch, rank: int) -> Batch:
-    """Return the batch axes with as many of length one in front as make `rank` axes."""
-    return (1,) * (rank - len(batch)) + batch
 
 
 class _Call(NamedTuple):

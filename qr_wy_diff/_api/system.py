@@ -127,11 +127,9 @@ class System:
         # A cut that the caller has chosen is one for the augmented matrix.
         has_cut = options.rtol is not None or options.rcond is not None
         if ridge is not None and not has_cut and 0 < m < self._n:
-            solve, looks = (
-                Wide(local, options, given, w, ridge),
-                self._check or local.cheap_reads,
-            )
-            if not (looks and local.read(local.xp.any(solve.is_unsuited))):
+            solve = Wide(local, options, given, w, ridge)
+            may_read = self._check or local.cheap_reads
+            if not (may_read and local.read(local.xp.any(solve.is_unsuited))):
                 return solve
         return Augmented(library, options, given, w, ridge)
 

@@ -60,8 +60,8 @@ class Rounding:
         return self.level(self.m, self.n) * self.eps
 
     @property
-    def suspect_square(self) -> float:
-        """Return the squared product of cancellations below which a column is suspect.
+    def cancellation_limit(self) -> float:
+        """Return the squared product of cancellations below which the rank is in doubt.
 
         Each factor is ``min(1, CANCELLATION |r_jj| / ||a_j||)``. The errors of the terms
         that cancel add to the root of the level, and three factors may be that much off.

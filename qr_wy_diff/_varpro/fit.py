@@ -52,10 +52,8 @@ def _read_data(
 ) -> tuple[Observations, int]:
     """Return the data and its degrees of freedom, unless it has too few points."""
     k, n = model.parameters.k, int(np.count_nonzero(coef_bounds.low < coef_bounds.high))
-    is_each_apart, is_counts = (
-        coef_bounds.limits_any() or loss is not None,
-        isinstance(loss, Poisson),
-    )
+    is_each_apart = coef_bounds.limits_any() or loss is not None
+    is_counts = isinstance(loss, Poisson)
     data = Observations(
         model.operands, model.is_complex, omit, masks, n, is_each_apart, is_counts
     )

@@ -9,7 +9,7 @@ import numpy as np
 from .._backends import library_for, library_name
 from .._core.protocol.library import Library
 from .._core.types import Array
-from .algebra.states import map_arrays
+from .algebra.states import arrays_of, map_arrays, with_arrays
 from .blockwise import Blockwise
 
 
@@ -17,8 +17,7 @@ def _job_on(
     job: Callable[[Any], Blockwise], form: Any, arrays: Sequence[Array]
 ) -> Blockwise:
     """Return the job for inputs that are nested as `form` is."""
-    remaining = iter(arrays)
-    return job(map_arrays(lambda _: next(remaining), form))
+    return job(with_arrays(form, arrays))
 
 
 def _run_chunk(job_on: Callable[..., Blockwise], *chunks: Array) -> dict[str, Array]:
@@ -34,8 +33,7 @@ def run(
         return job(inputs).run()
     import dask.array as da
 
-    arrays: list[Array] = []
-    map_arrays(arrays.append, inputs)
+    arrays = arrays_of(inputs)
     lazy = [x for x in arrays if library_name(x) == "dask"]
     axes, local = len(lead), library_for(lazy[0]).local
     chunks = next((x.chunks for x in lazy if x.shape[:axes] == lead), lead)[:axes]

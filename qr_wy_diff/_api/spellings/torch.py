@@ -118,8 +118,8 @@ def qr(
             [8., 0.]])
     """
     has_options = positive or pivoting or allow_singular or independent is not None
-    is_plain = not has_options and rtol is None
-    if is_plain and not check and out is None and _adds_nothing(A, mode):
+    is_default = not has_options and rtol is None
+    if is_default and not check and out is None and _adds_nothing(A, mode):
         if mode != "r" or (private.is_untransformed() and not A.requires_grad):
             return _torch_qr(A, mode=mode)
         R = _torch_qr(A).R  # It has no derivative without Q.
@@ -132,7 +132,7 @@ def qr(
         raise ValueError(
             "out has no place for the P of pivoting=True. Leave out one of them."
         )
-    if out is not None and is_plain:
+    if out is not None and is_default:
         return _torch_qr(A, mode=mode, out=out)
     found = factorise(A, options, check)
     if mode == "r":
@@ -259,13 +259,10 @@ def lstsq(
         drivers = (
             ("gelsy", "gelsd", "gelss", "gels") if a.device.type == "cpu" else ("gels",)
         )
-        name = (
-            drivers[0]
-            if driver is None
-            else driver.lower()
-            if isinstance(driver, str)
-            else ""
-        )
+        if driver is None:
+            name = drivers[0]
+        elif isinstance(driver, str):
+            name = driver.lower()
         if name in drivers and (rcond is None or isinstance(rcond, (int, float))):
             B = _right_hand_sides(a, b)
     if B is None or name is None:

@@ -76,7 +76,7 @@ class Rows(Runner):
             for start, height in zip(self._starts, heights, strict=True)
         ]
         #: The sources whose every chunk is compared with a fingerprint when it is read.
-        self._guarded: set[object] = set()
+        self._fingerprinted: set[object] = set()
 
     def _chunks(self, like: Array) -> Chunking:
         return (*((n,) for n in like.shape[:-2]), self.heights, (like.shape[-1],))
@@ -98,7 +98,7 @@ class Rows(Runner):
         """Do nothing: a chunk that has changed raises an error when it is read."""
 
     def reduce(self, sources: Sequence[Source], request: Request) -> Reduced:
-        new = [not (s.is_basis or s.token in self._guarded) for s in sources]
+        new = [not (s.is_basis or s.token in self._fingerprinted) for s in sources]
         task = partial(tasks.reduce_chunk, self.kernels)
         leaves = self._map(
             "factorise" if request.factorise else "inner",
@@ -110,17 +110,17 @@ class Rows(Runner):
         reduced, marks = _merge_now(partial(tasks.merge, self.kernels), leaves, count)
         for source, prints in zip(sources, zip(*marks, strict=True), strict=True):
             if prints[0] is not None:
-                self._guard(source, prints)
+                self._require_fingerprints(source, prints)
         return cast(Reduced, reduced)
 
-    def _guard(self, source: Source, prints: Sequence[Array]) -> None:
+    def _require_fingerprints(self, source: Source, prints: Sequence[Array]) -> None:
         """Make later readers of the first chunks of `source` check their `prints`."""
         checks = [partial(tasks.checked_chunk, self.kernels, x) for x in prints]
         unread = [_unchanged] * (len(self.heights) - len(checks))
         placed = place([*checks, *unread], 0 if unread else prints[0].nbytes, _PRINTS_SHARE)
         source.array = self._map("checked", placed, [source.array])
         if not unread:
-            self._guarded.add(source.token)
+            self._fingerprinted.add(source.token)
 
     def basis(self, source: Source, reduced: Reduced) -> Source:
         parts, nbytes = tasks.basis_tasks(self.kernels, self._local, reduced, self._skips)

@@ -90,14 +90,14 @@ class CompiledCholeskyQR(CholeskyQR):
         # XLA would copy the other rows. The proofs see to it that this does not cancel.
         gram = ops.inner(a, a) - ops.inner(top, top)
         R, sure = self.signed_r(ops, top, gram)
-        sound = jnp.stack([x.all() for x in (sure, *proofs(ops, top, gram))]).all()
+        is_proved = jnp.stack([x.all() for x in (sure, *proofs(ops, top, gram))]).all()
 
         # A flat Q has no layout. Else XLA would copy both into LAPACK's column order.
         def flat(factors: Any) -> QR:
             return QR(factors.Q.ravel(), factors.R)
 
         Q, R = jax.lax.cond(
-            sound,
+            is_proved,
             lambda: flat(self.quotient(ops, a, R)),
             lambda: flat(self.lapack.thin_qr(ops, a, lapack_signs)),
         )

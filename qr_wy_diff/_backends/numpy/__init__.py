@@ -34,7 +34,7 @@ _FEW_COLUMNS = 4
 _BLAS, _TINY = BlasAlgebra(), TinyAlgebra()
 
 
-def in_threads(library: Library, shape: Shape, most: int | None = None) -> Engine:
+def threaded_engine(library: Library, shape: Shape, most: int | None = None) -> Engine:
     """Return the engine on NumPy's BLAS alone. SciPy's threads would spin beside ours."""
     ops, threads = NumpyAlgebra(), allowed_threads()
     chunks = IteratedCholeskyQR(library, ops, min(threads, most or threads))
@@ -92,7 +92,7 @@ TINY = Route(
 THREADED = Route(
     "CholeskyQR in threads",
     lambda s: _very_tall(s) and block_height(s.n, s.is_complex) > 0,
-    Reconstruction(), in_threads, repeated_sums, _tall,
+    Reconstruction(), threaded_engine, repeated_sums, _tall,
 )
 # With more rows, its running sums would lose more than LAPACK's do.
 COLUMN_LOOP = Route(
@@ -179,7 +179,8 @@ class NumPy(Library):
             return False
         small = size / CANCELLATION
         return least > small or bool(
-            math.prod(x / small for x in pivots if x < small) ** 2 > rounding.suspect_square
+            math.prod(x / small for x in pivots if x < small) ** 2
+            > rounding.cancellation_limit
         )
 
     def all_true(self, x: Array) -> bool:

@@ -62,10 +62,8 @@ def new_together(wanted: Sequence[tuple[tuple[int, ...], Any]]) -> list[Array]:
     ends = [*accumulate(math.prod(shape) for shape, _ in wanted)]
     if others or len(ends) == 1 or ends[-1] * dtype.itemsize >= MAPPED:
         return [np.empty(*x) for x in wanted]
-    whole, places = (
-        np.empty(ends[-1], dtype),
-        zip(pairwise([0, *ends]), wanted, strict=True),
-    )
+    whole = np.empty(ends[-1], dtype)
+    places = zip(pairwise([0, *ends]), wanted, strict=True)
     return [whole[start:end].reshape(shape) for (start, end), (shape, _) in places]
 
 

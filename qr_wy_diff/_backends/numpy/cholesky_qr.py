@@ -237,10 +237,8 @@ class IteratedCholeskyQR(Sweeps):
         if a.ndim == 2:
             return super().thin_qr(a)
         # A column of zeros, with a row of zeros in R, stands for each that was dropped.
-        U, R = (
-            np.zeros(a.shape, a.dtype),
-            np.zeros(a.shape[:-2] + a.shape[-1:] * 2, a.dtype),
-        )
+        U = np.zeros(a.shape, a.dtype)
+        R = np.zeros(a.shape[:-2] + a.shape[-1:] * 2, a.dtype)
         for index in np.ndindex(a.shape[:-2]):
             basis, rows, _ = self.orthogonalise(a[index])
             columns = U[index][:, : len(rows)]

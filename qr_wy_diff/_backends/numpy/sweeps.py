@@ -82,10 +82,8 @@ class Sweep:
         self._height = height = owner.block_height(lead)
         per_row = max(max(x.size // max(m, 1) for x in arrays.values()), 1)
         if height:
-            step, whole = (
-                max(_SLAB_ENTRIES // (per_row * height), 1) * height,
-                m - m % height,
-            )
+            step = max(_SLAB_ENTRIES // (per_row * height), 1) * height
+            whole = m - m % height
         else:
             step, whole = WIDE_SLAB_ROWS, m
         self._slabs = [slice(i, min(i + step, whole)) for i in range(0, whole, step)]

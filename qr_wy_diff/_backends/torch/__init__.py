@@ -41,7 +41,7 @@ _ROUTES = (
     numpy.THREADED._replace(
         name="NumPy's CholeskyQR in threads",
         when=lambda s: s.device == "cpu" and s.n <= 64 and numpy.THREADED.when(s),
-        algebra=lambda library, s: numpy.in_threads(library, s, torch.get_num_threads()),
+        algebra=lambda own, s: numpy.threaded_engine(own, s, torch.get_num_threads()),
         level=block_sums, runs_on=NUMPY,
     ),
     numpy.COLUMN_LOOP._replace(

@@ -31,8 +31,8 @@ def rank_faults(plan: Plan, R: Array, rtol: float | None = None) -> Array | None
     if rtol is None and library.has_large_pivots(R, rounding):
         return None
     # Without `rtol` the kind of fault serves a message alone, which needs a value.
-    brief = rtol is None and not library.can_read(R)
-    return library.run_check(plan, _rank_faults, R, rounding, rtol, brief)
+    flag_only = rtol is None and not library.can_read(R)
+    return library.run_check(plan, _rank_faults, R, rounding, rtol, flag_only)
 
 
 def negligible(ops: Algebra, R: Array, share: float) -> Array:
@@ -44,7 +44,7 @@ def negligible(ops: Algebra, R: Array, share: float) -> Array:
 
 
 def _rank_faults(
-    plan: Plan, R: Array, rounding: Rounding, rtol: float | None, brief: bool
+    plan: Plan, R: Array, rounding: Rounding, rtol: float | None, flag_only: bool
 ) -> Array | None:
     ops, xp, eps = plan.ops, plan.ops.xp, rounding.eps
     k, n = R.shape[-2:]
@@ -53,7 +53,7 @@ def _rank_faults(
     excess = ops.column_squares(unit)
     noise = rounding.noise
     depth = xp.where(excess > CANCELLATION**2, excess / CANCELLATION**2, 1.0)
-    shallow = xp.prod(depth, axis=-1, keepdims=True) * rounding.suspect_square < 1
+    shallow = xp.prod(depth, axis=-1, keepdims=True) * rounding.cancellation_limit < 1
     clear = shallow & (excess < 1 / (eps + noise * noise + (rtol or 0) ** 2))
     if rtol is not None:
         counts = ~negligible(ops, R, negligible_size(eps, rtol))[..., :k]
@@ -68,15 +68,15 @@ def _rank_faults(
         if rtol is not None:
             passes = passes & (excess * rtol**2 < 1) & counts
         norms = xp.astype(xp.sqrt(excess), R.dtype)[..., None, :]
-        sound = xp.where(passes[..., None, :], unit / norms, ops.identity(unit))
-        inverse = ops.invert(upper(sound)).matrix
+        regular = xp.where(passes[..., None, :], unit / norms, ops.identity(unit))
+        inverse = ops.invert(upper(regular)).matrix
         terms = xp.sum(xp.abs(inverse), axis=-2)
         # The errors of the terms are independent, so they add to the root of the level.
         cancelled = (~shallow | (excess >= 1 / eps)) & (terms * terms * (noise * eps) >= 1)
         dependent = ~passes | cancelled
         if rtol:
             dependent = dependent | ~(ops.column_squares(inverse * rtol) < 1)
-        if brief:
+        if flag_only:
             broken = dependent | ~xp.all(xp.isfinite(R), axis=-1) if n > k else dependent
             return flag(ops, xp.any(broken, axis=-1), Fault.DEPENDENT)
         column = xp.astype(xp.argmax(xp.astype(dependent, xp.int32), axis=-1), xp.int32)
@@ -91,7 +91,7 @@ def _rank_faults(
         return first_fault(ops, faults, found * (column + int(Fault.DEPENDENT)))
 
     # In a compiled program, a branch costs more than the diagnosis of one tiny matrix.
-    if brief and R.ndim == 2 and isinstance(k, int) and k <= 16:
+    if flag_only and R.ndim == 2 and isinstance(k, int) and k <= 16:
         return diagnose()
     return plan.library.unless_all(clear, diagnose)
 

@@ -271,11 +271,9 @@ def factors_jvp(ops: Algebra, point: LstsqPoint, tangents: Tangents) -> InverseF
         Z = scaled(D, ops.adjoint(ops.matmul(K, ops.inner_by_blocks(Q, dA))))
     if scale is not None:
         G = _growth(ops, point, dA, dw)
-        Z, dK, d_scale = (
-            _plus(Z, -G * V),
-            dK + ops.inner(V, G * VK),
-            -scale * ops.adjoint(G),
-        )
+        Z = _plus(Z, -G * V)
+        dK = dK + ops.inner(V, G * VK)
+        d_scale = -scale * ops.adjoint(G)
     dV = None if Z is None else _in_null_space(ops, V, point.scalings, Z)
     return InverseFactors(dQ, dK, dV, None, d_scale)
 

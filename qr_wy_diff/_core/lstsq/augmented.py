@@ -4,7 +4,6 @@ Its derivatives follow by the chain rule. A framework that may differentiate in 
 the rule `Weighted` instead.
 """
 
-
 from ..protocol.library import Library
 from ..protocol.matrices import Tall
 from ..types import Array

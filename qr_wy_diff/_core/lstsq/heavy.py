@@ -13,16 +13,16 @@ from .dual import Dual, growth, inverse_root
 
 
 def heavy_columns(
-    library: Library, a: Array, w: Array | None, ridge: Array, looks: bool
+    library: Library, a: Array, w: Array | None, ridge: Array, may_read: bool
 ) -> Array | None:
     """Return m columns that each pick a heavy one or are zero, or None for no such.
 
-    Unless the host `looks` at the values, every call must provide for heavy columns, at
+    Unless the host `may_read` the values, every call must provide for heavy columns, at
     twice the cost. That is done only under a ridge with an entry for each column.
     """
     ops, xp, (m, n) = library.ops, library.xp, a.shape[-2:]
-    looks = looks and all(library.can_read(x) for x in (a, w, ridge) if x is not None)
-    if ridge.shape[-2] == 1 and not looks:
+    may_read = may_read and all(library.can_read(x) for x in (a, w, ridge) if x is not None)
+    if ridge.shape[-2] == 1 and not may_read:
         return None
     a, root = library.constant(a), ops.adjoint(xp.sqrt(library.constant(ridge)))
     sizes = ops.column_norms(a if w is None else a * xp.sqrt(library.constant(w)))
@@ -35,7 +35,7 @@ def heavy_columns(
     usual = xp.max(xp.where(is_spare & (largest > 1), largest, 1.0), axis=-1, keepdims=True)
     usual = xp.maximum(usual, largest[..., -1:])
     is_heavy = largest / HEAVY_COLUMN > usual
-    is_any = library.read(xp.any(is_heavy)) if looks else None
+    is_any = library.read(xp.any(is_heavy)) if may_read else None
     if is_any == 0 or (is_any is None and ridge.shape[-2] == 1):
         return None
     chosen = (ops.indices(n, a)[:, None] == places) & is_heavy

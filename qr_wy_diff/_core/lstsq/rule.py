@@ -48,7 +48,7 @@ class Lstsq(Solver):
     last.
     """
 
-    #: Whether a value may be read even where that is not cheap.
+    #: It has no effect, but saved programs hold it.
     check: bool
     rtol: float | None
     #: Whether to give the rank -1 to a matrix that is not clearly of full rank.
@@ -121,8 +121,8 @@ class Lstsq(Solver):
         library, rank, K, scale = plan.library.local, results[3], results[5], results[8]
         if (scale if self.rcond is None else results[-1]) is None:
             return False
-        is_plain = scale == 0 if self.rcond is None else rank == K.shape[-1]
-        return not (library.cheap_reads and library.all_true(is_plain))
+        is_unneeded = scale == 0 if self.rcond is None else rank == K.shape[-1]
+        return not (library.cheap_reads and library.all_true(is_unneeded))
 
     def kept(
         self, plan: Plan, results: tuple[Array, ...], args: Any, wanted: Sequence[bool]
@@ -163,11 +163,9 @@ class Lstsq(Solver):
         return tangents.plus(Tangents(more))
 
     def jvp(self, plan: Plan, point: RulePoint, *given: Any) -> tuple[Array | None, ...]:
-        ops, at, tangents = (
-            plan.ops,
-            point.point,
-            self.effective(plan, point, Tangents(*given)),
-        )
+        ops = plan.ops
+        at = point.point
+        tangents = self.effective(plan, point, Tangents(*given))
         is_fixed = tangents.A is None and tangents.w is None
         moved = (None,) * 5 if is_fixed else factors_jvp(ops, at, tangents)
         constants = () if self.rcond is None else (None,) * 3

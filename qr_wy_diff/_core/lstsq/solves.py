@@ -79,12 +79,12 @@ class Direct(Solve):
         for tangent in self._tangents:
             if tangent is not None:
                 plan.ops.expect_inner(self._args[1], tangent)
-        self.rule, self.is_finite = self._rule(options.check), self._apply()
+        self.rule, self.is_finite = self._rule(), self._apply()
         x, self.r, rss, self.rank = self.results[:4]
         self.x, self.rss = plan.ops.evaluate([x, rss])
 
-    def _rule(self, check: bool, skip_svd_fallback: bool = False) -> Lstsq:
-        _, rtol, rcond, by_size, _, _ = self._options
+    def _rule(self, skip_svd_fallback: bool = False) -> Lstsq:
+        check, rtol, rcond, by_size, _, _ = self._options
         return self._kind(check, rtol, skip_svd_fallback, rcond, by_size)
 
     def _apply(self) -> bool:
@@ -92,15 +92,14 @@ class Direct(Solve):
 
         On a GPU, the rank and the finiteness are checked with one synchronisation.
         """
-        plan, library, check = self.plan, self.plan.library, self._options.check
-        if check and needs_synchronisation(library, *self._args):
-            self.results = plan.apply(self._rule(False, True), *self._args)
+        plan, library = self.plan, self.plan.library
+        if self._options.check and needs_synchronisation(library, *self._args):
+            self.results = plan.apply(self._rule(skip_svd_fallback=True), *self._args)
             xp, (x, _, rss, rank) = library.xp, self.results[:4]
             finite = xp.all(xp.isfinite(x if x.shape[-2] else rss))
-            if sound := library.read(finite & xp.all(rank >= 0)):
+            if library.read(finite & xp.all(rank >= 0)):
                 return True
-            check = sound is None
-        self.results = plan.apply(self._rule(check), *self._args)
+        self.results = plan.apply(self._rule(), *self._args)
         return False
 
     def _linearise(self) -> RulePoint:

@@ -15,9 +15,11 @@ def _split_ridge(
     ops, xp, constant = library.ops, library.xp, library.constant
     mu = ops.inner(light / xp.sum(light, axis=-2, keepdims=True), ridge)
     own, shared = xp.sqrt(constant(ridge)), xp.sqrt(constant(mu))
-    is_plain = light * shared == 0
+    is_unscaled = light * shared == 0
     # The last term is NaN for a ridge that is negative or infinite.
-    units = xp.where(is_plain, light, shared / xp.where(is_plain, 1.0, own)) + (own - own)
+    units = xp.where(is_unscaled, light, shared / xp.where(is_unscaled, 1.0, own)) + (
+        own - own
+    )
     return mu, ops.adjoint(growth(library, mu) / growth(library, ridge)), units
 
 

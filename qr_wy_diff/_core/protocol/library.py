@@ -141,7 +141,7 @@ class Library:
         return int(x) if self.can_read(x) else None
 
     def has_large_pivots(self, R: Array, rounding: Rounding) -> bool:
-        """Return True if a glance shows every pivot to be far above the rounding of R."""
+        """Return True if a cheap test finds each pivot far above the rounding of R."""
         return False
 
     def all_true(self, x: Array) -> bool:
@@ -150,8 +150,8 @@ class Library:
 
     def is_finite(self, x: Array) -> bool:
         """Return True if one cheap pass, which writes nothing, shows `x` to be finite."""
-        looks = self.cheap_reads and self.can_read(x)
-        return looks and self.all_true(self.xp.isfinite(self.xp.sum(self.constant(x))))
+        may_read = self.cheap_reads and self.can_read(x)
+        return may_read and self.all_true(self.xp.isfinite(self.xp.sum(self.constant(x))))
 
     def unless_all(
         self, clear: Array, compute: Callable[[], Any], may_wait: bool = False
@@ -160,8 +160,8 @@ class Library:
 
         `clear` is looked at only where that is cheap, unless the host `may_wait` for it.
         """
-        looks = self.cheap_reads or may_wait
-        return None if looks and self.all_true(clear) else compute()
+        may_read = self.cheap_reads or may_wait
+        return None if may_read and self.all_true(clear) else compute()
 
     def amend_unless_all(
         self, clear: Array, amend: Callable[[Any], Any], results: Any

@@ -119,8 +119,8 @@ class Complete(Thin):
 
     def value(self, plan: Plan, A: Tall) -> tuple[Array, ...]:
         library = plan.library
-        looks = library.cheap_reads and library.can_read(A)
-        all_true = library.all_true if looks else lambda _: False
+        may_read = library.cheap_reads and library.can_read(A)
+        all_true = library.all_true if may_read else lambda _: False
         return factorise_both(plan.ops, plan.route.householder, A, all_true)
 
     def linearise(self, plan: Plan, results: tuple[Array, ...]) -> Any:

@@ -46,7 +46,7 @@ def _outside(ops: Algebra, gram: Array, inside: Array, Z: Array) -> Array:
     return _roots(ops, ops.inner(Z, ops.matmul(gram - ops.inner(inside, inside), Z)))
 
 
-def _anywhere(ops: Algebra, found: Array) -> Array:
+def _warning_code(ops: Algebra, found: Array) -> Array:
     return ops.xp.astype(ops.xp.any(found), ops.xp.int32)
 
 
@@ -85,10 +85,10 @@ def warn_if_gauge_dependent(
     eps = plan.rounding(R).eps
     bound = eps**GAUGE_DEPENDENCE * touched + eps**SOUND_COTANGENT * whole
     dependent = found + _norm(ops, skew) > bound
-    code = _anywhere(ops, dependent)
+    code = _warning_code(ops, dependent)
     if dependence.independent is None:
         tiny = ops.column_norms(R) > column_units(plan, R, dependence)
-        code = code + _anywhere(ops, dependent & split.trailing & tiny)
+        code = code + _warning_code(ops, dependent & split.trailing & tiny)
     act_on(plan, code, lambda code: warn(_gauge_message(dependence, is_tiny=code > 1)))
 
 
@@ -136,7 +136,7 @@ def warn_if_rank_rises(
     gram = ops.inner(X, X)
     bound = tolerance * xp.max(_roots(ops, gram), axis=-1, keepdims=True) * (1 + sizes)
     missed = _outside(ops, gram, ops.inner(fixed.Q, X), Z) > bound
-    act_on(plan, _anywhere(ops, missed & has_null_space), lambda _: warn(_RANK_RISES))
+    act_on(plan, _warning_code(ops, missed & has_null_space), lambda _: warn(_RANK_RISES))
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ class Tripwire(Rule):
         ops, (R,) = plan.ops, results
         pivots = ops.xp.abs(ops.diagonal(R))[..., None, :]
         small = pivots <= plan.rounding(R).eps ** DEPENDENT_COLUMN * ops.column_norms(R)
-        act_on(plan, _anywhere(ops, small), lambda _: warn(_HIGHER_ORDER))
+        act_on(plan, _warning_code(ops, small), lambda _: warn(_HIGHER_ORDER))
 
     def jvp(self, plan: Plan, point: Any, dA: Array) -> tuple[Array]:
         return (dA,)

@@ -25,12 +25,10 @@ class Lockstep:
     is_traced = False
 
     def __init__(self, library: Library, bits: int = 64) -> None:
-        self.library, self.bits, self.eps, self.tiny = (
-            library,
-            bits,
-            epsilon(bits),
-            TINY[bits],
-        )
+        self.library = library
+        self.bits = bits
+        self.eps = epsilon(bits)
+        self.tiny = TINY[bits]
         # NumPy needs no wrappers for what is used here, and they cost time.
         self.xp: Any = np if library is NUMPY else library.xp
         self.real = getattr(self.xp, f"float{bits}")

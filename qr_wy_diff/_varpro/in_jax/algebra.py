@@ -19,19 +19,8 @@ from ..._core.protocol.library import Library
 from ..._core.types import Array
 from ..algebra.lockstep import Lockstep
 from ..algebra.protocol import Flag, Number, State
-from ..algebra.states import map_arrays
+from ..algebra.states import arrays_of, map_arrays, with_arrays
 from . import kernels
-
-
-def _arrays(state: Any) -> list[Array]:
-    found: list[Array] = []
-    map_arrays(found.append, state)
-    return found
-
-
-def _with_arrays(state: State, arrays: list[Array]) -> State:
-    remaining = iter(arrays)
-    return map_arrays(lambda _: next(remaining), state)  # type: ignore[no-any-return]
 
 
 def _where(flag: Flag, new: Array, old: Array) -> Array:
@@ -45,16 +34,16 @@ class Traced(Lockstep):
 
     def __init__(self, library: Library, bits: int) -> None:
         super().__init__(library, bits)
-        #: The fits that the code being traced is meant for. A loop waits for no others.
-        self._meant: Flag = True
+        #: The mask of the fits that the traced code acts on. A loop waits for no others.
+        self._active: Flag = True
 
     @contextmanager
     def _only(self, flag: Flag) -> Iterator[None]:
-        before, self._meant = self._meant, self._meant & flag
+        before, self._active = self._active, self._active & flag
         try:
             yield
         finally:
-            self._meant = before
+            self._active = before
 
     def run(self, job: Callable[[], State]) -> State:
         """Even what the job closes over is made constant, so autodiff never enters it."""
@@ -121,32 +110,32 @@ class Traced(Lockstep):
         self, goes_on: Callable[[State], Flag], step: Callable[[State], State], state: State
     ) -> State:
         def advance(carry: tuple[Flag, list[Array]]) -> tuple[Flag, list[Array]]:
-            found = self.branch(carry[0], step, _with_arrays(state, carry[1]))
-            return carry[0] & goes_on(found), _arrays(found)
+            found = self.branch(carry[0], step, with_arrays(state, carry[1]))
+            return carry[0] & goes_on(found), arrays_of(found)
 
-        flag = self._meant & goes_on(state)
-        start = flag, kernels.varying_like(flag, _arrays(state))
+        flag = self._active & goes_on(state)
+        start = flag, kernels.varying_like(flag, arrays_of(state))
         _, arrays = jax.lax.while_loop(lambda carry: carry[0].any(), advance, start)
-        return _with_arrays(state, arrays)
+        return with_arrays(state, arrays)
 
     def fold(self, function: Callable[..., State], state: State, *stacks: Array) -> State:
         if not len(stacks[0]):
             return state
-        stacks, is_wanted = tuple(map(self.asarray, stacks)), jnp.any(self._meant)
+        stacks, is_wanted = tuple(map(self.asarray, stacks)), jnp.any(self._active)
 
         def advance(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             i, arrays = carry
-            found = function(_with_arrays(state, arrays), *(x[i] for x in stacks))
-            pairs = zip(_arrays(found), arrays, strict=True)
+            found = function(with_arrays(state, arrays), *(x[i] for x in stacks))
+            pairs = zip(arrays_of(found), arrays, strict=True)
             return i + 1, [new.astype(old.dtype) for new, old in pairs]
 
         def goes_on(carry: tuple[Array, list[Array]]) -> Flag:
             return is_wanted & (carry[0] < len(stacks[0]))
 
-        return _with_arrays(
+        return with_arrays(
             state,
             jax.lax.while_loop(
-                goes_on, advance, (0, kernels.varying_like(self._meant, _arrays(state)))
+                goes_on, advance, (0, kernels.varying_like(self._active, arrays_of(state)))
             )[1],
         )
 
@@ -166,7 +155,7 @@ class Traced(Lockstep):
         return kernels.norms(M)
 
     def _sweeps(self, M: Array, rows: int) -> Array:
-        return kernels.round_robin_sweeps(self, M, rows, self._meant)
+        return kernels.round_robin_sweeps(self, M, rows, self._active)
 
     def echelon_form(self, M: Array, n: int) -> Array:
         return super().echelon_form(M, n) if n else M[:0]

@@ -44,7 +44,7 @@ def norms(M: Array) -> Array:
     return jax.lax.reduce(sizes, np.zeros((), sizes.dtype), _hypot, (0,))
 
 
-def round_robin_sweeps(ops: Ops, M: Array, rows: int, is_meant: Flag) -> Array:
+def round_robin_sweeps(ops: Ops, M: Array, rows: int, is_active: Flag) -> Array:
     """Do as `cyclic_sweeps` does, with each column in a pair at every turn."""
     k = M.shape[1]
     if k == 1:
@@ -54,14 +54,14 @@ def round_robin_sweeps(ops: Ops, M: Array, rows: int, is_meant: Flag) -> Array:
     order[ring] = np.roll(ring, 1)
 
     def turn(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        M, turns, idle_turns = carry
+        M, turns, since_rotation = carry
         u, v, is_skew = rotated(ops, M[:, :half], M[:, half:], rows)
-        idle_turns = jnp.where(jnp.any(is_skew & is_meant), 0, idle_turns + 1)
-        return jnp.concatenate([u, v], axis=1)[:, order], turns + 1, idle_turns
+        since_rotation = jnp.where(jnp.any(is_skew & is_active), 0, since_rotation + 1)
+        return jnp.concatenate([u, v], axis=1)[:, order], turns + 1, since_rotation
 
     def goes_on(carry: tuple[Array, ...]) -> Flag:
-        _, turns, idle_turns = carry
-        is_open = (idle_turns < len(ring)) & (turns < MOST_SWEEPS * len(ring))
+        _, turns, since_rotation = carry
+        is_open = (since_rotation < len(ring)) & (turns < MOST_SWEEPS * len(ring))
         return is_open | (turns % len(ring) > 0)  # A whole sweep restores the order.
 
     start = M, 0, *varying_like(M[0, 0] == 0, [0])
@@ -94,10 +94,8 @@ def gram_schmidt(ops: Ops, columns: list[Array], n: int) -> tuple[Array, list[Nu
     columns = [x * inverse for x, inverse in zip(columns, inverses, strict=True)]
     rows: list[Array] = []
     for j in range(n):
-        q, products = (
-            columns[0],
-            _reduced([jnp.conj(columns[0]) * x for x in columns], jax.lax.add),
-        )
+        q = columns[0]
+        products = _reduced([jnp.conj(columns[0]) * x for x in columns], jax.lax.add)
         whole = reduce(jnp.add, [_squares(row[j]) for row in rows], jnp.real(products[0]))
         inverse = _inverse_pivot(ops, products[0], whole)
         rows.append(jnp.pad(products * inverse, ((j, 0), (0, 0))))

@@ -72,10 +72,8 @@ def read_inputs(
             raise ValueError(
                 f"y has shape {tuple(y.shape)}. Pass curves along its last axis."
             )
-        shape, masks = (
-            tuple(y.shape),
-            [mask for _, mask in parts.values() if mask is not None],
-        )
+        shape = tuple(y.shape)
+        masks = [mask for _, mask in parts.values() if mask is not None]
         x0, box = _read_x0(
             operands, arrays.get("x0", x0), None if sides["bounds"] else bounds, shape
         )

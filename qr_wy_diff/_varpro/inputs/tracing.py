@@ -113,8 +113,8 @@ def _is_recorded_by_torch(name: str, x: Array) -> bool:
     torch = sys.modules["torch"]
     is_recorded = bool(x.requires_grad and torch.is_grad_enabled())
     has_tangent = torch.autograd.forward_ad.unpack_dual(x).tangent is not None
-    is_watched = not is_untransformed(allow_function_modes=True)
-    if has_tangent or (is_watched and (is_recorded or _is_wrapped(x))):
+    is_transformed = not is_untransformed(allow_function_modes=True)
+    if has_tangent or (is_transformed and (is_recorded or _is_wrapped(x))):
         refuse(name, _KEYWORD.format(so="", stop="detach()"))
     return is_recorded
 

@@ -104,7 +104,7 @@ def changes_of_minimum(
     except Exception as error:
         error.add_note(_NEEDS)
         raise
-    is_unseen = axes.is_idle[start.shape[0] :, 0] & xp.isfinite(x.stderr)
+    is_unseen = axes.has_no_effect[start.shape[0] :, 0] & xp.isfinite(x.stderr)
     _require_sound(
         library, is_unseen, xp.isnan(xp.sum(axes.compliances) + xp.sum(found[0]))
     )
@@ -114,10 +114,8 @@ def changes_of_minimum(
         is_safe = _is_slight(xp, x, x_step) & _is_slight(
             xp, coef, objective.complex(coef_step)
         )
-        dx, dcoef = (
-            dx + xp.where(is_safe, x_step, 0),
-            dcoef + xp.where(is_safe, coef_step, 0),
-        )
+        dx = dx + xp.where(is_safe, x_step, 0)
+        dcoef = dcoef + xp.where(is_safe, coef_step, 0)
     return dx, objective.complex(dcoef), drss
 
 

@@ -44,7 +44,7 @@ class Axes(NamedTuple):
     #: One over the curvature along each. It is zero for one that is held, or is flat.
     compliances: Array
     #: Which entries of p are free, although autodiff sees no effect of them at all.
-    is_idle: Array
+    has_no_effect: Array
 
 
 def joined(xp: Any, coef: Array, x: Array) -> Array:

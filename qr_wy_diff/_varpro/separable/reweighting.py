@@ -42,7 +42,7 @@ class _Sums(NamedTuple):
 
     #: The loss, which is infinite until there are coefficients, and the squared `norm`.
     loss: Number
-    spread: Number
+    squared_norm: Number
     #: About the most that another step could gain, or zero if that is negligible.
     left: Number
 
@@ -166,13 +166,15 @@ def _towards(
     scatter = [] if isinstance(loss, Poisson) else [xp.abs(slopes.score) ** 2]
     parts = loss.terms(xp, z, target, scale), surprise * surprise / slopes.weight
     value, left, size, *rest = data.totals([*parts, xp.abs(target) ** 2 * h, *scatter])
-    spread = rest[0] if scatter else abs(value)
+    squared_norm = rest[0] if scatter else abs(value)
     share = each.full(value, 1.0) if share is None else share
 
     tolerance = max((fit.polish * fit.tolerances.gtol) ** 2 / 10, _TOLERANCE)
-    is_done = left <= tolerance * spread + (10 * fit.model.eps) ** 2 * size
-    left = each.select(share == 1, each.select(is_done, 0 * left, left), size + spread)
-    return _Curves(target, slopes), _Sums(value, spread, left), share
+    is_done = left <= tolerance * squared_norm + (10 * fit.model.eps) ** 2 * size
+    left = each.select(
+        share == 1, each.select(is_done, 0 * left, left), size + squared_norm
+    )
+    return _Curves(target, slopes), _Sums(value, squared_norm, left), share
 
 
 def _judged(fit: SeparableProblem, last: _Newton, found: _Newton, share: Number) -> _Newton:

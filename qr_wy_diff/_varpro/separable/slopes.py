@@ -117,10 +117,8 @@ def in_groups(
 def _forward_in_groups(
     function: Function, lines: Sequence[Line], groups: Groups, known: Sequence[Calibration]
 ) -> dict[int, Difference]:
-    (block, line), members = (
-        as_block(function, lines[0].at, groups),
-        groups.members.tolist(),
-    )
+    (block, line) = as_block(function, lines[0].at, groups)
+    members = groups.members.tolist()
     steps = np.array([known[i].forward_step for i in members])
     offsets, x = inwards(block, line, steps)
     slopes = (block.values(x, line.at.fits) - line.at.value) / offsets

@@ -30,7 +30,7 @@ _MOST_SHORT_STEPS, _CREEPING = 16, 1e-3
 # A search gives up after so many columns of costly Jacobians, at dozens of values of the
 # model each, if it has gained less than a standard error with them. It always has a few
 # steps.
-_MOST_IDLE_COLUMNS, _FEWEST_IDLE_STEPS = 300, 20
+_MOST_COSTLY_COLUMNS, _FEWEST_COSTLY_STEPS = 300, 20
 # A parameter is losing its effect if a step leaves less than this share of it. That is
 # refused only if the minimum is so many standard errors away: mere noise often ends there.
 _FADED, _FAR = 0.25, 2
@@ -75,8 +75,8 @@ class State(NamedTuple):
     stall: _Stall
     #: The steps with costly Jacobians since those last gained a standard error, and the
     #: reduction that they have made.
-    idle_steps: Number
-    idle_reduction: Number
+    costly_steps: Number
+    costly_reduction: Number
 
 
 def initial_state(fit: SeparableProblem, start: Projection, nfev: Number) -> State:
@@ -93,8 +93,8 @@ def initial_state(fit: SeparableProblem, start: Projection, nfev: Number) -> Sta
         njev=ops.select(start.obstacle == USABLE, full(1), full(0)),
         last_reduction=infinite,
         stall=_Stall(zero, infinite, false),
-        idle_steps=zero,
-        idle_reduction=zero,
+        costly_steps=zero,
+        costly_reduction=zero,
     )
     return observed(fit, state, status == RUNNING)
 
@@ -123,15 +123,15 @@ def step(fit: SeparableProblem, state: State) -> State:
         ops.select(trial.is_linearised, state.njev + 1, state.njev),
         ops.select(is_accepted, abs(trial.actual_reduction), state.last_reduction),
         _stall_after(fit, state, trial, predicted),
-        state.idle_steps,
-        state.idle_reduction,
+        state.costly_steps,
+        state.costly_reduction,
     )
     if _is_costly(fit, trial.point):
-        total = state.idle_reduction + point.reduction_to(trial.point.projection)
-        is_idle = total < trial.point.sigma**2
+        total = state.costly_reduction + point.reduction_to(trial.point.projection)
+        is_slow = total < trial.point.sigma**2
         state = state._replace(
-            idle_steps=ops.select(is_idle, state.idle_steps + 1, 0 * total),
-            idle_reduction=ops.select(is_idle, total, 0 * total),
+            costly_steps=ops.select(is_slow, state.costly_steps + 1, 0 * total),
+            costly_reduction=ops.select(is_slow, total, 0 * total),
         )
     return observed(fit, state, is_accepted)
 
@@ -228,14 +228,14 @@ def _is_costly(fit: SeparableProblem, point: Point) -> bool:
 
 def is_futile(fit: SeparableProblem, state: State) -> Flag:
     """Return whether costly Jacobians have gained too little for their cost."""
-    columns = state.idle_steps * fit.parameters.k
-    return (columns >= _MOST_IDLE_COLUMNS) & (state.idle_steps >= _FEWEST_IDLE_STEPS)
+    columns = state.costly_steps * fit.parameters.k
+    return (columns >= _MOST_COSTLY_COLUMNS) & (state.costly_steps >= _FEWEST_COSTLY_STEPS)
 
 
 def goes_on(fit: SeparableProblem, state: State) -> Flag:
     """Return whether another step is to be tried."""
     may_step = (state.stall.share < 1) & (state.nfev < fit.tolerances.max_nfev)
-    if fit.ops.some(state.idle_steps > 0):
+    if fit.ops.some(state.costly_steps > 0):
         may_step = may_step & fit.ops.no(is_futile(fit, state))
     return (
         (state.status == RUNNING)
@@ -245,7 +245,7 @@ def goes_on(fit: SeparableProblem, state: State) -> Flag:
 
 
 def rough(fit: SeparableProblem, share: float, most_points: int) -> SeparableProblem:
-    """Return the problem for a side trip, which ends within that share of an error."""
+    """Return the problem for a short descent, which ends within that share of an error."""
     gtol = share / math.sqrt((1 + fit.model.is_complex) * fit.model.m * fit.data.s)
     tolerances = Tolerances(0.0, 0.0, gtol, min(most_points, fit.tolerances.max_nfev))
     return replace(fit, tolerances=tolerances, polish=1.0, callback=None)

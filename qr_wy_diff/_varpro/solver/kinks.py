@@ -61,10 +61,8 @@ def _surround(
         step = distance * ops.constant(direction)
         forth, back = _sample(fit, point, step), _sample(fit, point, -step)
         is_regular = forth.is_usable & back.is_usable & (forth.is_similar | back.is_similar)
-        is_kink, gradients = (
-            is_kink & is_regular,
-            [*gradients, forth.gradient, back.gradient],
-        )
+        is_kink = is_kink & is_regular
+        gradients = [*gradients, forth.gradient, back.gradient]
         if not ops.some(is_kink):
             return verdict
     bundle = ops.xp.stack(gradients, axis=1)

@@ -129,10 +129,8 @@ def _measured_round(
     fit: SeparableProblem, may_go_on: bool, outcome: Outcome, first_sine: Number
 ) -> Outcome:
     ops, state = fit.ops, descend(fit, restarted(fit, outcome.state))
-    conclude, before = (
-        partial(_conclude, fit, may_go_on),
-        outcome.state.point.projection.root_rss,
-    )
+    conclude = partial(_conclude, fit, may_go_on)
+    before = outcome.state.point.projection.root_rss
     outcome = outcome._replace(state=state)
     return ops.branch(state.status == RUNNING, conclude, outcome, first_sine, before)
 

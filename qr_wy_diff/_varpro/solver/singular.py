@@ -50,7 +50,7 @@ class _Probe(NamedTuple):
     tries_left: Number
 
 
-class _Tally(NamedTuple):
+class _Profiles(NamedTuple):
     """What the profiles have shown so far."""
 
     is_minimum: Flag
@@ -123,31 +123,35 @@ def _test(fit: SeparableProblem, verdict: Verdict, point: Point, base: Point) ->
     ops, pinned, true = fit.ops, base.projection.pinned, fit.ops.full(point.norm, True)
     assert pinned is not None
     is_lower = point.reduction_to(base.projection) > _least_change(fit, point)
-    tally = _Tally(ops.no(is_lower), is_lower, base.x, 0 * base.x)
+    profiles = _Profiles(ops.no(is_lower), is_lower, base.x, 0 * base.x)
     k, axes = fit.parameters.k, np.eye(fit.parameters.k)
 
-    def along(tally: _Tally, axis: Array) -> _Tally:
+    def along(profiles: _Profiles, axis: Array) -> _Profiles:
         axis = ops.repeat(axis, point.x)
-        is_due = tally.is_minimum & ops.any(pinned & (axis != 0))
-        return ops.branch(is_due, partial(_along, fit), tally, base, axis)
+        is_due = profiles.is_minimum & ops.any(pinned & (axis != 0))
+        return ops.branch(is_due, partial(_along, fit), profiles, base, axis)
 
-    def across(tally: _Tally, pair: Array) -> _Tally:
+    def across(profiles: _Profiles, pair: Array) -> _Profiles:
         pair = ops.constant(pair)
-        is_due = tally.is_minimum & ops.no(ops.any(~pinned & (pair != 0)))
-        return ops.branch(is_due, partial(_across, fit), tally, base, tally.moves * pair)
+        is_due = profiles.is_minimum & ops.no(ops.any(~pinned & (pair != 0)))
+        return ops.branch(
+            is_due, partial(_across, fit), profiles, base, profiles.moves * pair
+        )
 
     # Two that rise by themselves may yet form a saddle.
     pairs = [a + sign * b for a, b in combinations(axes, 2) for sign in (1, -1)]
-    tally = ops.fold(across, ops.fold(along, tally, axes), np.reshape(pairs, (-1, k)))
+    profiles = ops.fold(across, ops.fold(along, profiles, axes), np.reshape(pairs, (-1, k)))
 
-    rest = ops.branch(tally.is_minimum, lambda _, *at: judge(fit, *at), verdict, base, true)
+    rest = ops.branch(
+        profiles.is_minimum, lambda _, *at: judge(fit, *at), verdict, base, true
+    )
     found = ops.select(
         rest.status == FitStatus.CONVERGED.value,
         rest._replace(parameters=pinned | rest.parameters),
         verdict,
     )
-    lower = verdict._replace(status=ops.full(point.norm, RUNNING), x=tally.x)
-    return ops.select(tally.is_lower, lower, found)  # type: ignore[no-any-return]
+    lower = verdict._replace(status=ops.full(point.norm, RUNNING), x=profiles.x)
+    return ops.select(profiles.is_lower, lower, found)  # type: ignore[no-any-return]
 
 
 def _probe(fit: SeparableProblem, base: Point, step: Array, distance: Number) -> _Probe:
@@ -161,12 +165,14 @@ def _probe(fit: SeparableProblem, base: Point, step: Array, distance: Number) ->
     return _Probe(distance, at.x, rise, is_at_bound, ops.full(rise, _MOST_TRIES))
 
 
-def _confirmed(fit: SeparableProblem, tally: _Tally, base: Point, x: Array) -> _Tally:
+def _confirmed(
+    fit: SeparableProblem, profiles: _Profiles, base: Point, x: Array
+) -> _Profiles:
     """Fit the others at x. A line rises even from a level valley, if that bends."""
     there, least = _fitted(fit, project(fit, base.projection, x)), _least_change(fit, base)
     rise = -base.reduction_to(there.projection)
     has_risen = (there.obstacle == USABLE) & (rise > least + 4 * there.decrement**2)
-    return _Tally(has_risen, rise < -least, there.x, tally.moves)
+    return _Profiles(has_risen, rise < -least, there.x, profiles.moves)
 
 
 def _first_rise(fit: SeparableProblem, base: Point, step: Array) -> _Probe:
@@ -196,7 +202,9 @@ def _first_rise(fit: SeparableProblem, base: Point, step: Array) -> _Probe:
     return ops.iterate(goes_on, again, (first, base, step))[0]
 
 
-def _along(fit: SeparableProblem, tally: _Tally, base: Point, axis: Array) -> _Tally:
+def _along(
+    fit: SeparableProblem, profiles: _Profiles, base: Point, axis: Array
+) -> _Profiles:
     """Test the profile of one parameter."""
     ops, xp = fit.ops, fit.ops.xp
     x, x0 = (ops.dot(axis, v) for v in (base.x, ops.of_fits(fit.x0, base.fits)))
@@ -209,14 +217,18 @@ def _along(fit: SeparableProblem, tally: _Tally, base: Point, axis: Array) -> _T
     path = ops.matvec(compensated_steps(ops, base.quadratic, K), axis)
     step = ops.select(is_noise, axis, path) * length
 
-    def one_way(tally: _Tally, step: Array) -> _Tally:
-        return ops.branch(tally.is_minimum, partial(_one_way, fit), tally, base, step)
+    def one_way(profiles: _Profiles, step: Array) -> _Profiles:
+        return ops.branch(profiles.is_minimum, partial(_one_way, fit), profiles, base, step)
 
-    tally = ops.fold(one_way, tally, xp.stack([step, -step]))
-    return tally._replace(is_minimum=tally.is_minimum & (ops.dot(axis, tally.moves) != 0))
+    profiles = ops.fold(one_way, profiles, xp.stack([step, -step]))
+    return profiles._replace(
+        is_minimum=profiles.is_minimum & (ops.dot(axis, profiles.moves) != 0)
+    )
 
 
-def _one_way(fit: SeparableProblem, tally: _Tally, base: Point, step: Array) -> _Tally:
+def _one_way(
+    fit: SeparableProblem, profiles: _Profiles, base: Point, step: Array
+) -> _Profiles:
     ops, near = fit.ops, _first_rise(fit, base, step)
     has_risen = (near.rise >= _LOWEST) & (near.rise <= _HIGHEST) & ops.no(near.is_at_bound)
     far = ops.branch(
@@ -231,11 +243,13 @@ def _one_way(fit: SeparableProblem, tally: _Tally, base: Point, step: Array) -> 
     rises = has_risen & (is_smooth | (far.is_at_bound & (growth >= 1))) & (effect < most)
     # A bound that is further off only ends a plateau.
     is_blocked = near.is_at_bound & (near.distance <= _FIRST) & (near.rise > -1)
-    moves = ops.xp.where((step != 0) & base.projection.pinned & rises, move, tally.moves)
-    tally = _Tally(is_blocked, near.rise <= -1, near.x, moves)
-    return ops.branch(rises, partial(_confirmed, fit), tally, base, far.x)
+    moves = ops.xp.where((step != 0) & base.projection.pinned & rises, move, profiles.moves)
+    profiles = _Profiles(is_blocked, near.rise <= -1, near.x, moves)
+    return ops.branch(rises, partial(_confirmed, fit), profiles, base, far.x)
 
 
-def _across(fit: SeparableProblem, tally: _Tally, base: Point, move: Array) -> _Tally:
+def _across(
+    fit: SeparableProblem, profiles: _Profiles, base: Point, move: Array
+) -> _Profiles:
     probe = _probe(fit, base, move, fit.ops.full(base.norm, 4.0))
-    return _Tally(probe.rise > -1, probe.rise <= -1, probe.x, tally.moves)
+    return _Profiles(probe.rise > -1, probe.rise <= -1, probe.x, profiles.moves)

@@ -57,7 +57,7 @@ class Verdict(NamedTuple):
     is_robust: Flag
 
 
-class _Look(NamedTuple):
+class _Curvature(NamedTuple):
     x: Array
     #: The curvature of the rss, as a share of the predicted one, or NaN if none was found.
     curvature: Number
@@ -127,11 +127,9 @@ def _has_no_signal(fit: SeparableProblem, point: Point) -> Flag:
 
 def _blame_rounding(fit: SeparableProblem, verdict: Verdict, point: Point) -> Verdict:
     """Tell a parameter that has no effect from one whose effect drowns in rounding."""
-    ops, function, at = (
-        fit.ops,
-        fit.function(fit.model.names),
-        sample(fit, point.projection),
-    )
+    ops = fit.ops
+    function = fit.function(fit.model.names)
+    at = sample(fit, point.projection)
     drowns = (rounding(fit, point) > point.sigma / 10) & ops.no(is_exact(fit, point))
     # So it does if the last digits of x change half the digits of the model.
     x = fit.parameters.nearest(at.x * (1 + 16 * fit.parameters.eps), at.fits)
@@ -159,7 +157,7 @@ def _probe_axis(
     fit: SeparableProblem, verdict: Verdict, point: Point, axis: Array, distance: Number
 ) -> Verdict:
     ops, step = fit.ops, distance * axis
-    forth = _look(fit, point, step)
+    forth = _curvature_along(fit, point, step)
     agrees = abs(forth.curvature - 1) < _AGREEMENT
     is_doubtful = ops.no(agrees) & ops.any(axis != 0)
     both_sides = partial(_probe_both_sides, fit)
@@ -172,10 +170,10 @@ def _probe_both_sides(
     point: Point,
     step: Array,
     distance: Number,
-    forth: _Look,
+    forth: _Curvature,
 ) -> Verdict:
     ops, xp = fit.ops, fit.ops.xp
-    back = _look(fit, point, -step)
+    back = _curvature_along(fit, point, -step)
     # Beyond a bound or the model's domain, one side must stand for both.
     first = ops.select(xp.isnan(forth.curvature), back.curvature, forth.curvature)
     second = ops.select(xp.isnan(back.curvature), first, back.curvature)
@@ -186,8 +184,10 @@ def _probe_both_sides(
     status, is_flat = verdict.status, first + second < 2 * _FLAT
     is_far = distance > ops.maximum(point.sigma, 10 * _PROBE * point.norm)
     # So long a way was needed only because of rounding, and the model does not hold.
-    if ops.some(is_vague := is_far & ops.no(ops.minimum(first, second) < 4)):
-        status = ops.select(is_vague & ops.no(is_exact(fit, point)), _ROUNDING, status)
+    if ops.some(is_inconclusive := is_far & ops.no(ops.minimum(first, second) < 4)):
+        status = ops.select(
+            is_inconclusive & ops.no(is_exact(fit, point)), _ROUNDING, status
+        )
     effects = xp.abs(step) * point.quadratic.column_norms
     parameters = ops.select(
         is_flat, effects >= 0.1 * ops.largest(effects), verdict.parameters
@@ -199,7 +199,7 @@ def _probe_both_sides(
     )
 
 
-def _look(fit: SeparableProblem, point: Point, step: Array) -> _Look:
+def _curvature_along(fit: SeparableProblem, point: Point, step: Array) -> _Curvature:
     ops, model = fit.ops, point.quadratic
     x = fit.parameters.nearest(point.x + step, point.fits)
     trial, size = project(fit, point.projection, x), effect(ops, model, x - point.x)
@@ -210,4 +210,4 @@ def _look(fit: SeparableProblem, point: Point, step: Array) -> _Look:
         is_lower = is_lower & (
             -rise > least_visible_change(fit, point) ** 2 + point.decrement**2
         )
-    return _Look(x, ops.select(is_valid, 1 + excess, math.nan), is_lower)
+    return _Curvature(x, ops.select(is_valid, 1 + excess, math.nan), is_lower)
