@@ -19,6 +19,8 @@ PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
 TEST_ENV = {"PYTHONUTF8": "1", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 # glibc would keep a heap for each of XLA's many threads.
 TEST_ENV["MALLOC_ARENA_MAX"] = "2"
+# Nothing is compiled at its install, so each process would do that again for itself.
+TEST_ENV["PYTHONDONTWRITEBYTECODE"] = None
 # These pin OpenBLAS to an old kernel on some machines, which would distort a benchmark.
 BENCHMARK_ENV = {"OPENBLAS_CORETYPE": None, "OPENBLAS_L2_SIZE": None}
 

@@ -3,6 +3,8 @@
 The formulas are those of S.-A. Papanicolopulos, arXiv:2409.13374.
 """
 
+import typing as _typing
+
 from ._api.complete_q import complement_jvp, omega
 from ._api.explicit import qr, qr_jvp, qr_vjp
 from ._api.least_squares import lstsq, lstsq_jvp, lstsq_vjp
@@ -24,9 +26,24 @@ from ._core.types import (
     PivotedQR,
     RankDeficientError,
 )
-from ._varpro import FitStatus, VarProBatch, VarProResult, varpro, varpro_batch
 
-__version__ = "0.2.0"
+if _typing.TYPE_CHECKING:
+    from ._varpro import FitStatus, VarProBatch, VarProResult, varpro, varpro_batch
+else:
+
+    def __getattr__(name: str) -> object:
+        """Load the fitter, which is nearly half of the package, on its first use."""
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from . import _varpro
+
+        return globals().setdefault(name, getattr(_varpro, name))
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
+
+__version__ = "0.3.0"
 
 __all__ = [
     "QR",
@@ -61,15 +78,5 @@ __all__ = [
 ]
 
 # Tracebacks and pickles then name the public module, which will not move.
-for _public in (
-    QR,
-    CompactWY,
-    Factored,
-    FitStatus,
-    LeastSquares,
-    PivotedQR,
-    RankDeficientError,
-    VarProBatch,
-    VarProResult,
-):
+for _public in QR, CompactWY, Factored, LeastSquares, PivotedQR, RankDeficientError:
     _public.__module__ = __name__

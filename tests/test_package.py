@@ -22,7 +22,7 @@ def imports(path):
 
 
 def test_only_the_listed_names_are_public():
-    public = {name for name in vars(qd) if not name.startswith("_")}
+    public = {name for name in dir(qd) if not name.startswith("_")}
     assert public - {"jax", "torch"} == set(qd.__all__)
 
 
@@ -35,6 +35,9 @@ t = np.arange(9.0)
 basis, y = lambda x: np.exp(-x[0] * t), np.exp(-t / 2)
 
 qd.qr_jvp([[1.0], [2.0]], [[1.0], [0.0]])
+qd.lstsq([[1.0], [2.0]], [1.0, 0.0], ridge=1)
+assert {"varpro", "FitStatus"} <= set(dir(qd)) and not hasattr(qd, "curve_fit")
+assert "qr_wy_diff._varpro" not in sys.modules
 assert qd.varpro(basis, y, 1.0).success
 assert not rare & set(sys.modules), rare & set(sys.modules)
 
@@ -43,6 +46,18 @@ qd.qr(np.ones((2**17, 4)))
 assert rare & set(sys.modules) == {"threadpoolctl"}
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_pickled_fit_opens_before_the_fitter_is_loaded():
+    code = """
+import pickle, sys
+found = pickle.loads(open(sys.argv[1], "rb").read())
+from qr_wy_diff import *
+assert type(found["VarProResult"]) is VarProResult and found["FitStatus"] in FitStatus
+assert b"_varpro" not in pickle.dumps(found)
+"""
+    sample = Path(__file__).parent / "stored" / "0.2.0.pickle"
+    subprocess.run([sys.executable, "-c", code, sample], check=True)
 
 
 @pytest.mark.parametrize(

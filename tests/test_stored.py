@@ -12,7 +12,7 @@ import pytest
 import qr_wy_diff as qd
 
 from .support.common import assert_close, random
-from .support.samples import PROGRAMS, STORED, A, decay, results
+from .support.samples import PROGRAMS, STORED, A, decay, fits_with_options, results
 
 
 def load(release):
@@ -21,7 +21,7 @@ def load(release):
 
 def test_this_release_has_a_sample_of_every_public_type():
     types = {name for name in qd.__all__ if isinstance(getattr(qd, name), type)}
-    assert set(load(qd.__version__)) == types
+    assert set(load(qd.__version__)) >= types
     assert qd.__version__ in PROGRAMS
 
 
@@ -46,7 +46,7 @@ def test_pickles_of_0_1_0(release):
 
 @pytest.mark.parametrize("release", [x.stem for x in sorted(STORED.glob("*.*.pickle"))])
 def test_pickles(release):
-    stored, fresh = load(release), results()
+    stored, fresh = load(release), results() | fits_with_options()
     for name, old in stored.items():
         new = fresh[name]
         assert type(old) is type(new)
@@ -63,10 +63,29 @@ def test_pickles(release):
     if stored["VarProBatch"].dof is None:
         with pytest.raises(ValueError, match="saved by an earlier version"):
             stored["VarProBatch"].predict(decay)
+    for name in stored.keys() & fits_with_options():
+        old, new = stored[name], fresh[name]
+        assert (old.active_x, old.active_coef, old.dof) == (-1, 1, 10)
+        assert_close(old.cov, new.cov, 1e-4)
+        assert_close(old.predict(decay, offset=0.1), new.predict(decay, offset=0.1), 1e-4)
+        with pytest.raises(ValueError, match="offset is missing"):
+            old.predict(decay)
     assert fit.status is qd.FitStatus.CONVERGED
     assert stored["FitStatus"] is qd.FitStatus.STALLED
     assert "INVALID_INPUT" in repr(stored["VarProBatch"])
     assert "column 0" in str(stored["RankDeficientError"])
+
+
+def test_the_program_of_this_release_holds_every_operator_and_rule():
+    torch = pytest.importorskip("torch", "2.13")
+    from qr_wy_diff._backends.torch import operators, saved
+
+    graph = torch.export.load(STORED / f"{qd.__version__}.pt2").graph
+    ours = [node for node in graph.nodes if node.target in operators._OPERATORS]
+    assert {node.target for node in ours} == set(operators._OPERATORS)
+    # A tripwire only warns, for which it needs values.
+    expected = {rule.__name__ for rule in saved._RULES.values()} - {"Tripwire"}
+    assert {node.args[-2] for node in ours} == expected
 
 
 @pytest.mark.parametrize("release", PROGRAMS)

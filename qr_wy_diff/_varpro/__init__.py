@@ -7,3 +7,7 @@ from .result.fit import VarProResult
 from .status import FitStatus
 
 __all__ = ["FitStatus", "VarProBatch", "VarProResult", "varpro", "varpro_batch"]
+
+# Pickles then name the public module, as for the other result types.
+for _public in FitStatus, VarProBatch, VarProResult:
+    _public.__module__ = "qr_wy_diff"

@@ -40,6 +40,16 @@ def results():
     return {type(x).__name__: x for x in found}
 
 
+def fits_with_options():
+    """Return fits in which the fields that came with 0.3.0 are not trivial."""
+    options = {"offset": 0.1, "bounds": (0.6, 2), "coef_bounds": (0, 1.5), "loss": "huber"}
+    fits = (
+        qd.varpro(decay, Y, [1.0], **options),
+        qd.varpro_batch(decay, Y, [1.0], **options),
+    )
+    return {f"{type(fit).__name__} with options": fit for fit in fits}
+
+
 def rules_of_6570408(a):
     singular = qd.qr(a, "complete", allow_singular=True)
     tangent = qd.qr_jvp(a, a * a, allow_singular=True)[1]
@@ -60,8 +70,21 @@ def rules_of_0_2_0(a):
     )
 
 
+def rules_of_0_3_0(a):
+    from qr_wy_diff.torch import lstsq
+
+    w, b = a[:, 0] ** 2, a.cos()
+    return (
+        *rules_of_0_2_0(a),
+        qd.lstsq(a, b, sample_weight=w, ridge=w[0]),
+        qd.lstsq(a, b, rcond=0.3),
+        qd.lstsq(a.mT, b[:3], sample_weight=w[:3], ridge=w),
+        (lstsq(a, b).solution,),
+    )
+
+
 #: For each release, the function that its exported program holds. It uses every rule.
-PROGRAMS = {"6570408": rules_of_6570408, "0.2.0": rules_of_0_2_0}
+PROGRAMS = {"6570408": rules_of_6570408, "0.2.0": rules_of_0_2_0, "0.3.0": rules_of_0_3_0}
 
 
 def write(release):
@@ -83,7 +106,7 @@ def write(release):
         for name in plain.namelist():
             small.writestr(name, plain.read(name))
     with (STORED / f"{release}.pickle").open("xb") as file:
-        pickle.dump(results(), file, protocol=4)
+        pickle.dump(results() | fits_with_options(), file, protocol=4)
 
 
 if __name__ == "__main__":
