@@ -62,16 +62,23 @@ def types(session):
 
 @nox.session
 def tests(session):
-    """Run the tests and every example in the docs. Arguments go to pytest."""
+    """Run the tests but for the extended ones, or else what the arguments select."""
     install(session, "-e", ".", *group("test", "backends"))
-    pytest(session)
+    pytest(session, *([] if session.posargs else ["-m", "not extended"]))
+
+
+@nox.session
+def extended(session):
+    """Run the tests that `tests` leaves out. Most of their time goes to compiling."""
+    install(session, "-e", ".", *group("test", "backends"))
+    pytest(session, "-m", "extended")
 
 
 @nox.session
 def quick(session):
     """Run the tests that need none of Dask, JAX and PyTorch, but for the slow ones."""
     install(session, "-e", ".", *group("test"))
-    pytest(session, "-rfE", "-m", "not slow")
+    pytest(session, "-rfE", "-m", "not slow and not extended")
 
 
 @nox.session
@@ -81,9 +88,17 @@ def conformance(session):
     pytest(session, "tests/conformance", env={"QR_WY_DIFF_ALL_ROUTES": "1"})
 
 
+@nox.session
+def pairs(session):
+    """Nest each transformation of JAX and PyTorch in each other one."""
+    install(session, "-e", ".", *group("test", "backends"))
+    files = (f"tests/libraries/{name}/test_pairs.py" for name in ("jax", "torch"))
+    pytest(session, *files, env={"QR_WY_DIFF_ALL_PAIRS": "1"})
+
+
 @nox.session(python="3.11")
 def floors(session):
-    """Run the tests on the oldest releases that pyproject.toml admits."""
+    """Run all the tests on the oldest releases that pyproject.toml admits."""
     extras = PROJECT["project"]["optional-dependencies"]
     oldest = PROJECT["project"]["dependencies"].copy()
     oldest += [*extras["dask"], *extras["jax"], *extras["torch"]]
@@ -95,7 +110,7 @@ def floors(session):
 
 @nox.session(reuse_venv=False)
 def newest(session):
-    """Run the tests on the newest releases that pip finds, PyTorch's among them."""
+    """Run all the tests on the newest releases that pip finds, PyTorch's among them."""
     unpinned = (re.sub(r"==[\d.]+", "", requirement) for requirement in group("backends"))
     install(session, "-e", ".", *unpinned, *group("test"))
     pytest(session)

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from itertools import count
@@ -29,11 +30,22 @@ def pytest_addoption(parser):
     parser.addoption("--all-cases", action="store_true", help="ignore the mark pairwise")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        mark = item.get_closest_marker("extended_if")
+        if mark and any(text in item.callspec.id for text in mark.args):
+            item.add_marker("extended")
     if not config.getoption("all_cases"):
         redundant = pairwise.redundant(items)
         config.hook.pytest_deselected(items=list(redundant))
         items[:] = [item for item in items if item not in redundant]
+
+
+def pytest_collection_finish():
+    # The collector would walk over all that the libraries have imported, again and again.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 _JAX_TESTS = count(1)
@@ -43,8 +55,10 @@ _JAX_TESTS = count(1)
 def _forget_compiled_programs(request):
     """JAX keeps every program that it compiles, which would come to gigabytes."""
     yield
-    if "jax" in request.node.nodeid and "jax" in sys.modules and not next(_JAX_TESTS) % 24:
+    name = request.node.nodeid.lower()
+    if "jax" in name and "jax" in sys.modules and not next(_JAX_TESTS) % 24:
         sys.modules["jax"].clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(params=LIBRARIES)

@@ -28,6 +28,7 @@ jobs:
         python: ["3.11"]
         include:
           - { os: ubuntu-latest, sessions: tests, python: "3.13" }
+          - { os: ubuntu-latest, sessions: extended, python: "3.11" }
           - { os: ubuntu-latest, sessions: floors, python: "3.11" }
     steps:
       - uses: actions/checkout@v6
@@ -40,10 +41,9 @@ jobs:
       - if: runner.os != 'macOS' || matrix.sessions != 'tests'
         run: python -m nox -s ${{ matrix.sessions }}
       # This runner has 7 GB, so the parts run one after another, each in one process.
-      # On Linux the largest takes 4.7 GB.
       - if: runner.os == 'macOS' && matrix.sessions == 'tests'
         run: |
           for part in conformance libraries lstsq varpro; do
-            python -m nox -s tests -- "tests/$part"
+            python -m nox -s tests -- -m "not extended" "tests/$part"
           done
-          python -m nox -s tests -- --ignore=tests/{conformance,libraries,lstsq,varpro}
+          python -m nox -s tests -- -m "not extended" --ignore=tests/{conformance,libraries,lstsq,varpro}

@@ -35,6 +35,8 @@ JOBS = [
     *map(Job, ["factored", "wy", "apply_q"]),
 ]
 TALL, TINY, SQUARE, WIDE = (20, 4), (8, 4), (4, 4), (3, 5)
+#: A case takes these libraries seconds, so their share is half as large.
+SLOW = "jax", "dask"
 
 
 def shapes(xp, route):
@@ -74,7 +76,8 @@ def all_routes():
 def cases():
     for library, route, own, dtypes in all_routes():
         whole = itertools.product(own, dtypes, JOBS)
-        for case in whole if RUN_ALL else share(library + route, own, dtypes):
+        few = [*share(library + route, own, dtypes)][: 2 if library in SLOW else None]
+        for case in whole if RUN_ALL else few:
             yield library, route, *case
 
 
@@ -96,6 +99,7 @@ def xp(library, route):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("library", "route", "shape", "dtype", "job"), CASES, ids=str)
+@pytest.mark.extended_if("dask-cupy")
 def test_route(xp, route, shape, dtype, job):
     xp.chunk_shape = 9, -1
     with by_route(xp, route, force=True):
@@ -104,6 +108,9 @@ def test_route(xp, route, shape, dtype, job):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("library", "route", "shape", "dtype"), [*lstsq_cases()], ids=str)
+@pytest.mark.extended_if(
+    "dask-cupy", "jax-batched", "jax-geqrf and", "dask-TSQR, the chunks"
+)
 def test_lstsq(xp, route, shape, dtype):
     xp.chunk_shape = 9, -1
     # At a low rank, small matrices are factorised too, by the routes that take them.
@@ -126,6 +133,7 @@ def weight_cases():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("library", "route", "shape", "dtype"), [*weight_cases()], ids=str)
+@pytest.mark.extended_if("dask-cupy", "jax-column", "jax-geqrf", "dask-TSQR, the chunks")
 def test_weights(xp, route, shape, dtype):
     xp.chunk_shape = 9, -1
     with watching(xp, route) as ran:

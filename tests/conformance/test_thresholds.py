@@ -129,6 +129,7 @@ def test_hard_matrices_at_a_natural_shape(library, route, shape, dtype):
     [*natural_cases()][:: 1 if RUN_ALL else 3],
     ids=str,
 )
+@pytest.mark.extended_if("jax", "mlx")
 def test_lstsq_at_a_natural_shape(library, route, shape, dtype):
     xp = library_for(library, shape)
     with watching(xp) as ran:

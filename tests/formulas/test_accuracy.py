@@ -87,6 +87,7 @@ def check_errors(xp, shape, direction, dtype, conds):
 )
 @pytest.mark.parametrize(("shape", "direction"), PROBLEMS, ids=str)
 @pytest.mark.slow
+@pytest.mark.extended_if("dask")
 def test_error_is_within_ten_cond_eps(library, dtype, shape, direction):
     for cond in conditions(dtype):
         check_errors(LIBRARIES[library](), shape, direction, dtype, cond)
@@ -109,6 +110,7 @@ def test_error_in_single_precision_on_every_library(xp, problem):
         ("torch", "geqrf"),
     ],
 )
+@pytest.mark.extended_if("jax")
 def test_error_of_each_matrix_of_a_batch(library, route):
     xp = LIBRARIES[library]()
     with by_route(xp, route, force=True):

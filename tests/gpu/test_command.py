@@ -47,6 +47,7 @@ SHARES = {
 
 
 @pytest.mark.parametrize("library", SHARES)
+@pytest.mark.extended_if("jax")
 def test_a_rehearsal(library, tmp_path):
     pytest.importorskip("dask" if library == "cupy" else library)
     rehearsal = "--on-cpu", "--small", "--only", *SHARES[library]

@@ -71,6 +71,7 @@ def test_second_derivatives(form, outer):
 
 
 @pytest.mark.parametrize("order", ["vmap of grad", "grad of vmap", "compile"])
+@pytest.mark.extended_if("compile")
 def test_vmap_and_compile(order):
     a, loss = random((4, 6, 3)), cubes(qd.qr)
     function = {

@@ -226,6 +226,7 @@ def squares_of(fw, root):
 @pytest.mark.parametrize(
     ("mode", "options"), [("reduced", ON), ("complete", {"independent": 1})], ids=str
 )
+@pytest.mark.extended_if("jax")
 def test_a_second_derivative_at_a_zero_column_warns(fw, mode, options):
     forward, reverse, zero = fw.func.jacfwd, fw.func.grad, fw.put(np.zeros(()))
     total = squares_of(fw, lambda a: qd.qr(a, mode, **options).R)

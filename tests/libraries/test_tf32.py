@@ -45,6 +45,7 @@ def test_pytorch(name):
 
 
 @pytest.mark.parametrize("name", [x for x in LAYERS if x != "a fit as a layer"])
+@pytest.mark.extended_if("a batch as a layer")
 def test_jax(name):
     fw = InJax()
     function, args = LAYERS[name](fw.xp, in_float32(fw))
@@ -56,6 +57,7 @@ def test_jax(name):
     assert all("[HIGHEST, HIGHEST]" in x for x in products)
 
 
+@pytest.mark.extended
 def test_a_single_fit_in_jax(monkeypatch):
     """It is eager, so its products are seen as they are bound."""
     fw, precisions = InJax(), set()
@@ -77,6 +79,7 @@ def test_a_single_fit_in_jax(monkeypatch):
 @pytest.mark.skipif(has_gpu(), reason="the real CuPy is in use")
 @pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize("name", [*FITS, "complete", "wy"])
+@pytest.mark.extended_if("weights and a loss-True")
 def test_cupy(name, lazy, monkeypatch):
     if lazy and name == "a batch with a loss":
         pytest.skip("each chunk is a batch in memory")

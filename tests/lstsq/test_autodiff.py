@@ -52,6 +52,7 @@ CASES = [*((of_factors, kind) for kind in KINDS), (of_blurred_factors, KINDS[1])
 
 
 @pytest.mark.parametrize(("function", "kind"), CASES)
+@pytest.mark.extended_if("kind0", "kind1", "kind3")
 def test_second_order_in_jax(function, kind):
     fw, check_grads = InJax(), pytest.importorskip("jax.test_util").check_grads
     check_grads(fw.compile(function), fw.inputs(factors(*kind)), order=2, eps=1e-6)

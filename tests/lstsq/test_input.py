@@ -27,6 +27,7 @@ BATCHES = [
 
 
 @pytest.mark.parametrize("batches", BATCHES, ids=str)
+@pytest.mark.extended_if("jax")
 def test_batch_axes_broadcast(xp, batches):
     tail, x_tail = ((6,), (3,)) if batches[1] is None else ((6, 2), (3, 2))
     batches = [x or () for x in batches]

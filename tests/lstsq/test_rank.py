@@ -82,6 +82,7 @@ def test_float32_has_room_for_years_and_for_a_heavy_row(xp):
         assert leaves(a, b, x) < rss
 
 
+@pytest.mark.extended_if("mlx", "strict")
 def test_heavy_rows_have_one_rank_and_the_least_rtol_keeps_more(xp):
     a, xp.chunk_shape = random((4100, 100)), (1500, -1)
     for weight, rtol, expected in (1e14, None, 100), (2e15, None, 3), (2e15, 0, 100):

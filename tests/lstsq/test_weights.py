@@ -61,6 +61,7 @@ def test_against_high_precision(name, shape, dtype):
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.parametrize("name", ["padding", "free intercept"])
 @pytest.mark.pairwise
+@pytest.mark.extended_if("jax-free")
 def test_padding_may_hold_anything(xp, shape, name):
     a, b, w, ridge = examples(shape, "float64")[name]
     da, db, *bars = others(a, b)
@@ -83,6 +84,7 @@ def test_padding_may_hold_anything(xp, shape, name):
     ids=str,
 )
 @pytest.mark.pairwise
+@pytest.mark.extended_if("jax")
 def test_batch_axes_broadcast(xp, shape, batches):
     (m, n), batch = shape, np.broadcast_shapes(*batches)
     cores = shape, (m, 2), (m,), (n if batches[0] else 1,)
@@ -130,6 +132,7 @@ def test_numbers_lists_and_masks_follow_the_matrix(xp):
 
 @pytest.mark.parametrize("shape", [(0, 3), (4, 0), (0, 4, 3), (0, 3, 4)], ids=str)
 @pytest.mark.pairwise
+@pytest.mark.extended_if("jax")
 def test_empty_problems(xp, shape):
     a, b = random(shape), random((*shape[:-1], 2))
     w, ridge = np.full(shape[-2], 2.0), np.ones(shape[-1])
@@ -247,6 +250,7 @@ def test_later_writes_do_not_reach_the_pullback(shape):
 @pytest.mark.parametrize("bad", [-1.0, np.nan, np.inf])
 @pytest.mark.parametrize("name", ["sample_weight", "ridge"])
 @pytest.mark.pairwise
+@pytest.mark.extended_if("dask-cupy", "jax-ridge")
 def test_a_bad_entry_is_refused_or_gives_nan(xp, shape, bad, name):
     given = np.ones(shape[name == "ridge"])
     given[1] = bad

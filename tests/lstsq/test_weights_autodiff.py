@@ -35,6 +35,7 @@ def assert_gradient(found, problem, *outer):
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.parametrize("each", [False, True])
+@pytest.mark.extended_if("jax-False")
 def test_first_and_second_order(fw, shape, each):
     gradient = fw.func.grad(partial(loss, fw.xp), EVERY)
 
@@ -136,6 +137,7 @@ def test_second_order_in_the_weights_at_a_low_rank(blur):
 
 
 @pytest.mark.parametrize("ridge", [10, 1e-3, 1e-9])
+@pytest.mark.extended_if("jax-10", "jax-0.001")
 def test_the_gradient_of_a_wide_head_in_float32(fw, ridge):
     """The features share a large mean, which Cholesky on their Gram matrix would square."""
     a, b = random((5, 40), "float32") + 30, random((5, 2), "float32")
@@ -150,6 +152,7 @@ def test_the_gradient_of_a_wide_head_in_float32(fw, ridge):
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.parametrize("mapped", EVERY)
+@pytest.mark.extended_if("(4, 7)")
 def test_vmap_over_each_argument(fw, shape, mapped):
     problem = examples(shape, "float64")["padding"]
     args = [np.stack([x, 2 * x], -1) if i == mapped else x for i, x in enumerate(problem)]
@@ -189,6 +192,7 @@ def test_a_wide_matrix_that_needs_another_method_gives_nan_where_that_cannot_be_
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
+@pytest.mark.extended_if("jax-(4, 7)")
 def test_the_explicit_derivatives_can_be_differentiated_in_the_weights(fw, shape):
     problem = examples(shape, "float64")["free intercept"]
     tangent = direction(problem, "ab")
@@ -238,6 +242,7 @@ def test_jax_transposes_in_b(shape):
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
+@pytest.mark.extended_if("(4, 7)")
 def test_jax_with_its_strictest_settings(shape):
     fw, problem = InJax(), examples(shape, "complex128")["free intercept"]
     jax, tangent = fw.jax, direction(problem)
@@ -254,6 +259,7 @@ def test_jax_with_its_strictest_settings(shape):
 
 @pytest.mark.parametrize("kind", ["Explicit", "shard_map"])
 @pytest.mark.parametrize(("shape", "spread"), [((7, 4), 2), ((4, 7), 0)], ids=str)
+@pytest.mark.extended_if("(4, 7)")
 def test_jax_shards_the_batch_of_the_weights_or_the_matrix(kind, shape, spread):
     fw, problem = InJax(), examples(shape, "float64")["free intercept"]
     jax, P = fw.jax, fw.jax.sharding.PartitionSpec

@@ -1,7 +1,7 @@
 """What the tests of nested transformations share: the sample, and the function inside.
 
 A transformation here takes a function from 4 x 2 matrices to 4 x 2 matrices, and returns
-another, so any two nest. Set QR_WY_DIFF_ALL_PAIRS=1 to run every pair.
+another, so any two nest. ``nox -s pairs`` runs every pair.
 """
 
 import importlib

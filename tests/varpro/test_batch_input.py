@@ -148,6 +148,7 @@ def test_bad_input_names_its_cause(message, options):
 
 
 @pytest.mark.parametrize("name", ["strict", "cupy", "torch", "dask", "dask-cupy"])
+@pytest.mark.extended_if("strict", "dask-cupy")
 def test_every_feature_on_each_library(name):
     library, y = LIBRARIES[name](), image((4, 3))[0]
     y[0, 0], y[0, 1], y[1, 1, 5], y[2, 2] = (
@@ -199,6 +200,7 @@ def test_every_feature_on_each_library(name):
 
 
 @pytest.mark.parametrize("name", ["strict", "cupy", "torch"])
+@pytest.mark.extended_if("strict", "cupy")
 def test_complex_curves_kinks_and_a_derivative_on_each_library(name):
     library = LIBRARIES[name]()
     t = np.arange(1.0, 11)

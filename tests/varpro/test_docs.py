@@ -68,6 +68,7 @@ def test_the_table_and_the_docstring_have_every_status():
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_the_learned_times_determine_the_rates_as_well_as_theory_allows():
     jax = InJax().jax
     jax.config.update("jax_disable_most_optimizations", False)

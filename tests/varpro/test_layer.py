@@ -111,6 +111,7 @@ in_pytorch = pytest.mark.parametrize(
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.extended_if("JAX")
 def test_first_and_second_derivatives(layer, case):
     fw, (_, first, second) = layer[0], differences(case)
     fit, zero, direction = (
@@ -199,6 +200,7 @@ CORRELATED = 0.6 ** abs(np.subtract.outer(np.arange(30), np.arange(30)))
         (InJax, "covariance"),
     ],
 )
+@pytest.mark.extended_if("InJax")
 def test_curves_that_share_x_with_an_offset_and_an_empty_one(framework, noise):
     y = np.where(random((30, 3), seed=2) > 1.2, np.nan, CURVES)
     y[:, 1] = np.nan
@@ -225,6 +227,7 @@ def test_curves_that_share_x_with_an_offset_and_an_empty_one(framework, noise):
 
 
 @pytest.mark.parametrize("loss", ["linear", "cauchy"])
+@pytest.mark.extended_if("JAX")
 def test_a_complex_fit(layer, loss):
     y = (2 - 1j) * np.exp((-0.3 + 2j) * T) + 0.4 * random((30,), complex)
 
@@ -361,6 +364,7 @@ def test_failures_and_a_lost_term_in_pytorch():
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_failures_under_vmap():
     fw, (y, t) = InJax(), spoilt_batch()
 

@@ -79,6 +79,7 @@ def test_shared_weights(xp, put, y, derivative, jacobian):
 
 
 @pytest.mark.parametrize("case", ["one curve", "many curves", "a covariance"])
+@pytest.mark.extended_if("dask-cupy")
 def test_every_feature_together(xp, put, case):
     y = (Y if case == "one curve" else np.abs(MANY[0]) * Y[:, None] + MANY / 100) + 0.1
     y = y if case == "one curve" else y + np.outer(T, np.linspace(-0.05, 0.05, 12))
@@ -106,6 +107,7 @@ def test_every_feature_together(xp, put, case):
     assert_same(xp, fit_on(put), expected)
 
 
+@pytest.mark.extended_if("dask")
 def test_julian_dates(xp, put):
     y = np.sin(7 * T + 1) + 0.1 * random(T.shape)
     t = put(2454294.5 + T)

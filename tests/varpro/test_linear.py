@@ -36,6 +36,7 @@ def test_curves_of_one_fit_are_nnls():
 
 
 @pytest.mark.parametrize("name", ["numpy", "jax"])
+@pytest.mark.extended_if("jax")
 def test_each_fit_may_have_its_own_wide_matrix_bounds_weights_and_gaps(name):
     library, rng = LIBRARIES[name](), np.random.default_rng(0)
     a, b = (

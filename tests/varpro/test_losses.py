@@ -315,6 +315,7 @@ def test_the_callback_sees_the_loss_fall():
 
 
 @pytest.mark.parametrize(("loss", "curves"), [("huber", 2), ("poisson", 1)])
+@pytest.mark.extended_if("dask-cupy", "dask-huber")
 def test_one_fit_on_each_library(xp, loss, curves, monkeypatch):
     monkeypatch.setattr(reduction, "_SMALL", 0)
     y = np.squeeze(

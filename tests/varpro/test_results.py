@@ -199,6 +199,7 @@ def test_a_batch_on_each_library(name):
     assert_close(tuple(map(library.get, found)), results(np.asarray, np.asarray), 1e-4)
 
 
+@pytest.mark.extended_if("dask-cupy")
 def test_one_fit_on_each_library(xp):
     def basis(x, t):
         return [array_namespace(t).exp(-t * x[i]) for i in (0, 1)]

@@ -81,6 +81,7 @@ def test_float32_from_a_poor_start_under_scan_and_in_blocks(jax, monkeypatch):
         np.testing.assert_allclose(found, wanted, 0.02)
 
 
+@pytest.mark.extended
 def test_every_option_at_once_with_traced_bounds(jax):
     y, weights = Y + 0.3 * T + 2 * (random(Y.shape) > 2), 1 + abs(random(Y.shape, seed=1))
     y[random(Y.shape, seed=2) > 1.5] = y[7] = np.nan
@@ -111,6 +112,7 @@ def test_every_option_at_once_with_traced_bounds(jax):
         jax.eval_shape(lambda fits: fits.predict(partial(decays, jax.numpy)), fits)
 
 
+@pytest.mark.extended
 def test_concrete_counts_with_a_tied_start_and_a_sum_over_the_points(jax):
     counts = RNG.poisson(300 * abs(Y))
 
@@ -128,6 +130,7 @@ def test_concrete_counts_with_a_tied_start_and_a_sum_over_the_points(jax):
     assert repr(pickle.loads(pickle.dumps(fits))).endswith("CONVERGED                 60")
 
 
+@pytest.mark.extended
 def test_traced_starts_find_a_frequency_in_complex_data_that_numpy_holds(jax):
     frequencies = np.linspace(2, 20, 9)[:, None]
     y = (1 + 2j) * np.exp(1j * frequencies * T) + 0.1 * random((9, 32), complex)
@@ -144,6 +147,7 @@ def test_traced_starts_find_a_frequency_in_complex_data_that_numpy_holds(jax):
     assert_as_in_numpy(fit(T), expected)
 
 
+@pytest.mark.extended
 def test_a_model_with_no_forward_mode_has_differences_and_a_gradient(jax):
     @jax.custom_vjp
     def exp(x):
@@ -159,6 +163,7 @@ def test_a_model_with_no_forward_mode_has_differences_and_a_gradient(jax):
     assert found @ T**2 == pytest.approx((ahead - back) / 2e-4, 1e-3)
 
 
+@pytest.mark.extended
 def test_a_stretched_exponential_from_t_0_where_autodiff_gives_nan(jax):
     def basis(xp, x):
         return xp.exp(-((T / x[0]) ** x[1]))
@@ -186,6 +191,7 @@ def test_it_runs_under_shard_map(jax):
     assert_close(np.asarray(found), fit(Y))
 
 
+@pytest.mark.extended
 def test_a_given_derivative_is_used_and_verified(jax):
     def basis_jac(x, factor):
         return {(0, 0): -factor * T * jax.numpy.exp(-x[0] * T)}
@@ -200,12 +206,14 @@ def test_a_given_derivative_is_used_and_verified(jax):
     assert fits.status.tolist() == [FitStatus.CONVERGED, FitStatus.WRONG_DERIVATIVE]
 
 
+@pytest.mark.extended
 def test_singular_minima_are_found_too(jax):
     eager, traced = count_traced_outcomes("a line with no added width", 8).values()
     assert not traced["false success"]
     assert traced["best"] >= eager["best"] - 2
 
 
+@pytest.mark.extended
 def test_nor_does_float32_stop_a_rate_on_its_way_to_infinity_with_one(jax):
     traced = count_traced_outcomes("one decay taken for two", 35, np.float32)["jit"]
     assert not traced["false success"]

@@ -180,6 +180,7 @@ def shifted_and_scaled(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_the_centred_fit_or_an_honest_failure():
     outcomes = Counter()
     for seed in range(300):

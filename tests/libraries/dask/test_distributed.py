@@ -48,6 +48,7 @@ def bytes_sent(client):
 
 
 @pytest.mark.parametrize("mean", [0, 1000], ids=["well conditioned", "ill conditioned"])
+@pytest.mark.extended_if("well")
 def test_chunks_stay_on_the_worker_that_read_them(client, tmp_path, mean):
     for seed, name in enumerate("ab"):
         x = random((120_000, 8), seed=seed) + mean

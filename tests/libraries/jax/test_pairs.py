@@ -112,6 +112,7 @@ REFUSED = {
 
 @pytest.mark.filterwarnings("ignore:.*only in directions that keep its rank")
 @pytest.mark.parametrize(("outer", "inner"), pairs.sample(TRANSFORMATIONS, 3, ALWAYS))
+@pytest.mark.extended_if("jvp-linearize", "export-grad", "shard_map")
 def test_pair(outer, inner):
     if pairs.RUN_ALL:
         jax.clear_caches()  # A process can map only so much compiled code.

@@ -48,6 +48,7 @@ def loss(a):
     [((2, 4, 2), "complex128"), ((2, 3), "float64")],
     ids=str,
 )
+@pytest.mark.extended_if("complex128")
 def test_check_grads_to_second_order(name, shape, dtype):
     function = jax.jit(FUNCTIONS[name])
     check_grads(function, (jnp.asarray(random(shape, dtype)),), order=2, eps=1e-6)
@@ -57,6 +58,7 @@ def test_check_grads_to_second_order(name, shape, dtype):
 @pytest.mark.parametrize(
     "a", [np.eye(4, 2), np.eye(3, dtype=complex)], ids=["real", "complex"]
 )
+@pytest.mark.extended_if("wy")
 def test_at_the_identity(form, a):
     function = jax.jit(FORMS[form].value)
     check_grads(function, (jnp.asarray(a),), order=2, eps=1e-6)
@@ -159,6 +161,7 @@ def test_nested_vmap_makes_no_lapack_call_that_jaxlib_would_split(inner):
     assert_close(found, (qd.qr_jvp(a, da)[1].Q, qd.qr_wy_jvp(a, da)[1].T))
 
 
+@pytest.mark.extended
 def test_float32_batches_return_without_x64():
     code = """
 import jax, numpy as np, qr_wy_diff as qd
@@ -195,6 +198,7 @@ LOOPS = {
 
 
 @pytest.mark.parametrize("loop", LOOPS)
+@pytest.mark.extended_if("map", "fori_loop")
 def test_higher_derivatives_through_loops(loop):
     def square(t):
         """Return t^2 plus a constant."""

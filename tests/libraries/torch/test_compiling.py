@@ -27,6 +27,7 @@ def skip_unless_pytorch_compiles(backend):
 
 
 @pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+@pytest.mark.extended_if("inductor")
 def test_compile(backend):
     a = tensor((4, 2)).requires_grad_()
     compiled = torch.compile(loss, backend=backend, fullgraph=True)
@@ -41,6 +42,7 @@ def test_compile(backend):
     assert torch.autograd.grad(compiled(ones), ones)[0].isnan().all()
 
 
+@pytest.mark.extended
 def test_compile_with_changing_shapes():
     def total(a):
         return sum(x.sin().sum().real for x in qd.qr_factored(a))

@@ -103,6 +103,7 @@ ALWAYS_WRONG += [("linearize", "jacrev")]
 
 
 @pytest.mark.parametrize(("outer", "inner"), pairs.sample(TRANSFORMATIONS, 8, ALWAYS))
+@pytest.mark.extended_if("compile-jvp")
 def test_pair(outer, inner):
     def run(function, outer=outer, inner=inner):
         torch.compiler.reset()

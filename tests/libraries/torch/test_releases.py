@@ -69,6 +69,7 @@ for name in sys.argv[1:]:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+@pytest.mark.extended
 def test_a_missing_name_stops_only_what_needs_it():
     lines = subprocess.check_output([sys.executable, "-c", PROGRAM, *NAMES], text=True)
     outcomes = dict(map(json.loads, lines.splitlines()))
