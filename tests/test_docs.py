@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.optimize import curve_fit, least_squares
 
 import qr_wy_diff as qd
 
@@ -25,6 +26,7 @@ NEEDS = {
     "layers": ["jax", "torch"],
     "lstsq": ["torch"],
     "recipes": ["jax", "torch"],
+    "lstsq_recipes": ["jax", "torch"],
 }
 
 
@@ -112,6 +114,17 @@ def test_the_readme_lists_every_page_and_its_links_lead_somewhere():
     for page, anchor in links:
         headings = re.findall(r"^#+ (.*)", (ROOT / page).read_text("utf-8"), flags=re.M)
         assert anchor in {"", *(x.lower().replace(" ", "-") for x in headings)}
+
+
+@pytest.mark.parametrize(
+    ("column", "theirs"), list(enumerate([curve_fit, least_squares, np.linalg.lstsq]))
+)
+def test_the_table_of_arguments_has_all_of_theirs(column, theirs):
+    page = (ROOT / "docs/switching.md").read_text("utf-8")
+    rows = [line.split("|")[1:] for line in page.splitlines() if line.startswith("| ")]
+    listed = {name for row in rows[1:] for name in re.findall(r"`(\w+)`", row[column])}
+    parameters = inspect.signature(theirs).parameters.values()
+    assert listed >= {x.name for x in parameters if x.kind != x.VAR_KEYWORD}
 
 
 def test_the_table_of_equations_names_real_functions():
