@@ -8,7 +8,7 @@ import scipy.linalg
 from qr_wy_diff._backends.numpy import NUMPY
 
 from ..common import adjoint, eps, pairing, random, select
-from ..libraries import NumPy, Torch
+from ..libraries import CuPy, NumPy, Torch
 from .drivers import driver, is_refused
 from .matrices import condition, direction, hard_matrices
 
@@ -42,7 +42,8 @@ def lapack_level(xp, a, columns):
     """Return the errors allowed, from the worst of the library's own LAPACK routines."""
     peers = [scipy.linalg.qr(a * columns, mode="economic")]
     is_long = len(a) > 2**14 and NUMPY.plan(a).route.name == "geqrt"
-    if type(xp) is NumPy and (min(a.shape) >= 256 or is_long):
+    # CuPy forms Q from Y and T, as geqrt does, and T has the errors of a long sum.
+    if type(xp) in (NumPy, CuPy) and (min(a.shape) >= 256 or is_long):
         peers.append(by_geqrt(a * columns))
     if isinstance(xp, Torch):
         peers.append(xp.call(lambda x: tuple(xp.xp.linalg.qr(x)), a * columns))
