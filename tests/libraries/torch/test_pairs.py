@@ -92,7 +92,7 @@ REFUSED = {
 }
 if torch.__version__ < "2.13":  # At least 2.8 refuses these too.
     REFUSED["vmap"].append("checkpoint")
-    REFUSED["export"].append("compile")
+    REFUSED["export"] += ["compile", "jvp"]
 
 # The transformation with the same result that nests best.
 PLAINEST = {"backward": "grad", "dual": "jvp", "linearize": "jvp"}
