@@ -42,8 +42,9 @@ def _adds_nothing(a: Any, mode: str) -> bool:
     """Return whether PyTorch's own QR has the same derivatives as ours, and is as quick."""
     if type(a) not in host.ORDINARY or not a.is_cpu or a.ndim < 2 or a.is_nested:
         return False
-    # A traced program is not to be bound to one shape.
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+    # A traced program is not to be bound to one shape. torch.func.linearize traces by a
+    # dispatch mode, and drops the writes in place of PyTorch's own backward pass.
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or private.dispatch_modes():
         return False
     dtype, (*batch, m, n) = a.dtype, a.shape
     if dtype not in _FULL_PRECISION or (mode == "complete" and m > n):

@@ -123,3 +123,12 @@ def test_pair(outer, inner):
     if (outer, inner) in ALWAYS_WRONG:
         reference = outer, inner
     assert_close(found, run(pairs.theirs, *reference), 1e-9)
+
+
+def test_the_swapped_qr_has_its_hessian_under_linearize():
+    """PyTorch's own is wrong here, though it is right under jvp."""
+    from qr_wy_diff.torch import qr
+
+    grad, jvp, linearize = (TRANSFORMATIONS[x] for x in ("grad", "jvp", "linearize"))
+    found = linearize(grad(lambda a: qr(a).Q))(A)
+    assert_close(found.numpy(), jvp(grad(lambda a: torch.linalg.qr(a).Q))(A).numpy(), 1e-12)
