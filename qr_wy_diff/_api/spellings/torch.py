@@ -43,7 +43,7 @@ def _adds_nothing(a: Any, mode: str) -> bool:
     if type(a) not in host.ORDINARY or not a.is_cpu or a.ndim < 2 or a.is_nested:
         return False
     # A traced program is not to be bound to one shape. torch.func.linearize traces by a
-    # dispatch mode, and drops the writes in place of PyTorch's own backward pass.
+    # dispatch mode, and gets the second derivative of PyTorch's own QR wrong.
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or private.dispatch_modes():
         return False
     dtype, (*batch, m, n) = a.dtype, a.shape
